@@ -1,0 +1,77 @@
+//! The third pass: joins unchanged and newly read entries into the index, and into the next cache.
+
+use super::{
+    Job,
+    cache::{Cache, Trailer},
+    packer::Shipper,
+    scan::Scan,
+    spool::{Record, Spool, State},
+};
+use crate::{
+    About, Class, Entry, PackId, Result,
+    local::Stamp,
+    packed::{index_writer::IndexWriter, manifest::Root},
+};
+
+pub(super) struct Index {
+    pub root: Root,
+    /// Every pack that the snapshot needs.
+    pub packs: Vec<PackId>,
+}
+
+/// What goes into the snapshot for a file that had to be read.
+fn settle(placeholder: Record, mut outcome: Option<Record>, shipper: &Shipper) -> Option<Record> {
+    let stored = outcome.as_mut().is_some_and(|read| read.state == State::Ready && shipper.resolve(&mut read.entry));
+    match outcome {
+        Some(read) if stored => Some(read),
+        Some(read) if read.state == State::Vanished => None,
+        _ if placeholder.state == State::New => None,
+        _ => Some(Record {
+            state: State::Ready,
+            entry: Entry { stale: true, ..placeholder.entry },
+            stamp: Stamp::default(),
+        }),
+    }
+}
+
+/// Also fills in the totals of `about`.
+pub(super) fn write(
+    job: &Job,
+    cache: &Cache,
+    scan: &Scan,
+    read: Spool,
+    shipper: &Shipper,
+    about: &mut About,
+) -> Result<Index> {
+    let mut stored = cache.pages.iter().map(|page| (page.id, page.clone())).collect();
+    let upload = |pack: &_| shipper.ship(pack, Class::Index);
+    let mut index = IndexWriter::new(&job.identity.keyring, &mut stored, &upload);
+    let ((file, mut next_cache), mut trailer, mut outcomes) = (cache.start_next()?, Trailer::default(), read.records());
+    for record in scan.entries.records() {
+        let record = match record? {
+            ready if ready.state == State::Ready => Some(ready),
+            placeholder => settle(placeholder, outcomes.next().transpose()?, shipper),
+        };
+        let Some(Record { mut entry, stamp, .. }) = record else { continue };
+        if !entry.is_folder() {
+            // Names outside the folder do not count: the snapshot has only these.
+            entry.links = scan.links.get(&entry.link_group).copied().unwrap_or(1);
+            entry.link_group = if entry.links > 1 { entry.link_group } else { 0 };
+            about.total_files += 1;
+            about.total_bytes += if entry.is_file() { entry.size } else { 0 };
+        } else if entry.name.is_empty() {
+            about.root_access = (entry.mode, entry.uid, entry.gid);
+        }
+        entry.extents.iter().filter_map(|extent| extent.pointer()).for_each(|pointer| trailer.count(pointer));
+        next_cache.push(State::Ready, &entry, stamp)?;
+        index.add(entry)?;
+    }
+    let (root, pages) = index.finish()?;
+    pages.iter().for_each(|page| trailer.count(page));
+    (trailer.root_id, trailer.pages) = (root.pointer.id, pages);
+    // Saved before the commit: should that fail, the next attempt need not read these files again.
+    cache.replace(file, &next_cache.finish()?, &trailer);
+    let mut packs: Vec<PackId> = trailer.live_bytes.into_keys().collect();
+    packs.sort();
+    Ok(Index { root, packs })
+}

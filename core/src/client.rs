@@ -1,0 +1,64 @@
+//! The client's side of a data dir: which folders go to which providers, and how to reach them.
+
+mod connect;
+mod jobs;
+mod providers;
+mod settings;
+
+use std::path::{Path, PathBuf};
+
+pub use self::{
+    connect::{Reading, Target},
+    jobs::JobState,
+    providers::ProviderConfig,
+    settings::{ClientSettings, FolderConfig},
+};
+use crate::{Clock, Identity, Result, durable::Lock};
+
+#[derive(Clone)]
+pub struct Client {
+    data_dir: PathBuf,
+    cache_dir: PathBuf,
+    identity: Identity,
+    clock: Clock,
+}
+
+impl Client {
+    /// All that is under `cache_dir` may be deleted at any time.
+    pub fn new(data_dir: &Path, cache_dir: &Path, identity: Identity, clock: Clock) -> Self {
+        Self { data_dir: crate::resolve(data_dir), cache_dir: crate::resolve(cache_dir), identity, clock }
+    }
+
+    pub fn identity(&self) -> &Identity {
+        &self.identity
+    }
+
+    pub fn clock(&self) -> &Clock {
+        &self.clock
+    }
+
+    pub fn data_dir(&self) -> &Path {
+        &self.data_dir
+    }
+
+    fn config_dir(&self) -> PathBuf {
+        self.data_dir.join("backup-config")
+    }
+
+    /// Guards every read-change-write under `backup-config`, so that commands and an agent work side by side.
+    fn lock_config(&self) -> Result<Lock> {
+        Lock::wait(&self.config_dir().join(".lock"))
+    }
+
+    /// The data dir, the cache and every store on this machine. They are never backed up, restored into or mounted on.
+    pub fn own_folders(&self, also: Option<&Target>) -> Result<Vec<PathBuf>> {
+        let known = self.providers()?.into_iter().filter_map(|provider| provider.folder);
+        let stores = known.chain(also.and_then(Target::folder).map(Path::to_owned)).map(|folder| {
+            // A target may be any folder, and the user's other files in it are not ours to pass over.
+            let only_ours = std::fs::read_dir(&folder)
+                .is_ok_and(|mut names| names.all(|name| name.is_ok_and(|name| name.file_name() == "backups")));
+            if only_ours { folder } else { folder.join("backups") }
+        });
+        Ok(stores.chain([self.data_dir.clone(), self.cache_dir.clone()]).collect())
+    }
+}

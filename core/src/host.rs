@@ -1,0 +1,77 @@
+//! The provider's logic, written once for a served store and for a plain disk: who may store what, and for how long.
+
+mod account;
+mod commit;
+mod messages;
+mod quota;
+mod registry;
+mod relationship;
+mod retention;
+mod shelf;
+mod sweep;
+mod upload;
+
+use std::{
+    collections::HashMap,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+
+use parking_lot::Mutex;
+
+pub(crate) use self::quota::full;
+pub use self::{
+    account::Account,
+    relationship::{ClientRef, HostSettings, Party, Relationship, Standing, Terms},
+    upload::{Body, Incoming},
+};
+use crate::{
+    Callsign, Clock, Identity, Npub,
+    protocol::SeenEvents,
+    store::{FolderStore, Store},
+};
+
+/// A provider's data dir. Any number of processes may have one open: its state is on disk, under `flock`.
+pub struct Host {
+    /// The data dir's `backups` folder, which holds settings and relationships whatever the store.
+    root: PathBuf,
+    store: Arc<dyn Store>,
+    identity: Identity,
+    clock: Clock,
+    /// A folder target has no settings file and no limits until it is given some.
+    served: bool,
+    usage: quota::Usage,
+    /// Where each key's relationship was last found.
+    callsigns: Mutex<HashMap<Npub, Callsign>>,
+    seen: SeenEvents,
+}
+
+impl Host {
+    /// The provider whose data dir this is. `identity` signs its answers.
+    pub fn new(data_dir: &Path, identity: Identity, clock: Clock) -> Self {
+        let root = data_dir.join("backups");
+        Self {
+            store: Arc::new(FolderStore::new(root.clone())),
+            seen: SeenEvents::new(root.join(".seen-events")),
+            root,
+            identity,
+            clock,
+            served: true,
+            usage: quota::Usage::default(),
+            callsigns: Mutex::default(),
+        }
+    }
+
+    /// A folder that a client uses directly.
+    pub(crate) fn for_folder(folder: &Path, identity: Identity, clock: Clock) -> Self {
+        Self { served: false, ..Self::new(folder, identity, clock) }
+    }
+
+    pub fn identity(&self) -> &Identity {
+        &self.identity
+    }
+
+    pub fn clock(&self) -> &Clock {
+        &self.clock
+    }
+}

@@ -1,0 +1,205 @@
+//! The Nostr key that names a user and opens their backups.
+
+use std::{
+    fmt,
+    path::{Path, PathBuf},
+    str::FromStr,
+    sync::Arc,
+};
+
+use nostr::prelude::{Keys, PublicKey, SecretKey, ToBech32};
+use serde::{Deserialize, Serialize};
+use zeroize::Zeroizing;
+
+use crate::{
+    Callsign, Code, Error, IoContext, Result, crypto::Keyring, durable::NewFile, json_file, names::as_text, text,
+};
+
+/// Undoes what pasting does to a key: spaces, line breaks, quotes, capitals and a `nostr:` prefix.
+pub(crate) fn tidy_key(pasted: &str) -> Zeroizing<String> {
+    let kept = pasted.chars().filter(|c| !c.is_whitespace() && !"\"'`“”‘’\u{feff}\u{200b}".contains(*c));
+    let lower = Zeroizing::new(kept.map(|c| c.to_ascii_lowercase()).collect::<String>());
+    Zeroizing::new(lower.trim_start_matches("nostr:").to_owned())
+}
+
+/// A public key.
+#[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Npub(pub(crate) PublicKey);
+
+as_text!(Npub);
+
+impl Npub {
+    /// The callsign that a key has unless its owner chose another.
+    pub fn callsign(&self) -> Callsign {
+        self.callsign_with("X1")
+    }
+
+    /// The callsign of a station with this key.
+    pub fn station_callsign(&self) -> Callsign {
+        self.callsign_with("X3")
+    }
+
+    fn callsign_with(&self, prefix: &str) -> Callsign {
+        Callsign(format!("{prefix}{}", self.to_string()[5..9].to_ascii_uppercase()))
+    }
+
+    pub fn to_hex(&self) -> String {
+        self.0.to_hex()
+    }
+}
+
+impl FromStr for Npub {
+    type Err = Error;
+
+    fn from_str(pasted: &str) -> Result<Self> {
+        let tidy = tidy_key(pasted);
+        if tidy.starts_with("nsec") {
+            return Code::InvalidInput.fail("that is a secret key (nsec): keep it private, and use the npub here");
+        }
+        PublicKey::parse(&tidy)
+            .ok()
+            .filter(|key| key.xonly().is_ok())
+            .map(Self)
+            .ok_or_else(|| Error::new(Code::InvalidInput, "that is not a public key; expected npub1… or 64 hex digits"))
+    }
+}
+
+impl fmt::Display for Npub {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&self.0.to_bech32().map_err(|_| fmt::Error)?)
+    }
+}
+
+/// A secret key with its callsign.
+#[derive(Clone)]
+pub struct Identity {
+    pub(crate) keys: Keys,
+    pub(crate) keyring: Arc<Keyring>,
+    callsign: Callsign,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Stored {
+    nsec: String,
+    callsign: Option<Callsign>,
+}
+
+fn path_in(data_dir: &Path) -> PathBuf {
+    data_dir.join("identity.json")
+}
+
+impl Identity {
+    pub(crate) fn from_secret(secret: SecretKey) -> Self {
+        let keys = Keys::new(secret);
+        let callsign = Npub(keys.public_key()).callsign();
+        Self { keyring: Arc::new(Keyring::new(**keys.secret_key())), keys, callsign }
+    }
+
+    pub fn generate() -> Self {
+        Self::from_secret(SecretKey::generate())
+    }
+
+    /// Reads an nsec or 64 hex digits, as pasted. The error never repeats the input.
+    pub fn parse(pasted: &str) -> Result<Self> {
+        let lines: Vec<&str> = pasted.lines().filter(|line| !line.trim_start().starts_with('#')).collect();
+        let tidy = tidy_key(&Zeroizing::new(lines.concat()));
+        SecretKey::parse(&tidy).map(Self::from_secret).or_else(|_| {
+            Code::InvalidInput.fail(match &tidy[..] {
+                "" => "there is no key in it",
+                text if text.starts_with("npub") => "that is the public key (npub); the secret one starts with nsec1",
+                text if text.starts_with("ncryptsec") => "that key is under a passphrase; use `lookback key import`",
+                text if text.starts_with("nsec1") => "that nsec has a typing mistake: its checksum is wrong",
+                _ => "that is not a secret key; expected nsec1… or 64 hex digits",
+            })
+        })
+    }
+
+    /// As [`parse`](Self::parse), from a file; the error names it and the line.
+    pub fn read(path: &Path) -> Result<Self> {
+        let content = read_secret_file(path)?;
+        let line = content.lines().position(|line| !line.trim().is_empty() && !line.starts_with('#')).unwrap_or(0);
+        Self::parse(&content).map_err(|error| error.about(format!("{}, line {}", text::escape_path(path), line + 1)))
+    }
+
+    pub fn with_callsign(self, callsign: Callsign) -> Self {
+        Self { callsign, ..self }
+    }
+
+    /// The identity in a data dir, if it has one.
+    pub fn find(data_dir: &Path) -> Result<Option<Self>> {
+        let path = path_in(data_dir);
+        let Some(stored) = json_file::read::<Stored>(&path)? else { return Ok(None) };
+        let identity = Self::parse(&Zeroizing::new(stored.nsec)).map_err(|e| e.about(text::escape_path(&path)))?;
+        Ok(Some(match stored.callsign {
+            Some(callsign) => identity.with_callsign(callsign),
+            None => identity,
+        }))
+    }
+
+    pub fn load(data_dir: &Path) -> Result<Self> {
+        Self::find(data_dir)?.ok_or_else(|| {
+            let hint = "run `lookback init` for a new key, or `lookback init --nsec-file FILE` to use your own";
+            Error::new(Code::NoIdentity, format!("there is no key in {}; {hint}", text::escape_path(data_dir)))
+        })
+    }
+
+    /// Stores this as the data dir's identity. It never replaces one: that would lose the backups of the old key.
+    pub fn install(&self, data_dir: &Path) -> Result<()> {
+        let path = path_in(data_dir);
+        if path.symlink_metadata().is_ok() {
+            let message = "already holds a key, and it is never overwritten; use another --data-dir for another key";
+            return Code::Conflict.fail(format!("{} {message}", text::escape_path(&path)));
+        }
+        let mut file = NewFile::create(&path)?;
+        let stored = Stored { nsec: self.nsec().to_string(), callsign: Some(self.callsign.clone()) };
+        file.write(&Zeroizing::new(json_file::to_bytes(&stored)))?;
+        drop(Zeroizing::new(stored.nsec));
+        file.finish_new()
+    }
+
+    pub fn npub(&self) -> Npub {
+        Npub(self.keys.public_key())
+    }
+
+    pub fn callsign(&self) -> &Callsign {
+        &self.callsign
+    }
+
+    pub fn nsec(&self) -> Zeroizing<String> {
+        let Ok(nsec) = self.keys.secret_key().to_bech32();
+        Zeroizing::new(nsec)
+    }
+}
+
+/// Reads a key or passphrase file, which may be a pipe.
+pub fn read_secret_file(path: &Path) -> Result<Zeroizing<String>> {
+    use std::io::Read;
+    let mut bytes = Zeroizing::new(Vec::new());
+    std::fs::File::open(path).and_then(|file| file.take(64 << 10).read_to_end(&mut bytes)).at("read", path)?;
+    text::decode(&bytes, path).map(Zeroizing::new)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The secret key of NIP-19's example.
+    const NSEC: &str = "nsec1vl029mgpspedva04g90vltkh6fvh240zqtv9k0t9af8935ke9laqsnlfe5";
+    const HEX: &str = "67dea2ed018072d675f5415ecfaed7d2597555e202d85b3d65ea4e58d2d92ffa";
+
+    #[test]
+    fn keys_as_people_paste_them() {
+        let wrapped = format!("# my key\r\n {}\r\n{} \r\n", &NSEC[..30], &NSEC[30..]);
+        for pasted in [NSEC, HEX, &NSEC.to_uppercase(), &format!("\"nostr:{NSEC}\""), &wrapped] {
+            assert_eq!(*Identity::parse(pasted).unwrap().nsec(), NSEC, "{pasted}");
+        }
+    }
+
+    #[test]
+    fn a_refusal_does_not_repeat_the_secret() {
+        let typo = NSEC.replace("vl0", "vl2");
+        for error in [Identity::parse(&typo).err().unwrap(), NSEC.parse::<Npub>().unwrap_err()] {
+            assert!(!error.message().contains("mgpsped"), "{error}");
+        }
+    }
+}

@@ -1,0 +1,197 @@
+//! Frames and packs: compress, pad, seal, and the reverse.
+
+use std::{cell::RefCell, sync::Arc};
+
+use bytes::Bytes;
+use zstd::bulk::{Compressor, Decompressor};
+
+use super::{Frame, PackRef};
+use crate::{
+    Code, Error, PackId, Result,
+    crypto::{Cipher, Ephemeral, Keyring, NONCE_BYTES, TAG_BYTES},
+};
+
+const MAGIC: &[u8; 4] = b"LBP2";
+const KEY_LABEL: &str = "lookback v2 pack";
+const HEADER_BYTES: usize = MAGIC.len() + size_of::<Ephemeral>();
+
+/// A pack is closed at this size: large enough that syncs and requests cost little, small enough to hold several.
+pub(crate) const TARGET_PACK_BYTES: usize = 16 << 20;
+/// The largest pack that a provider takes.
+pub(crate) const MAX_PACK_BYTES: u64 = 64 << 20;
+/// The most plaintext in one frame. Chunks are far smaller; the room is for an index page with a huge entry.
+pub(crate) const MAX_FRAME_BYTES: u32 = 16 << 20;
+/// Sealed frames are whole multiples of this, which blurs the size of what is in them.
+const PADDING_BYTES: usize = 1024;
+pub(crate) const MAX_SEALED_BYTES: u32 = MAX_FRAME_BYTES + PADDING_BYTES as u32;
+/// Level 1 is a fifth faster on source code, and stores 6% more.
+const ZSTD_LEVEL: i32 = 3;
+
+const STORED: u8 = 0;
+const ZSTD: u8 = 1;
+/// The method byte and the body's length.
+const FRAME_HEADER_BYTES: usize = 5;
+
+thread_local! {
+    static COMPRESSOR: RefCell<Compressor<'static>> =
+        RefCell::new(Compressor::new(ZSTD_LEVEL).expect("the level is valid"));
+    static DECOMPRESSOR: RefCell<Decompressor<'static>> = RefCell::default();
+}
+
+/// No two frames of a pack start at one offset, and no two packs share a key: so no nonce is used twice.
+fn nonce(offset: u32) -> [u8; NONCE_BYTES] {
+    let mut nonce = [0; NONCE_BYTES];
+    nonce[..4].copy_from_slice(&offset.to_le_bytes());
+    nonce
+}
+
+/// A pack that is being filled.
+pub(crate) struct PackWriter {
+    ephemeral: Ephemeral,
+    cipher: Cipher,
+    bytes: Vec<u8>,
+    /// Offset, sealed length and plaintext length of each frame.
+    table: Vec<[u32; 3]>,
+}
+
+pub(crate) struct SealedPack {
+    pub name: PackId,
+    pub bytes: Bytes,
+    /// In the order in which they were added.
+    pub frames: Vec<Frame>,
+}
+
+impl PackWriter {
+    /// `buffer` is only memory to reuse.
+    pub(crate) fn new(keyring: &Keyring, mut buffer: Vec<u8>) -> Self {
+        let (ephemeral, cipher) = keyring.fresh_cipher(KEY_LABEL);
+        buffer.clear();
+        buffer.extend(MAGIC.iter().chain(&ephemeral));
+        Self { ephemeral, cipher, bytes: buffer, table: Vec::new() }
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.bytes.len()
+    }
+
+    pub(crate) fn add(&mut self, plaintext: &[u8]) -> Result<()> {
+        if plaintext.len() > MAX_FRAME_BYTES as usize {
+            return Code::TooLarge.fail("an index page is larger than the format allows");
+        }
+        let offset = self.bytes.len();
+        self.append(plaintext, true)?;
+        self.table.push([offset as u32, (self.bytes.len() - offset) as u32, plaintext.len() as u32]);
+        Ok(())
+    }
+
+    fn append(&mut self, plaintext: &[u8], compress: bool) -> Result<()> {
+        let (offset, body) = (self.bytes.len(), self.bytes.len() + FRAME_HEADER_BYTES);
+        self.bytes.resize(body, 0);
+        self.bytes.reserve(zstd::zstd_safe::compress_bound(plaintext.len()));
+        let mut tail = std::io::Cursor::new(&mut self.bytes);
+        tail.set_position(body as u64);
+        let shrunk = compress
+            && COMPRESSOR
+                .with_borrow_mut(|compressor| compressor.compress_to_buffer(plaintext, &mut tail))
+                .is_ok_and(|len| len < plaintext.len());
+        if !shrunk {
+            self.bytes.truncate(body);
+            self.bytes.extend_from_slice(plaintext);
+        }
+        let body_len = (self.bytes.len() - body) as u32;
+        self.bytes[offset] = if shrunk { ZSTD } else { STORED };
+        self.bytes[offset + 1..body].copy_from_slice(&body_len.to_le_bytes());
+        let sealed_len = (self.bytes.len() - offset + TAG_BYTES).next_multiple_of(PADDING_BYTES);
+        self.bytes.resize(offset + sealed_len - TAG_BYTES, 0);
+        self.cipher.seal_tail(nonce(offset as u32), &mut self.bytes, offset)
+    }
+
+    pub(crate) fn seal(mut self) -> Result<SealedPack> {
+        let table: Vec<u8> = self.table.iter().flatten().flat_map(|field| field.to_le_bytes()).collect();
+        let table_offset = self.bytes.len() as u32;
+        self.append(&table, false)?;
+        self.bytes.extend(table_offset.to_le_bytes());
+        let name = PackId(blake3::hash(&self.bytes).into());
+        let pack = Arc::new(PackRef { name, ephemeral: self.ephemeral });
+        let frame =
+            |[offset, sealed_len, plain_len]: [u32; 3]| Frame { pack: pack.clone(), offset, sealed_len, plain_len };
+        Ok(SealedPack { name, frames: self.table.into_iter().map(frame).collect(), bytes: self.bytes.into() })
+    }
+}
+
+/// Opens the frames of one pack.
+pub(crate) struct PackOpener(Cipher);
+
+impl PackOpener {
+    pub(crate) fn new(keyring: &Keyring, pack: &PackRef) -> Result<Self> {
+        keyring.cipher_for(&pack.ephemeral, KEY_LABEL).map(Self)
+    }
+
+    pub(crate) fn open(&self, frame: &Frame, sealed: &[u8]) -> Result<Bytes> {
+        let plaintext = self.open_at(frame.offset, sealed, frame.plain_len)?;
+        if plaintext.len() != frame.plain_len as usize {
+            return Err(Error::damaged("a frame has the wrong length"));
+        }
+        Ok(plaintext)
+    }
+
+    fn open_at(&self, offset: u32, sealed: &[u8], limit: u32) -> Result<Bytes> {
+        let padded = Bytes::from(self.0.open(nonce(offset), &[], sealed)?);
+        let malformed = || Error::damaged("a frame is malformed");
+        let ([method, length @ ..], rest) = padded.split_first_chunk::<FRAME_HEADER_BYTES>().ok_or_else(malformed)?;
+        let body = rest.get(..u32::from_le_bytes(*length) as usize).ok_or_else(malformed)?;
+        match *method {
+            STORED => Ok(padded.slice_ref(body)),
+            ZSTD => {
+                let mut plaintext = Vec::with_capacity(limit as usize);
+                let done = DECOMPRESSOR.with_borrow_mut(|zstd| zstd.decompress_to_buffer(body, &mut plaintext));
+                done.map(|_| plaintext.into()).map_err(|_| malformed())
+            }
+            _ => Err(malformed()),
+        }
+    }
+}
+
+/// The plaintext of every frame of a whole pack, by way of its table. The pack's own header gives the key,
+/// so this shows what a pack holds, not who wrote it.
+pub(crate) fn open_whole(keyring: &Keyring, pack: &[u8]) -> Result<Vec<Bytes>> {
+    let malformed = || Error::damaged("a pack is malformed");
+    let (body, table_offset) = pack.split_last_chunk().ok_or_else(malformed)?;
+    let ephemeral = body.strip_prefix(MAGIC).and_then(|_| body.get(MAGIC.len()..HEADER_BYTES)).ok_or_else(malformed)?;
+    let opener = PackOpener(keyring.cipher_for(ephemeral, KEY_LABEL)?);
+    let table_offset = u32::from_le_bytes(*table_offset);
+    let table = opener.open_at(table_offset, body.get(table_offset as usize..).ok_or_else(malformed)?, 0)?;
+    let fields: Vec<u32> = table.as_chunks().0.iter().map(|field| u32::from_le_bytes(*field)).collect();
+    let open = |&[offset, sealed_len, plain_len]: &[u32; 3]| {
+        let sealed = body.get(offset as usize..offset as usize + sealed_len as usize).ok_or_else(malformed)?;
+        opener.open_at(offset, sealed, plain_len.min(MAX_FRAME_BYTES))
+    };
+    fields.as_chunks().0.iter().map(open).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Identity;
+
+    #[test]
+    fn a_frame_opens_only_in_its_own_place_under_its_own_key() {
+        let keyring = Identity::generate().keyring;
+        let contents = [vec![7; 5000], crate::crypto::random::<900>().to_vec()];
+        let write = || {
+            let mut writer = PackWriter::new(&keyring, Vec::new());
+            contents.iter().for_each(|content| writer.add(content).unwrap());
+            writer.seal().unwrap()
+        };
+        let (pack, forged) = (write(), write());
+        assert_eq!(open_whole(&keyring, &pack.bytes).unwrap(), contents);
+
+        let [first, second] = &pack.frames[..] else { panic!("two frames were added") };
+        assert_eq!((first.sealed_len, second.sealed_len), (1024, 1024));
+        let sealed = |pack: &SealedPack, frame: &Frame| pack.bytes.slice(frame.offset as usize..frame.end() as usize);
+        let opener = PackOpener::new(&keyring, &first.pack).unwrap();
+        assert_eq!(opener.open(first, &sealed(&pack, first)).unwrap(), contents[0]);
+        assert!(opener.open(first, &sealed(&pack, second)).is_err());
+        assert!(opener.open(first, &sealed(&forged, first)).is_err());
+    }
+}
