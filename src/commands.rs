@@ -1,0 +1,15 @@
+//! One file a group of commands.
+
+pub(crate) mod agent;
+pub(crate) mod backup;
+pub(crate) mod browse;
+pub(crate) mod client;
+pub(crate) mod folder;
+pub(crate) mod identity;
+pub(crate) mod manual;
+pub(crate) mod mount;
+pub(crate) mod provider;
+pub(crate) mod restore;
+pub(crate) mod service;
+pub(crate) mod snapshots;
+pub(crate) mod status;

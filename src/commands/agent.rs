@@ -1,0 +1,189 @@
+//! `agent` and `serve`: the commands that keep running.
+
+use std::{
+    net::{Ipv4Addr, SocketAddr, ToSocketAddrs},
+    path::PathBuf,
+    sync::Arc,
+};
+
+use clap::Args;
+use lookback_agent::MountPlan;
+use lookback_core::Client;
+use serde_json::{Value, json};
+
+use super::{folder::Plan, mount::stop_signals};
+use crate::{
+    Exit, Outcome,
+    cli::{rate, usage},
+    context::Context,
+    output::say,
+};
+
+/// The page keeps one address where it can, so that a bookmark finds it.
+const USUAL_PAGE_PORT: u16 = 8751;
+
+pub(super) fn address(typed: &str) -> Result<SocketAddr, String> {
+    let found = typed.to_socket_addrs().ok().and_then(|mut found| found.next());
+    found.ok_or_else(|| {
+        "write an address and a port, like 0.0.0.0:8750 (everyone) or 127.0.0.1:8750 (this machine)".into()
+    })
+}
+
+/// How friends reach this device, to back up to it.
+#[derive(Args)]
+pub(crate) struct Reach {
+    /// Take friends' backups on this address, such as 0.0.0.0:8750. Without it no port is opened
+    #[arg(long, value_name = "ADDR", value_parser = address)]
+    listen: Option<SocketAddr>,
+}
+
+impl Reach {
+    /// The same again, as a command line.
+    pub(super) fn arguments(&self) -> Vec<String> {
+        self.listen.iter().flat_map(|address| ["--listen".into(), address.to_string()]).collect()
+    }
+
+    /// Opens what was asked for, and notes it in `ready`.
+    fn open(
+        &self,
+        _context: &Context,
+        agent: &Arc<lookback_agent::Agent>,
+        as_client: bool,
+        ready: &mut Value,
+    ) -> anyhow::Result<()> {
+        if let Some(address) = self.listen {
+            ready["listen"] = json!(format!("http://{}", agent.listen(address, as_client)?));
+        }
+        Ok(())
+    }
+}
+
+/// Says what is up, then works until a signal comes.
+fn work(
+    context: &Context,
+    client: &Client,
+    agent: &Arc<lookback_agent::Agent>,
+    mut ready: Value,
+    mut signals: signal_hook::iterator::Signals,
+) -> Outcome {
+    let identity = client.identity();
+    (ready["callsign"], ready["npub"]) = (json!(identity.callsign()), json!(identity.npub()));
+    let printed = context.print(&ready, || {
+        if let Some(url) = ready["listen"].as_str() {
+            say!("Taking backups at {url} as {}, {}", identity.callsign(), identity.npub())?;
+        }
+        // The token stays out of logs.
+        ready["page"].as_str().into_iter().try_for_each(|url| say!("The page is at {url}; `lookback ui` opens it."))
+    });
+    if printed.is_ok() {
+        agent.supervise();
+        signals.forever().next();
+    }
+    agent.stop();
+    printed.map(|_| Exit::Done)
+}
+
+/// Back up now and on schedule, and keep the mount and the page up. Creates whatever is missing
+#[derive(Args)]
+#[command(after_help = "Examples:
+  lookback agent ~/Documents --mount ~/Backups
+  lookback agent ~/Documents --to /media/usb --to http://friend.example:8750 --every 6h --watch
+  lookback agent --listen 0.0.0.0:8750      Go on with the folders as set before, and take friends' backups too")]
+pub(crate) struct Agent {
+    /// A folder to back up now and from now on [default: those on the schedule, each when it is due]
+    folder: Option<PathBuf>,
+    #[command(flatten)]
+    plan: Plan,
+    /// Keep the snapshots mounted here
+    #[arg(long, value_name = "DIR")]
+    mount: Option<PathBuf>,
+    /// The page's loopback address, or `off` [default: 127.0.0.1:8751, or a free port]
+    #[arg(long, value_name = "ADDR")]
+    ui: Option<String>,
+    /// The most to send to a provider in a second, such as 500KiB
+    #[arg(long, value_name = "RATE", value_parser = rate)]
+    limit_upload: Option<u64>,
+    /// A shell command for alerts, with LOOKBACK_EVENT and LOOKBACK_MESSAGE set; it is remembered
+    /// [default: a desktop notification]
+    #[arg(long, value_name = "COMMAND")]
+    notify: Option<String>,
+    #[command(flatten)]
+    reach: Reach,
+}
+
+impl Agent {
+    pub(crate) fn run(self, context: &Context) -> Outcome {
+        let page = self.ui.as_deref().filter(|ui| *ui != "off").map(address).transpose().map_err(usage)?;
+        let (signals, client) = (stop_signals()?, context.client_or_new()?);
+        let agent = lookback_agent::Agent::new(client.clone(), context.host(&client));
+        agent.claim_schedule(self.limit_upload)?;
+        let mut ready = json!({});
+        self.reach.open(context, &agent, true, &mut ready)?;
+        if self.ui.as_deref() != Some("off") {
+            let local = |port| agent.open_page((Ipv4Addr::LOCALHOST, port).into());
+            let page =
+                page.map_or_else(|| local(USUAL_PAGE_PORT).or_else(|_| local(0)), |address| agent.open_page(address))?;
+            ready["page"] = json!(page.url.split('#').next());
+        }
+        if let Some(command) = &self.notify {
+            client.update_settings(|settings| Ok(settings.notify_command.replace(command.clone())))?;
+        }
+        self.schedule(&client, &agent)?;
+        if let Some(path) = self.mount {
+            let target = self
+                .plan
+                .to
+                .first()
+                .filter(|_| self.plan.to.len() == 1)
+                .map(|typed| client.target(typed))
+                .transpose()?;
+            agent.keep_mounted(MountPlan { path, target })?;
+        }
+        work(context, &client, &agent, ready, signals)
+    }
+
+    fn schedule(&self, client: &Client, agent: &lookback_agent::Agent) -> anyhow::Result<()> {
+        let known = client.settings()?.folders;
+        match &self.folder {
+            Some(path) => agent.back_up_soon(self.plan.apply(client, path)?.source),
+            None if known.is_empty() && self.plan != Plan::default() => {
+                return Err(usage("name the folder to back up"));
+            }
+            None if known.is_empty() => {
+                tracing::info!("no folder is on the schedule yet; `lookback folder add DIR` adds one")
+            }
+            // Until one is scheduled, the folders that were backed up by hand are the ones meant.
+            None if known.iter().all(|folder| !folder.scheduled) || self.plan != Plan::default() => {
+                let any_scheduled = known.iter().any(|folder| folder.scheduled);
+                for folder in known.iter().filter(|folder| folder.scheduled == any_scheduled) {
+                    self.plan.apply(client, &folder.path)?;
+                }
+            }
+            None => {}
+        }
+        Ok(())
+    }
+}
+
+/// Keep friends' backups, and nothing else
+#[derive(Args)]
+#[command(
+    after_help = "Example:\n  lookback serve --listen 0.0.0.0:8750\n  lookback client accept npub1… --quota 50GiB"
+)]
+pub(crate) struct Serve {
+    #[command(flatten)]
+    reach: Reach,
+}
+
+impl Serve {
+    pub(crate) fn run(self, context: &Context) -> Outcome {
+        if self.reach.listen.is_none() {
+            return Err(usage("say how friends reach this provider: --listen 0.0.0.0:8750"));
+        }
+        let (signals, client) = (stop_signals()?, context.client_or_new()?);
+        let agent = lookback_agent::Agent::new(client.clone(), context.host(&client));
+        let mut ready = json!({});
+        self.reach.open(context, &agent, false, &mut ready)?;
+        work(context, &client, &agent, ready, signals)
+    }
+}

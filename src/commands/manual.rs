@@ -1,0 +1,46 @@
+//! `completions` and `man`.
+
+use std::{io::Write, path::PathBuf};
+
+use clap::{Args, CommandFactory};
+use lookback_core::IoContext;
+
+use crate::{Exit, Outcome, cli::Cli, context::Context};
+
+/// Print a shell's completion script
+#[derive(Args)]
+#[command(after_help = "Example:\n  lookback completions bash > ~/.local/share/bash-completion/completions/lookback")]
+pub(crate) struct Completions {
+    shell: clap_complete::Shell,
+}
+
+impl Completions {
+    pub(crate) fn run(self, _: &Context) -> Outcome {
+        // Written in two steps, since the generator panics on a closed pipe.
+        let mut script = Vec::new();
+        clap_complete::generate(self.shell, &mut Cli::command(), "lookback", &mut script);
+        std::io::stdout().write_all(&script)?;
+        Ok(Exit::Done)
+    }
+}
+
+/// Print the man page
+#[derive(Args)]
+#[command(after_help = "Example:\n  lookback man | man -l -")]
+pub(crate) struct Man {
+    /// Write a page for every command into this folder
+    #[arg(long, value_name = "DIR")]
+    into: Option<PathBuf>,
+}
+
+impl Man {
+    pub(crate) fn run(self, _: &Context) -> Outcome {
+        match self.into {
+            Some(folder) => std::fs::create_dir_all(&folder)
+                .and_then(|()| clap_mangen::generate_to(Cli::command(), &folder))
+                .at("write to", &folder)?,
+            None => clap_mangen::Man::new(Cli::command()).render(&mut std::io::stdout())?,
+        }
+        Ok(Exit::Done)
+    }
+}
