@@ -19,6 +19,11 @@ const QUIET_FAILURES: u32 = 8;
 #[derive(Default)]
 pub(crate) struct Alerts(Mutex<HashMap<(&'static str, String), Timestamp>>);
 
+#[cfg(test)]
+impl Alerts {
+    pub(crate) fn kinds(&self) -> Vec<&'static str> { self.0.lock().keys().map(|(kind, _)| *kind).collect() }
+}
+
 /// Kind, subject and message.
 type Alert = (&'static str, String, String);
 

@@ -11,6 +11,8 @@ use parking_lot::{Condvar, Mutex};
 use super::inodes::Inodes;
 
 const FRESH: Duration = Duration::from_secs(2);
+/// For a list that lacks what is looked for, which a backup may have just made.
+pub(super) const FRESH_IF_LACKING: Duration = Duration::from_millis(50);
 /// How long a look waits for a new list. After that the old one serves, so that what is cached stays within reach
 /// of a frozen provider's mount.
 const PATIENCE: Duration = Duration::from_millis(1500);
@@ -57,7 +59,8 @@ impl Catalog {
     }
 
     pub(super) fn current(self: &Arc<Self>) -> Result<Known> {
-        self.no_older_than(FRESH)
+        let is_empty = self.state.lock().known.list.is_empty();
+        self.no_older_than(if is_empty { FRESH_IF_LACKING } else { FRESH })
     }
 
     pub(super) fn no_older_than(self: &Arc<Self>, age: Duration) -> Result<Known> {

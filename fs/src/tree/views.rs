@@ -1,24 +1,23 @@
 //! The folders that the mount makes up: the root, `snapshots`, `sources` and `history`.
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{collections::BTreeMap, sync::Arc};
 
-use lookback_core::{Code, FileTime, Kind, Listed, Manifests, Result, SnapshotId, SourceTag, join, waiting};
+use lookback_core::{Clock, Code, FileTime, Kind, Listed, Manifests, Result, SnapshotId, SourceTag, join, waiting};
 use nix::unistd::{getgid, getuid};
 
 use super::{
     Attr, Tree,
+    catalog::FRESH_IF_LACKING,
     inodes::{Place, Slot, View},
 };
 
 const MAX_NAME_BYTES: usize = 255;
-/// An id that is not in the list may be one that a backup has just printed.
-const UNKNOWN_ID_RECHECK: Duration = Duration::from_millis(50);
 
 /// Sorted by name.
 pub(super) type Listing = Arc<[(Vec<u8>, Attr)]>;
 
 fn time_of(listed: Option<&Listed>) -> FileTime {
-    listed.and_then(|listed| listed.completed_at.or(listed.started_at)).map_or_else(FileTime::default, FileTime::from)
+    listed.and_then(|listed| listed.completed_at.or(listed.started_at)).unwrap_or_else(|| Clock::default().now()).into()
 }
 
 fn own_folder(ino: u64, mode: u32, mtime: FileTime) -> Attr {
@@ -74,7 +73,7 @@ impl Tree {
                 };
                 let slot = match find(&self.catalog.current()?.list) {
                     Some(slot) => Some(slot),
-                    None => find(&self.catalog.no_older_than(UNKNOWN_ID_RECHECK)?.list),
+                    None => find(&self.catalog.no_older_than(FRESH_IF_LACKING)?.list),
                 };
                 slot.map(|slot| self.snapshot_attr(&slot)).transpose()
             }

@@ -1,0 +1,141 @@
+//! What a backup does with folders that are missing, changing, unreadable, or hold lookback itself.
+
+use std::{
+    fs,
+    os::unix::fs::FileExt,
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
+};
+
+use crate::support::{
+    files::{self, noise},
+    world::{World, column},
+};
+
+#[test]
+fn excludes_work_as_in_gitignore() {
+    let (world, alice) = World::with_files();
+    world.sh("cd src; mkdir -p cache deep/cache; touch a.log deep/b.log keep.log cache/x deep/cache/y");
+    alice.ok("backup src --to disk --exclude *.log --exclude !keep.log --exclude /cache/ --exclude photos");
+    let paths = column(&alice.json("ls latest -R")["entries"], "path");
+    assert_eq!(paths, ["deep", "keep.log", "notes.txt", "deep/cache", "deep/cache/y"]);
+    alice.fails("backup src --exclude [a", "invalid_input");
+}
+
+#[test]
+fn b2_an_empty_source_or_an_unplugged_target_is_refused() {
+    let (world, alice) = World::with_files();
+    let id = alice.back_up("disk");
+    world.sh("mv src away");
+    alice.fails("backup", "source_missing");
+    world.sh("mkdir src");
+    alice.fails("backup", "source_missing");
+    assert_eq!(alice.ids("disk"), [id]);
+    assert_eq!(alice.json("backup --allow-empty")["total_files"], 0);
+
+    world.sh("rmdir src; mv away src; mv disk unplugged; mkdir disk");
+    alice.fails("backup src --to disk", "target_missing");
+    assert!(world.names("disk").is_empty());
+}
+
+#[test]
+fn b3_what_cannot_be_read_is_listed_and_its_last_good_version_kept() {
+    let (world, alice) = World::with_files();
+    world.sh("mkfifo src/pipe");
+    let _socket = std::os::unix::net::UnixListener::bind(world.at("src/socket")).unwrap();
+    let alice = alice.unprivileged();
+    alice.back_up("disk");
+    world.sh("echo changed >src/notes.txt; chmod 0 src/notes.txt src/photos/2025");
+    for _ in 0..2 {
+        let result = alice.json_with(3, "backup");
+        assert_eq!(result["status"], "complete");
+        assert_eq!(column(&result["problems"], "path"), ["notes.txt", "photos/2025"]);
+        assert_eq!(alice.ok("cat latest notes.txt"), "first draft\n");
+        assert_eq!(alice.json("ls latest photos/2025/snow.jpg")["entries"][0]["stale"], true);
+    }
+    world.sh("chmod 700 src/notes.txt src/photos/2025");
+    alice.back_up("disk");
+    alice.assert_restores("latest", "disk", "src");
+}
+
+#[test]
+fn b3_a_file_that_keeps_changing_is_flagged_and_one_with_its_time_put_back_is_seen() {
+    let (world, alice) = World::with_files();
+    world.write("src/database", noise(3, 64 << 20));
+    let (done, file) =
+        (AtomicBool::new(false), fs::File::options().write(true).open(world.at("src/database")).unwrap());
+    let result = std::thread::scope(|scope| {
+        scope.spawn(|| {
+            while !done.load(Relaxed) {
+                file.write_all_at(b"busy", 0).unwrap();
+                std::thread::sleep(std::time::Duration::from_millis(1));
+            }
+        });
+        let ran = alice.command("--json backup src --to disk").output().unwrap();
+        done.store(true, Relaxed);
+        serde_json::from_slice::<serde_json::Value>(&ran.stdout).unwrap()
+    });
+    assert_eq!(column(&result["problems"], "error"), ["changed_while_read"]);
+
+    world.sh("touch -r src/notes.txt time; echo FIRST DRAFT >src/notes.txt; touch -r time src/notes.txt");
+    alice.back_up("disk");
+    alice.assert_restores("latest", "disk", "src");
+}
+
+#[test]
+fn b8_a_linked_source_that_holds_the_store_cache_and_mount_is_saved_once() {
+    let world = World::new();
+    let alice = world.device("home/alice");
+    world.write("home/notes.txt", "mine");
+    world.sh("ln -s home src");
+    alice.back_up("home/disk");
+    let _mount = alice.start("mount home/mnt");
+    alice.back_up("home/disk");
+    assert_eq!(column(&alice.json("ls latest -R")["entries"], "path"), ["alice", "notes.txt", "alice/cache"]);
+}
+
+#[test]
+fn b10_files_whose_sha1s_begin_alike_both_survive_in_every_format() {
+    let world = World::new();
+    let alice = world.device("alice");
+    world.write("src/a", "note 46364\n");
+    world.write("src/b", "note 54121\n");
+    for format in ["packed", "geogram", "geogram-1.1"] {
+        alice.ok(&format!("backup src --to {format} --format {format}"));
+        alice.ok(&format!("restore latest --from {format} --into out-{format}"));
+        world.assert_same_content("src", format!("out-{format}"));
+    }
+}
+
+#[test]
+fn a_damaged_cache_or_state_file_never_makes_a_bad_snapshot() {
+    let (world, alice) = World::with_files();
+    alice.back_up("disk");
+    for round in 0..12 {
+        let states = files::files_in(&alice.data_dir().join("backup-config/providers"));
+        let states = states.into_iter().filter(|path| !path.ends_with("config.json"));
+        for path in files::files_in(&alice.cache_dir()).into_iter().chain(states) {
+            let len = path.metadata().unwrap().len();
+            match round % 3 {
+                _ if len == 0 => {}
+                0 => files::flip_bit(&path, len * round / 12),
+                1 => fs::write(&path, &fs::read(&path).unwrap()[..(len * round / 12) as usize]).unwrap(),
+                _ => fs::write(&path, noise(round, len as usize)).unwrap(),
+            }
+        }
+        world.write("src/round", round.to_string());
+        let id = alice.back_up("disk");
+        alice.assert_restores(&id, "disk", "src");
+    }
+}
+
+#[test]
+fn settings_as_an_editor_saves_them_work_and_a_mistake_names_its_line() {
+    let (world, alice) = World::with_files();
+    let path = "alice/data/backup-config/settings.json";
+    world.write(path, "\u{feff}{\r\n \"exclude_patterns\": [\"photos\"],\r\n \"theme\": \"dark\"\r\n}\r\n");
+    assert_eq!(alice.json("backup src --to disk")["total_files"], 1);
+    assert_eq!(world.json(path)["theme"], "dark");
+    world.write(path, "{\n \"enabled\": true,\n \"exclude_patterns\": 7\n}");
+    assert!(alice.fails("backup src --to disk", "invalid_settings").contains("settings.json, line 3"));
+    assert_eq!(alice.ok("cat latest notes.txt --from disk"), "first draft\n");
+}

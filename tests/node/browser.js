@@ -1,0 +1,10 @@
+// Starts the Chromium that is on PATH, kept off the network.
+
+import { execFileSync } from "node:child_process";
+
+import { chromium } from "playwright-core";
+
+export function launch() {
+  const executablePath = execFileSync("sh", ["-c", "command -v chromium || command -v chromium-browser"]).toString().trim();
+  return chromium.launch({ executablePath, args: ["--disable-gpu", "--disable-quic"] });
+}
