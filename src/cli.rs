@@ -80,11 +80,18 @@ commands! {
     Diff(browse::Diff),
     Verify(snapshots::Verify),
     Delete(snapshots::Delete),
+    Forget(forget::Forget),
+    Export(export::Export),
+    #[command(subcommand)]
+    Key(key::Key),
+    Recover(recover::Recover),
+    Discover(recover::Discover),
     #[command(subcommand)]
     Folder(folder::Folder),
     #[command(subcommand)]
     Provider(provider::Provider),
     Serve(agent::Serve),
+    Station(agent::RunStation),
     #[command(subcommand)]
     Client(client::Client),
     #[command(subcommand)]

@@ -11,7 +11,7 @@ use std::{
 use anyhow::{Context as _, Result};
 use clap::Args;
 use lookback_core::{
-    Archive, Client, Clock, Host, Identity, Listed, Manifests, Monitor, Reading, Snapshot, Target, text,
+    Archive, Client, Clock, Did, Foreign, Host, Identity, Listed, Manifests, Monitor, Reading, Snapshot, Target, text,
 };
 
 use crate::cli::Global;
@@ -48,7 +48,7 @@ impl Context {
     }
 
     pub(crate) fn client_for(&self, identity: Identity) -> Client {
-        Client::new(&self.data_dir, &self.cache_dir, identity, Clock::default())
+        Client::new(&self.data_dir, &self.cache_dir, identity, Clock::default()).with_lan(!self.no_lan)
     }
 
     pub(crate) fn client(&self) -> Result<Client> {
@@ -88,7 +88,7 @@ pub(crate) fn bytes(paths: Vec<OsString>) -> Vec<Vec<u8>> {
 }
 
 /// The arguments of every command that reads snapshots.
-#[derive(Args)]
+#[derive(Args, Default)]
 pub(crate) struct From {
     /// Where the backups are [default: the provider that was backed up to last]
     #[arg(long, value_name = "TARGET")]
@@ -96,6 +96,12 @@ pub(crate) struct From {
     /// Which folder's snapshots, where the key has several
     #[arg(long, value_name = "NAME")]
     pub source: Option<String>,
+    /// For a backup@1 document of someone else's: the DID that must have signed it
+    #[arg(long, value_name = "DID", value_parser = crate::cli::parsed::<Did>, hide_short_help = true)]
+    owner: Option<Did>,
+    /// For a backup@1 document sealed to another key: a file with that X25519 secret, in hex or Base64
+    #[arg(long, value_name = "FILE", hide_short_help = true)]
+    hpke_key_file: Option<PathBuf>,
 }
 
 pub(crate) struct Opened {
@@ -106,8 +112,12 @@ pub(crate) struct Opened {
 }
 
 impl From {
+    pub(crate) fn provider(callsign: &lookback_core::Callsign, source: Option<String>) -> Self {
+        Self { from: Some(callsign.to_string().into()), source, ..Self::default() }
+    }
+
     pub(crate) fn open(&self, context: &Context, reading: Reading) -> Result<Opened> {
-        let client = context.client()?;
+        let client = context.client()?.with_foreign(Foreign::new(self.owner.clone(), self.hpke_key_file.as_deref())?);
         let target = target(&client, self.from.as_deref())?;
         let archive = client.archive(target.as_ref(), reading, &context.monitor)?;
         Ok(Opened { client, target, archive, source: self.source.clone() })

@@ -5,6 +5,7 @@ mod commands;
 mod context;
 mod output;
 mod progress;
+mod secrets;
 
 use std::{io, process::ExitCode};
 
@@ -19,6 +20,17 @@ enum Exit {
     Partly = 3,
     /// The reason has been printed.
     Failed = 1,
+}
+
+impl Exit {
+    /// For the same work in several places, by whether each succeeded.
+    fn of_many(successes: impl Iterator<Item = bool>) -> Self {
+        match successes.fold((false, false), |(some, failed), ok| (some || ok, failed || !ok)) {
+            (_, false) => Self::Done,
+            (true, true) => Self::Partly,
+            (false, true) => Self::Failed,
+        }
+    }
 }
 
 type Outcome = anyhow::Result<Exit>;

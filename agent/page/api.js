@@ -18,7 +18,8 @@ export function takeToken() {
 export async function call(method, path, body) {
   const token = sessionStorage.getItem("token");
   if (!token) throw new Error("This tab has no token. Run `lookback ui` to open the page.");
-  const request = { method, headers: { Authorization: `Bearer ${token}` }, body: body && JSON.stringify(body) };
+  const headers = { Authorization: `Bearer ${token}`, "Content-Type": "application/json" };
+  const request = { method, headers, body: body && JSON.stringify(body) };
   const reply = await fetch(path, request).catch(() => {
     throw new Error("The agent is not running, so no backups are being made. Start it with `lookback agent`.");
   });

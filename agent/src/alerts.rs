@@ -21,7 +21,9 @@ pub(crate) struct Alerts(Mutex<HashMap<(&'static str, String), Timestamp>>);
 
 #[cfg(test)]
 impl Alerts {
-    pub(crate) fn kinds(&self) -> Vec<&'static str> { self.0.lock().keys().map(|(kind, _)| *kind).collect() }
+    pub(crate) fn kinds(&self) -> Vec<&'static str> {
+        self.0.lock().keys().map(|(kind, _)| *kind).collect()
+    }
 }
 
 /// Kind, subject and message.

@@ -4,11 +4,13 @@ mod alerts;
 mod health;
 mod metrics;
 mod page;
+mod passkey;
 mod priority;
 mod routes;
 mod runs;
 mod schedule;
 mod server;
+mod station;
 mod supervisor;
 mod watch;
 
@@ -19,6 +21,8 @@ use lookback_core::{Client, Host};
 pub use crate::{
     health::{Condition, Health, JobHealth},
     page::PageAddress,
+    passkey::ask_passkey,
+    station::run_station,
     supervisor::{MountPlan, is_running},
 };
 
@@ -30,6 +34,8 @@ pub struct Agent {
     alerts: alerts::Alerts,
     supervisor: supervisor::Supervisor,
     page: page::State,
+    /// The last few, newest last.
+    discoveries: parking_lot::Mutex<Vec<Arc<lookback_core::Discovery>>>,
 }
 
 impl Agent {
@@ -43,6 +49,7 @@ impl Agent {
             alerts: Default::default(),
             supervisor: Default::default(),
             page: Default::default(),
+            discoveries: Default::default(),
         })
     }
 }

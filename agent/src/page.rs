@@ -40,7 +40,7 @@ macro_rules! assets {
     };
 }
 
-const ASSETS: &[(&str, &str, &str)] = assets![
+pub(crate) const ASSETS: &[(&str, &str, &str)] = assets![
     "/" => "index.html" as "text/html; charset=utf-8",
     "/style.css" => "style.css" as "text/css",
     "/icon.svg" => "icon.svg" as "image/svg+xml",
@@ -54,6 +54,7 @@ const ASSETS: &[(&str, &str, &str)] = assets![
     "/restore.js" => "restore.js" as "text/javascript",
     "/providers.js" => "providers.js" as "text/javascript",
     "/friends.js" => "friends.js" as "text/javascript",
+    "/passkey.js" => "passkey.js" as "text/javascript",
 ];
 
 /// Where a running agent's page is. The token is in the fragment, which a browser sends to no server.

@@ -3,6 +3,7 @@
 
 mod call;
 mod client;
+mod documents;
 mod messages;
 mod provider;
 mod transfer;
@@ -16,7 +17,10 @@ use axum::{
     response::{IntoResponse, Response},
     routing::{MethodFilter, MethodRouter, on},
 };
-use lookback_core::{Code, Error, Message, Result};
+use lookback_core::{
+    Code, Error, Message, Result,
+    tunnel::{self, Station},
+};
 
 pub(crate) use self::call::{ByToken, Call, Who, blocking, json};
 use crate::{Agent, server};
@@ -111,6 +115,11 @@ fn provider_routes() -> Vec<Route> {
         Route::new(M::GET, &at("/packs/{pack}"), Client, transfer::download),
         Route::new(M::POST, &at("/damage"), Client, provider::report_damage),
         Route::new(M::POST, &at("/purge"), Client, provider::purge),
+        Route::new(M::GET, &at("/documents"), Client, documents::list),
+        Route::new(M::DELETE, &at("/documents/{id}"), Client, documents::delete),
+        Route::open(M::POST, "/backup", documents::store),
+        Route::open(M::GET, "/backup/{id}", documents::header),
+        Route::open(M::GET, "/backup/{id}/blob", documents::blob),
     ]
 }
 
@@ -125,6 +134,8 @@ fn client_routes() -> Vec<Route> {
         route(M::POST, "start", client::start),
         route(M::GET, "status", client::status),
         route(M::POST, "restore", client::restore),
+        route(M::POST, "discover", client::discover),
+        route(M::GET, "discover/{discovery_id}", client::discovery),
     ]
 }
 
@@ -148,13 +159,28 @@ pub(crate) fn router(routes: impl IntoIterator<Item = Route>, agent: Arc<Agent>)
 }
 
 impl Agent {
+    fn peer_router(self: &Arc<Self>, as_client: bool) -> Result<Router> {
+        self.host.prepare()?;
+        self.supervisor.serves_peers();
+        Ok(router(provider_routes().into_iter().chain(client_routes().into_iter().filter(|_| as_client)), self.clone()))
+    }
+
     /// Answers peers on `address`. With `as_client`, the owner's routes for this device's own backups are there too.
     pub fn listen(self: &Arc<Self>, address: SocketAddr, as_client: bool) -> Result<SocketAddr> {
-        self.host.prepare()?;
-        let routes = provider_routes().into_iter().chain(client_routes().into_iter().filter(|_| as_client));
-        let bound = server::listen(address, |_| router(routes, self.clone()))?;
-        self.supervisor.serves_peers();
-        Ok(bound)
+        let router = self.peer_router(as_client)?;
+        server::listen(address, |_| router)
+    }
+
+    /// Answers peers through a station, whenever that can be reached.
+    pub fn join_station(self: &Arc<Self>, station: Station) -> Result<()> {
+        let (router, peers) = (self.peer_router(false)?, Arc::new(server::Peers::default()));
+        let take = move |(caller, stream): tunnel::Accepted| {
+            if let Some(seat) = peers.admit(server::Remote::Key(caller)) {
+                tokio::spawn(server::converse(stream, router.clone(), seat));
+            }
+        };
+        tunnel::keep_line(station, self.host.identity().clone(), self.host.clock().clone(), Arc::new(take));
+        Ok(())
     }
 }
 

@@ -40,6 +40,13 @@ const REQUEST_BURST: f64 = 20_000.0;
 const REFUSAL_COST: f64 = 50.0;
 const MAX_BUFFER_BYTES: usize = 256 << 10;
 
+/// Whom limits are counted against. A station hides addresses, but its tunnel proves keys.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) enum Remote {
+    Address(IpAddr),
+    Key(lookback_core::Npub),
+}
+
 struct Peer {
     connections: usize,
     allowance: f64,
@@ -58,13 +65,13 @@ impl Peer {
 }
 
 #[derive(Default)]
-pub(crate) struct Peers(Mutex<HashMap<IpAddr, Peer>>);
+pub(crate) struct Peers(Mutex<HashMap<Remote, Peer>>);
 
 /// One connection's place under the limits.
-pub(crate) struct Seat(Arc<Peers>, IpAddr);
+pub(crate) struct Seat(Arc<Peers>, Remote);
 
 impl Peers {
-    pub(crate) fn admit(self: &Arc<Self>, address: IpAddr) -> Option<Seat> {
+    pub(crate) fn admit(self: &Arc<Self>, address: Remote) -> Option<Seat> {
         let mut peers = self.0.lock();
         peers.retain(|_, peer| peer.connections > 0 || peer.updated.elapsed() < Duration::from_secs(5));
         let total: usize = peers.values().map(|peer| peer.connections).sum();
@@ -126,7 +133,7 @@ pub(crate) fn listen(address: SocketAddr, router: impl FnOnce(SocketAddr) -> Rou
                     let _ = stream.set_nodelay(true);
                     // A peer that stops reading, or vanishes, must not hold its seat for ever.
                     let _ = nix::sys::socket::setsockopt(&stream, nix::sys::socket::sockopt::TcpUserTimeout, &120_000);
-                    if let Some(seat) = peers.admit(peer.ip()) {
+                    if let Some(seat) = peers.admit(Remote::Address(peer.ip())) {
                         tokio::spawn(converse(stream, router.clone(), seat));
                     }
                 }

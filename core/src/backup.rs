@@ -8,6 +8,7 @@ mod packer;
 mod read;
 mod scan;
 mod spool;
+mod thinning;
 
 use std::{path::PathBuf, str::FromStr, sync::Arc};
 
@@ -139,14 +140,14 @@ impl Job<'_> {
             (self.prepare(&archive), packs.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
         });
         let (mut about, list) = prepared?;
-        let cache = cache::Cache::open(self, &archive, &list, packs?)?;
+        let cache = cache::Cache::open(self, &archive, &list, packs?, about.sequence)?;
         let scan = scan::scan(self, &cache)?;
         self.check_not_empty(scan.files)?;
         if let Some(previous) = cache.describes.as_ref().filter(|_| self.options.skip_unchanged && !scan.changed) {
             return Ok(Summary { unchanged: true, ..self.summary(previous) });
         }
         let begun = self.begin(2, scan.files, scan.bytes)?;
-        let shipper = packer::Shipper::new(self, &cache, &begun, scan.files_to_read);
+        let shipper = packer::Shipper::new(self, &cache, &begun, &scan);
         let read = read::read(self, &cache, &scan, &shipper)?;
         let out_of_room = shipper.out_of_room();
         let index = index::write(self, &cache, &scan, read, &shipper, &mut about)?;

@@ -1,19 +1,24 @@
 //! The client's side of a data dir: which folders go to which providers, and how to reach them.
 
 mod connect;
+mod discover;
+mod exports;
+mod forget;
 mod jobs;
 mod providers;
+mod route;
 mod settings;
 
 use std::path::{Path, PathBuf};
 
 pub use self::{
     connect::{Reading, Target},
+    discover::{Discovery, Found},
     jobs::JobState,
     providers::ProviderConfig,
     settings::{ClientSettings, FolderConfig},
 };
-use crate::{Clock, Identity, Result, durable::Lock};
+use crate::{Clock, Foreign, Identity, Result, durable::Lock};
 
 #[derive(Clone)]
 pub struct Client {
@@ -21,12 +26,31 @@ pub struct Client {
     cache_dir: PathBuf,
     identity: Identity,
     clock: Clock,
+    lan: bool,
+    foreign: Foreign,
 }
 
 impl Client {
     /// All that is under `cache_dir` may be deleted at any time.
     pub fn new(data_dir: &Path, cache_dir: &Path, identity: Identity, clock: Clock) -> Self {
-        Self { data_dir: crate::resolve(data_dir), cache_dir: crate::resolve(cache_dir), identity, clock }
+        Self {
+            data_dir: crate::resolve(data_dir),
+            cache_dir: crate::resolve(cache_dir),
+            identity,
+            clock,
+            lan: false,
+            foreign: Foreign::default(),
+        }
+    }
+
+    /// Whether providers are looked for on the LAN. By default they are not.
+    pub fn with_lan(self, lan: bool) -> Self {
+        Self { lan, ..self }
+    }
+
+    /// Whose backup@1 documents are read, and with which key, if not our own.
+    pub fn with_foreign(self, foreign: Foreign) -> Self {
+        Self { foreign, ..self }
     }
 
     pub fn identity(&self) -> &Identity {

@@ -1,5 +1,6 @@
 //! A snapshot, or part of one, as a single file.
 
-mod tar;
+pub(crate) mod sealed;
+pub(crate) mod tar;
 
-pub use self::tar::write_tar;
+pub use self::{sealed::write_sealed, tar::write_tar};

@@ -137,10 +137,9 @@ pub(crate) fn open(
 ) -> Result<(About, FlatReader)> {
     let (manifest, _) = Manifest::open(&identity.keyring, listed.snapshot_id, sealed)?;
     let mut about = manifest.about(listed);
-    // The app writes its platform's separator. Ours is always a slash, so there a backslash is part of a name.
-    let windows = manifest.lookback.is_none() && !manifest.files.iter().any(|file| file.path.contains('/'));
+    let windows = manifest.uses_backslashes();
     let entry = |file: manifest::File| {
-        let path = if windows { file.path.replace('\\', "/") } else { file.path };
+        let path = file.portable_path(windows);
         let mut entry = Entry::new(Arc::default(), path.into_bytes(), Kind::File);
         hex::decode_to_slice(&file.sha1, &mut entry.sha1)
             .map_err(|_| Error::damaged("a SHA-1 in the manifest is malformed"))?;

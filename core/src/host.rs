@@ -2,6 +2,7 @@
 
 mod account;
 mod commit;
+mod documents;
 mod messages;
 mod quota;
 mod registry;
@@ -28,8 +29,10 @@ pub use self::{
 use crate::{
     Callsign, Clock, Identity, Npub,
     protocol::SeenEvents,
-    store::{FolderStore, Store},
+    store::{self, Store},
 };
+
+const REMEMBERED_CHALLENGES: std::num::NonZeroUsize = std::num::NonZeroUsize::new(50_000).unwrap();
 
 /// A provider's data dir. Any number of processes may have one open: its state is on disk, under `flock`.
 pub struct Host {
@@ -44,6 +47,10 @@ pub struct Host {
     /// Where each key's relationship was last found.
     callsigns: Mutex<HashMap<Npub, Callsign>>,
     seen: SeenEvents,
+    /// The discovery challenges that were answered last.
+    challenges: Mutex<lru::LruCache<nostr::prelude::EventId, ()>>,
+    /// Held by the one process that serves this data dir.
+    serving: Mutex<Option<crate::durable::Lock>>,
 }
 
 impl Host {
@@ -51,7 +58,9 @@ impl Host {
     pub fn new(data_dir: &Path, identity: Identity, clock: Clock) -> Self {
         let root = data_dir.join("backups");
         Self {
-            store: Arc::new(FolderStore::new(root.clone())),
+            store: store::open(&root),
+            challenges: Mutex::new(lru::LruCache::sparse(REMEMBERED_CHALLENGES)),
+            serving: Mutex::default(),
             seen: SeenEvents::new(root.join(".seen-events")),
             root,
             identity,

@@ -14,7 +14,9 @@ pub(crate) use self::link::{Link, LinkOptions, Request, base_url};
 
 use crate::{
     BlobName, Class, Clock, Code, Error, Identity, Listed, MAX_MANIFEST_BYTES, MAX_MESSAGE_BYTES, Manifests, Message,
-    Npub, Object, Origin, PackId, Piece, Progress, Result, SnapshotId, Standing, crypto,
+    Npub, Object, Origin, PackId, Piece, Progress, Result, SnapshotId, Standing,
+    backup1::{self, Document},
+    crypto,
     protocol::{self, Completion, Grant, Signed},
     provider::{Begin, Begun, Commit, Committed, Provider, encode_packs},
 };
@@ -109,6 +111,17 @@ impl HttpProvider {
     pub(crate) fn change_standing(&self, to: Standing) -> Result<Grant> {
         let tags = [("new_status", &*to.to_string())];
         self.ask_standing(("backup_status_change", "status_change"), "status_change", &tags, "")
+    }
+
+    /// Tells the provider that our DID is this client, then sends a backup@1 document.
+    pub(crate) fn push(&self, document: &Document) -> Result<()> {
+        let keys = backup1::Keys::of(&self.identity);
+        let (did, proof) = (keys.did().to_string(), keys.claim(self.identity.npub()));
+        self.learn_key()?;
+        self.exchange(("backup_did", "did"), &[("did", &did), ("proof", &proof)], &"", |message| message)?;
+        let request =
+            Request::new(Method::POST, "/backup".into(), MAX_ACK_BYTES).body(document.to_bytes().into()).slow();
+        self.link.send(|| Ok(keys.sign_request(request.clone(), &self.clock))).map(drop)
     }
 
     /// Deleting and rewriting must name the provider's key.
@@ -224,5 +237,20 @@ impl Provider for HttpProvider {
     fn purge(&self) -> Result<()> {
         self.learn_key()?;
         self.call(self.request(Method::POST, "purge", MAX_ACK_BYTES).slow(), true).map(drop)
+    }
+
+    fn documents(&self) -> Result<Vec<String>> {
+        #[derive(Deserialize)]
+        struct Reply {
+            documents: Vec<String>,
+        }
+        self.get_json("documents")
+            .map(|reply: Reply| reply.documents.iter().map(|id| crate::text::from_peer(id)).collect())
+    }
+
+    fn delete_document(&self, id: &str) -> Result<()> {
+        self.learn_key()?;
+        let path = format!("documents/{}", backup1::checked_id(id)?);
+        self.call(self.request(Method::DELETE, path, MAX_ACK_BYTES).slow(), true).map(drop)
     }
 }

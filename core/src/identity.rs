@@ -7,7 +7,10 @@ use std::{
     sync::Arc,
 };
 
-use nostr::prelude::{Keys, PublicKey, SecretKey, ToBech32};
+use nostr::{
+    nips::nip49::{EncryptedSecretKey, KeySecurity},
+    prelude::{FromBech32, Keys, PublicKey, SecretKey, ToBech32},
+};
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
@@ -15,11 +18,22 @@ use crate::{
     Callsign, Code, Error, IoContext, Result, crypto::Keyring, durable::NewFile, json_file, names::as_text, text,
 };
 
+/// 256 MiB and about a second.
+const SCRYPT_LOG_N: u8 = 18;
+/// The last row of the table in NIP-49.
+const MAX_SCRYPT_LOG_N: u8 = 22;
+
 /// Undoes what pasting does to a key: spaces, line breaks, quotes, capitals and a `nostr:` prefix.
 pub(crate) fn tidy_key(pasted: &str) -> Zeroizing<String> {
     let kept = pasted.chars().filter(|c| !c.is_whitespace() && !"\"'`“”‘’\u{feff}\u{200b}".contains(*c));
     let lower = Zeroizing::new(kept.map(|c| c.to_ascii_lowercase()).collect::<String>());
     Zeroizing::new(lower.trim_start_matches("nostr:").to_owned())
+}
+
+/// The key in a file or on a recovery sheet, whose other lines start with `#`.
+fn key_in(pasted: &str) -> Zeroizing<String> {
+    let lines: Vec<&str> = pasted.lines().filter(|line| !line.trim_start().starts_with('#')).collect();
+    tidy_key(&Zeroizing::new(lines.concat()))
 }
 
 /// A public key.
@@ -31,16 +45,11 @@ as_text!(Npub);
 impl Npub {
     /// The callsign that a key has unless its owner chose another.
     pub fn callsign(&self) -> Callsign {
-        self.callsign_with("X1")
+        Callsign(format!("X1{}", self.to_string()[5..9].to_ascii_uppercase()))
     }
 
-    /// The callsign of a station with this key.
-    pub fn station_callsign(&self) -> Callsign {
-        self.callsign_with("X3")
-    }
-
-    fn callsign_with(&self, prefix: &str) -> Callsign {
-        Callsign(format!("{prefix}{}", self.to_string()[5..9].to_ascii_uppercase()))
+    pub fn from_bytes(bytes: [u8; 32]) -> Self {
+        Self(PublicKey::from_byte_array(bytes))
     }
 
     pub fn to_hex(&self) -> String {
@@ -101,8 +110,7 @@ impl Identity {
 
     /// Reads an nsec or 64 hex digits, as pasted. The error never repeats the input.
     pub fn parse(pasted: &str) -> Result<Self> {
-        let lines: Vec<&str> = pasted.lines().filter(|line| !line.trim_start().starts_with('#')).collect();
-        let tidy = tidy_key(&Zeroizing::new(lines.concat()));
+        let tidy = key_in(pasted);
         SecretKey::parse(&tidy).map(Self::from_secret).or_else(|_| {
             Code::InvalidInput.fail(match &tidy[..] {
                 "" => "there is no key in it",
@@ -119,6 +127,35 @@ impl Identity {
         let content = read_secret_file(path)?;
         let line = content.lines().position(|line| !line.trim().is_empty() && !line.starts_with('#')).unwrap_or(0);
         Self::parse(&content).map_err(|error| error.about(format!("{}, line {}", text::escape_path(path), line + 1)))
+    }
+
+    /// Whether this is a key under a passphrase, as NIP-49 has it.
+    pub fn is_sealed(pasted: &str) -> bool {
+        key_in(pasted).starts_with("ncryptsec")
+    }
+
+    /// Reads a NIP-49 key, as pasted.
+    pub fn unseal(pasted: &str, passphrase: &str) -> Result<Self> {
+        let sealed = EncryptedSecretKey::from_bech32(&key_in(pasted))
+            .or_else(|_| Code::InvalidInput.fail("that ncryptsec has a typing mistake"))?;
+        if sealed.log_n() > MAX_SCRYPT_LOG_N {
+            return Code::TooLarge.fail("that key asks for more than 4 GiB of memory to open");
+        }
+        let secret = sealed.decrypt_with_max_log_n(passphrase, MAX_SCRYPT_LOG_N);
+        secret.map(Self::from_secret).or_else(|_| Code::DecryptionFailed.fail("that is not this key's passphrase"))
+    }
+
+    /// The key under a passphrase, as NIP-49 has it.
+    pub fn seal(&self, passphrase: &str) -> Result<String> {
+        let failed = |error: &dyn fmt::Display| Error::new(Code::EncryptionFailed, error.to_string());
+        let sealed = EncryptedSecretKey::new(self.keys.secret_key(), passphrase, SCRYPT_LOG_N, KeySecurity::Unknown);
+        sealed.map_err(|error| failed(&error))?.to_bech32().map_err(|error| failed(&error))
+    }
+
+    /// Another identity that derives from this one, for one purpose.
+    pub(crate) fn derived(&self, label: &str) -> Result<Self> {
+        let secret = SecretKey::from_slice(&*self.keyring.labelled(label));
+        secret.map(Self::from_secret).map_err(|error| Error::new(Code::EncryptionFailed, error.to_string()))
     }
 
     pub fn with_callsign(self, callsign: Callsign) -> Self {

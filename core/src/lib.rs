@@ -5,6 +5,7 @@
 
 mod archive;
 mod backup;
+mod backup1;
 mod byte_lru;
 mod client;
 mod clock;
@@ -12,12 +13,15 @@ mod crypto;
 pub mod durable;
 mod entry;
 mod error;
+mod escrow;
 mod export;
+mod forget;
 mod geogram;
 mod host;
 mod http;
 mod identity;
 pub mod json_file;
+mod lan;
 mod local;
 mod monitor;
 mod names;
@@ -30,20 +34,25 @@ mod snapshot;
 mod store;
 mod summaries;
 pub mod text;
+pub mod tunnel;
 pub mod waiting;
 
 pub use crate::{
     archive::{Archive, Match, Source, Verified, Version},
     backup::{BackupOptions, Format, Summary},
-    client::{Client, ClientSettings, FolderConfig, JobState, ProviderConfig, Reading, Target},
+    backup1::{Did, DidCaller, Document, Foreign, MAX_DOCUMENT_BYTES, Recipient},
+    client::{Client, ClientSettings, Discovery, FolderConfig, Found, JobState, ProviderConfig, Reading, Target},
     clock::Clock,
     crypto::random_token,
     entry::{Entry, FileTime, Kind, join},
     error::{Code, Error, IoContext, Result},
-    export::write_tar,
+    escrow::{Escrow, Hints, Passphrase, Relay, Report, Unlock, Wrap},
+    export::{write_sealed, write_tar},
+    forget::Forgotten,
     host::{Account, Body, ClientRef, Host, HostSettings, Incoming, Party, Relationship, Standing, Terms},
     http::runtime,
     identity::{Identity, Npub, read_secret_file},
+    lan::Announcement,
     local::{MOUNT_SUBTYPE, lookback_mounts, resolve},
     monitor::{Counter, Monitor, Problem},
     names::{BlobName, Callsign, PackId, SnapshotId, SourceTag},

@@ -1,5 +1,6 @@
 //! What goes over the wire: signed Nostr events, NIP-98 request headers and the specification's messages.
 
+pub(crate) mod discovery;
 mod event;
 mod request;
 mod seen;
@@ -11,7 +12,7 @@ pub use self::{
     event::Signed,
     request::{Caller, RequestLine},
 };
-pub(crate) use self::{request::authorization, seen::SeenEvents};
+pub(crate) use self::{event::check_skew, request::authorization, seen::SeenEvents};
 use crate::{Callsign, Code, Error, Party, Result, SnapshotId, Standing, Status, json_file::Unknown};
 
 /// The most that one message may hold. A larger manifest is uploaded beforehand; the pack list of 4 TiB fits.

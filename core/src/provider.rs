@@ -69,6 +69,25 @@ pub(crate) fn format_1() -> u32 {
 }
 
 impl Listed {
+    /// For a snapshot that no provider lists.
+    pub(crate) fn of(about: &crate::About, format: u32) -> Self {
+        let crate::About { id, status, total_files, total_bytes, source, sequence, generation, .. } = *about;
+        let (started_at, completed_at) = (Some(about.started_at), Some(about.completed_at));
+        Self {
+            snapshot_id: id,
+            status,
+            total_files,
+            total_bytes,
+            started_at,
+            completed_at,
+            format,
+            source,
+            sequence,
+            generation,
+            manifest: Vec::new(),
+        }
+    }
+
     /// Differs whenever the content under an id does.
     pub fn version(&self) -> (SnapshotId, u64, u32) {
         (self.snapshot_id, self.sequence, self.generation)
@@ -207,6 +226,11 @@ pub(crate) trait Provider: Origin {
     fn report_damage(&self, packs: &[PackId]) -> Result<()>;
     /// Drops every unfinished upload and every pack that no snapshot needs, at once.
     fn purge(&self) -> Result<()>;
+
+    /// The ids of the backup@1 documents that were pushed here.
+    fn documents(&self) -> Result<Vec<String>>;
+
+    fn delete_document(&self, id: &str) -> Result<()>;
 }
 
 pub(crate) fn encode_packs(packs: &[PackId]) -> Vec<u8> {

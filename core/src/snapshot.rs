@@ -57,6 +57,9 @@ pub struct About {
     pub skipped_count: u64,
     /// Mode, owner and group of the root folder, so that a mount can show it with no index page.
     pub root_access: (u32, u32, u32),
+    /// It is an export of some paths, and says nothing of the others.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub excerpt: bool,
 }
 
 impl About {
@@ -79,8 +82,15 @@ impl About {
             excludes: Vec::new(),
             skipped: Vec::new(),
             skipped_count: 0,
+            excerpt: false,
             root_access: (0o755, nix::unistd::getuid().as_raw(), nix::unistd::getgid().as_raw()),
         }
+    }
+
+    /// Adds an entry to the totals.
+    pub(crate) fn count(&mut self, entry: &Entry) {
+        self.total_files += u64::from(!entry.is_folder());
+        self.total_bytes += if entry.is_file() { entry.size } else { 0 };
     }
 
     /// `<device>-<folder>`, fit to be a file name.
@@ -256,6 +266,33 @@ impl Snapshot {
         let start = if top.is_folder() { self.start_of(&path)? } else { self.reader.len() };
         let below = move |node: &Result<Node>| node.as_ref().map_or(true, |node| is_within(&node.folder, &path));
         Ok(std::iter::once(Ok(top)).chain(self.entries_from(start).take_while(below)))
+    }
+
+    /// A file's holes and chunks, with its lists unfolded.
+    pub(crate) fn unfolded(&self, entry: &Entry) -> Result<Vec<Extent>> {
+        Ok(self.reader.extents(entry, 0..entry.size)?.into_iter().map(|(_, extent)| extent).collect())
+    }
+
+    /// `tops`, all below them and the folders above them, the root too, in the snapshot's order.
+    pub(crate) fn covering(&self, tops: &[Node]) -> Result<impl Iterator<Item = Result<Node>>> {
+        type Run<'a> = Box<dyn Iterator<Item = Result<Node>> + 'a>;
+        let mut runs = std::collections::BTreeMap::<u64, Run>::new();
+        for top in tops {
+            let mut below = self.walk(top.clone())?.skip(1).peekable();
+            if let Some(first) = below.peek() {
+                runs.insert(first.as_ref().map_err(Error::clone)?.position(), Box::new(below));
+            }
+            let mut next = Some(top.detached());
+            while let Some(node) = next {
+                next = if node.position() == 0 {
+                    None
+                } else {
+                    self.lookup(&node.folder)?.map(|folder| folder.detached())
+                };
+                runs.insert(node.position(), Box::new(std::iter::once(Ok(node))));
+            }
+        }
+        Ok(runs.into_values().flatten())
     }
 
     /// Starts downloading the files that will be read next. Only the beginning of a large one is fetched.

@@ -1,13 +1,22 @@
 //! Where a provider keeps bytes: a folder or a bucket. Keys are relative paths made of validated names.
 
+mod bucket;
 mod folder;
 
-use std::ops::Range;
+use std::{ops::Range, path::Path, sync::Arc};
 
 use bytes::Bytes;
 
-pub(crate) use self::folder::FolderStore;
+pub(crate) use self::{bucket::Bucket, folder::FolderStore};
 use crate::Result;
+
+/// The store of the provider whose `backups` folder this is.
+pub(crate) fn open(root: &Path) -> Arc<dyn Store> {
+    match Bucket::chosen_in(root) {
+        Some(bucket) => Arc::new(bucket),
+        None => Arc::new(FolderStore::new(root.to_owned())),
+    }
+}
 
 /// Every change is permanent once it returns, and a crash leaves it done or not done.
 pub(crate) trait Store: Send + Sync {
@@ -27,6 +36,11 @@ pub(crate) trait Store: Send + Sync {
     fn rename_folder(&self, from: &str, to: &str) -> Result<()>;
     /// Clears what killed processes left below `folder`.
     fn tidy(&self, folder: &str) -> Result<()>;
+
+    /// Makes sure that no other data dir uses this store; with `take_over`, none from now on.
+    fn claim(&self, _take_over: bool) -> Result<()> {
+        Ok(())
+    }
 
     fn read_all(&self, key: &str) -> Result<Option<Bytes>> {
         self.read(key, 0..u64::MAX)

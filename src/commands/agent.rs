@@ -8,13 +8,13 @@ use std::{
 
 use clap::Args;
 use lookback_agent::MountPlan;
-use lookback_core::Client;
+use lookback_core::{Announcement, Client, tunnel::Station};
 use serde_json::{Value, json};
 
 use super::{folder::Plan, mount::stop_signals};
 use crate::{
     Exit, Outcome,
-    cli::{rate, usage},
+    cli::{parsed, rate, usage},
     context::Context,
     output::say,
 };
@@ -35,26 +35,38 @@ pub(crate) struct Reach {
     /// Take friends' backups on this address, such as 0.0.0.0:8750. Without it no port is opened
     #[arg(long, value_name = "ADDR", value_parser = address)]
     listen: Option<SocketAddr>,
+    /// Be reachable through this station, and look for providers there. No port is needed
+    #[arg(long, value_name = "URL", value_parser = parsed::<Station>)]
+    station: Vec<Station>,
 }
 
 impl Reach {
     /// The same again, as a command line.
     pub(super) fn arguments(&self) -> Vec<String> {
-        self.listen.iter().flat_map(|address| ["--listen".into(), address.to_string()]).collect()
+        let listen = self.listen.iter().flat_map(|address| ["--listen".into(), address.to_string()]);
+        listen.chain(self.station.iter().flat_map(|station| ["--station".into(), station.to_string()])).collect()
     }
 
     /// Opens what was asked for, and notes it in `ready`.
     fn open(
         &self,
-        _context: &Context,
+        context: &Context,
+        client: &Client,
         agent: &Arc<lookback_agent::Agent>,
         as_client: bool,
         ready: &mut Value,
-    ) -> anyhow::Result<()> {
-        if let Some(address) = self.listen {
-            ready["listen"] = json!(format!("http://{}", agent.listen(address, as_client)?));
+    ) -> anyhow::Result<Option<Announcement>> {
+        if !self.station.is_empty() {
+            client.add_stations(&self.station)?;
+            self.station.iter().try_for_each(|station| agent.join_station(station.clone()))?;
+            ready["stations"] = json!(self.station);
         }
-        Ok(())
+        let Some(address) = self.listen.map(|address| agent.listen(address, as_client)).transpose()? else {
+            return Ok(None);
+        };
+        ready["listen"] = json!(format!("http://{address}"));
+        let announced = if context.no_lan { Ok(None) } else { Announcement::start(client.identity(), address) };
+        Ok(announced.inspect_err(|error| tracing::warn!("{error}")).unwrap_or_default())
     }
 }
 
@@ -71,6 +83,9 @@ fn work(
     let printed = context.print(&ready, || {
         if let Some(url) = ready["listen"].as_str() {
             say!("Taking backups at {url} as {}, {}", identity.callsign(), identity.npub())?;
+        }
+        for station in ready["stations"].as_array().into_iter().flatten().filter_map(Value::as_str) {
+            say!("Taking backups through {station} as {}, {}", identity.callsign(), identity.npub())?;
         }
         // The token stays out of logs.
         ready["page"].as_str().into_iter().try_for_each(|url| say!("The page is at {url}; `lookback ui` opens it."))
@@ -118,7 +133,7 @@ impl Agent {
         let agent = lookback_agent::Agent::new(client.clone(), context.host(&client));
         agent.claim_schedule(self.limit_upload)?;
         let mut ready = json!({});
-        self.reach.open(context, &agent, true, &mut ready)?;
+        let _announcement = self.reach.open(context, &client, &agent, true, &mut ready)?;
         if self.ui.as_deref() != Some("off") {
             let local = |port| agent.open_page((Ipv4Addr::LOCALHOST, port).into());
             let page =
@@ -173,17 +188,46 @@ impl Agent {
 pub(crate) struct Serve {
     #[command(flatten)]
     reach: Reach,
+    /// Keep the data under s3://BUCKET/PREFIX; it is remembered. AWS_ENDPOINT_URL, AWS_ACCESS_KEY_ID and
+    /// AWS_SECRET_ACCESS_KEY say where and as whom
+    #[arg(long, value_name = "URL")]
+    store: Option<String>,
+    /// Use that prefix although another server has it. That one stops writing
+    #[arg(long, requires = "store")]
+    take_over: bool,
 }
 
 impl Serve {
     pub(crate) fn run(self, context: &Context) -> Outcome {
-        if self.reach.listen.is_none() {
-            return Err(usage("say how friends reach this provider: --listen 0.0.0.0:8750"));
+        if self.reach.listen.is_none() && self.reach.station.is_empty() {
+            return Err(usage("say how friends reach this provider: --listen 0.0.0.0:8750, or --station URL"));
         }
         let (signals, client) = (stop_signals()?, context.client_or_new()?);
-        let agent = lookback_agent::Agent::new(client.clone(), context.host(&client));
+        let mut host = context.host(&client);
+        self.store.map(|url| host.move_to_bucket(&url, self.take_over)).transpose()?;
+        let agent = lookback_agent::Agent::new(client.clone(), host);
         let mut ready = json!({});
-        self.reach.open(context, &agent, false, &mut ready)?;
+        let _announcement = self.reach.open(context, &client, &agent, false, &mut ready)?;
         work(context, &client, &agent, ready, signals)
+    }
+}
+
+/// Relay between devices that have no open port. It needs no key, keeps nothing, and can read nothing
+#[derive(Args)]
+#[command(
+    after_help = "Example:\n  lookback station --listen 0.0.0.0:8752\n  lookback serve --station http://station.example:8752"
+)]
+pub(crate) struct RunStation {
+    #[arg(long, value_name = "ADDR", value_parser = address)]
+    listen: SocketAddr,
+}
+
+impl RunStation {
+    pub(crate) fn run(self, context: &Context) -> Outcome {
+        let mut signals = stop_signals()?;
+        let url = format!("http://{}", lookback_agent::run_station(self.listen)?);
+        context.print(json!({ "listen": url }), || say!("The station is at {url}."))?;
+        signals.forever().next();
+        Ok(Exit::Done)
     }
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use clap::{Args, Subcommand};
-use lookback_core::{Callsign, ClientRef, Host, Npub, Party, Relationship, Standing, Terms, text};
+use lookback_core::{Callsign, ClientRef, Did, Host, Npub, Party, Relationship, Standing, Terms, text};
 use serde_json::{Value, json};
 
 use crate::{
@@ -65,6 +65,9 @@ pub(crate) enum Client {
         /// The label for a new client whose own callsign is taken
         #[arg(long, value_parser = parsed::<Callsign>)]
         callsign: Option<Callsign>,
+        /// Also take the backup@1 documents of this DID, within the same quota
+        #[arg(long, value_parser = parsed::<Did>)]
+        did: Option<Did>,
     },
     /// Turn down an invite
     Decline(Who),
@@ -173,9 +176,10 @@ impl Client {
                     false => print_table(&clients),
                 });
             }
-            Self::Accept { who, limits, append_only, keep_days, callsign } => {
+            Self::Accept { who, limits, append_only, keep_days, callsign, did } => {
                 let mut terms = limits.terms().unwrap_or_default();
                 (terms.append_only, terms.append_only_days, terms.callsign) = (append_only, keep_days, callsign);
+                terms.did = did;
                 let (client, total) = (host.accept(&who.parse()?, &terms)?, host.settings()?.max_total_storage_bytes);
                 if client.client_npub.is_none() {
                     tracing::warn!("the first key to claim this callsign gets the place; accepting an npub is safer");

@@ -3,13 +3,13 @@
 use std::{path::PathBuf, time::Duration};
 
 use clap::{Args, Subcommand};
-use lookback_core::{Client, ProviderConfig, Standing, Target, text};
+use lookback_core::{Client, ProviderConfig, Standing, Target, text, tunnel::Station};
 use serde_json::{Value, json};
 
 use super::client::Limits;
 use crate::{
     Outcome,
-    cli::{duration, usage as usage_error},
+    cli::{duration, parsed, usage as usage_error},
     context::Context,
     output::{confirm, local_time, say, table, usage},
 };
@@ -58,10 +58,14 @@ pub(crate) enum Provider {
     /// Invite a friend, or start a store on a disk. Every folder is then backed up there too
     #[command(after_help = "Examples:
   lookback provider add http://friend.example:8750 --every 3d
+  lookback provider add npub1… --station https://station.example
   lookback provider add /media/usb --max-snapshots 30")]
     Add {
         #[command(flatten)]
         which: Which,
+        /// A station at which to look for it; it is remembered
+        #[arg(long, value_name = "URL", value_parser = parsed::<Station>)]
+        station: Vec<Station>,
         #[command(flatten)]
         changes: Changes,
     },
@@ -141,7 +145,8 @@ impl Provider {
                     false => print_table(&providers),
                 });
             }
-            Self::Add { which, changes } => {
+            Self::Add { which, station, changes } => {
+                client.add_stations(&station)?;
                 changes.apply(&client, &client.add_provider(&client.target(&which.target)?)?)?
             }
             Self::Set { which, url, changes } => {

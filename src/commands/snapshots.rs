@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use crate::{
     Exit, Outcome,
-    cli::parsed,
+    cli::{parsed, usage},
     context::{Context, From, target},
     output::{local_time, report_problems, say, table},
     progress,
@@ -18,7 +18,7 @@ use crate::{
 #[derive(Args)]
 pub(crate) struct Snapshots {
     #[command(flatten)]
-    from: From,
+    pub(super) from: From,
 }
 
 impl Snapshots {
@@ -120,8 +120,8 @@ impl Verify {
 /// Delete one snapshot. What other snapshots share with it stays
 #[derive(Args)]
 pub(crate) struct Delete {
-    #[arg(value_parser = parsed::<SnapshotId>)]
-    id: SnapshotId,
+    /// A snapshot id, or the id of a backup@1 document that was pushed there
+    id: String,
     /// Where it is [default: the only provider]
     #[arg(long, value_name = "TARGET")]
     from: Option<PathBuf>,
@@ -134,7 +134,10 @@ impl Delete {
     pub(crate) fn run(self, context: &Context) -> Outcome {
         let client = context.client()?;
         let target = target(&client, self.from.as_deref())?.map_or_else(|| client.sole_target(), Ok)?;
-        client.delete_snapshot(&target, self.id)?;
-        context.print(json!({ "deleted": self.id }), || say!("Deleted snapshot {} at {target}.", self.id))
+        match self.id.starts_with("backup:") {
+            true => client.delete_document(&target, &self.id)?,
+            false => client.delete_snapshot(&target, parsed(&self.id).map_err(usage)?)?,
+        }
+        context.print(json!({ "deleted": self.id }), || say!("Deleted {} at {target}.", self.id))
     }
 }

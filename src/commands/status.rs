@@ -116,7 +116,7 @@ pub(crate) struct Ui {
 }
 
 /// Opens a page of ours by way of a private file: a command line, and the token in it, can be read by other users.
-pub(super) fn open_in_browser(context: &Context, url: &str) {
+pub(crate) fn open_in_browser(context: &Context, url: &str) {
     let has_desktop = ["DISPLAY", "WAYLAND_DISPLAY"].iter().any(|name| std::env::var_os(name).is_some());
     let path = context.data_dir.join("open-page.html");
     let page =

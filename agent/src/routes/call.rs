@@ -57,12 +57,16 @@ fn invalid(error: impl std::fmt::Display) -> Error {
 }
 
 pub(super) async fn read_body(body: Body, limit_bytes: usize) -> Result<Bytes> {
+    read_body_within(body, limit_bytes, BODY_TIMEOUT).await
+}
+
+pub(super) async fn read_body_within(body: Body, limit_bytes: usize, timeout: Duration) -> Result<Bytes> {
     let too_large =
         || Error::new(Code::TooLarge, format!("the body is cut short, or over {}", text::size(limit_bytes as u64)));
     if axum::body::HttpBody::size_hint(&body).lower() > limit_bytes as u64 {
         return Err(too_large());
     }
-    let read = tokio::time::timeout(BODY_TIMEOUT, axum::body::to_bytes(body, limit_bytes)).await;
+    let read = tokio::time::timeout(timeout, axum::body::to_bytes(body, limit_bytes)).await;
     read.map_err(|_| invalid("the body took too long"))?.map_err(|_| too_large())
 }
 

@@ -137,3 +137,34 @@ pub(super) fn restore(call: Call) -> Result<Response> {
         object!({ "success": true, "status": "downloading", "total_files": about.total_files, "total_bytes": about.total_bytes }),
     )
 }
+
+pub(super) fn discover(call: Call) -> Result<Response> {
+    const REMEMBERED: usize = 16;
+    #[derive(Deserialize)]
+    struct Asked {
+        timeout_seconds: Option<std::num::NonZeroU16>,
+    }
+    let timeout = std::time::Duration::from_secs(
+        call.body::<Asked>()?.timeout_seconds.map_or(30, |seconds| seconds.get().into()),
+    );
+    let discovery = std::sync::Arc::new(call.agent.client.discovery()?);
+    let (summary, mut recent) = (discovery.summary(), call.agent.discoveries.lock());
+    if recent.len() == REMEMBERED {
+        recent.remove(0);
+    }
+    recent.push(discovery.clone());
+    std::thread::spawn(move || discovery.run(timeout).inspect_err(|error| tracing::warn!("{error}")));
+    json(summary)
+}
+
+pub(super) fn discovery(call: Call) -> Result<Response> {
+    let id: String = call.param("discovery_id")?;
+    let summary = call
+        .agent
+        .discoveries
+        .lock()
+        .iter()
+        .find(|discovery| discovery.id() == id)
+        .map(|discovery| discovery.summary());
+    summary.map_or_else(|| Code::NotFound.fail("there is no such discovery; only the last few are kept"), json)
+}

@@ -28,7 +28,11 @@ impl Laptop {
         let client = Client::new(&at("data"), &at("cache"), Identity::generate(), clock);
         fs::create_dir(at("src")).unwrap();
         client.assign(&at("src"), &Target::Folder(at("disk"))).unwrap();
-        client.update_folder(&at("src"), |folder| (folder.scheduled, folder.interval_seconds) = (true, Some(6 * HOUR as u64))).unwrap();
+        client
+            .update_folder(&at("src"), |folder| {
+                (folder.scheduled, folder.interval_seconds) = (true, Some(6 * HOUR as u64))
+            })
+            .unwrap();
         client.update_settings(|settings| Ok(settings.notify_command.replace(String::new()))).unwrap();
         let laptop = Self { agent: Self::boot(&client), home, now };
         laptop.edit();
@@ -37,7 +41,8 @@ impl Laptop {
     }
 
     fn boot(client: &Client) -> Arc<Agent> {
-        let agent = Agent::new(client.clone(), Host::new(client.data_dir(), client.identity().clone(), client.clock().clone()));
+        let agent =
+            Agent::new(client.clone(), Host::new(client.data_dir(), client.identity().clone(), client.clock().clone()));
         agent.supervisor.state.lock().schedules = true;
         agent
     }

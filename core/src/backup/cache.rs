@@ -14,6 +14,7 @@ use tempfile::NamedTempFile;
 use super::{
     Job,
     spool::{Blocks, Spool, SpoolWriter, State},
+    thinning::{self, Usage},
 };
 use crate::{
     About, Archive, Entry, IoContext, Listed, PackId, Result,
@@ -27,12 +28,6 @@ use crate::{
 
 const FILES: &str = "files";
 const JOURNAL: &str = "journal";
-/// A pack of which less than this many percent is in use is not built on again, so that it can be freed.
-const MIN_LIVE_PERCENT: u64 = 60;
-/// Dead bytes in one pack that are not worth a rewrite.
-const NEGLIGIBLE_BYTES: u64 = 32 << 10;
-/// One backup rewrites at most a tenth of the snapshot, or this much if that is more.
-const MIN_REWRITE_BYTES: u64 = 32 << 20;
 
 pub(super) fn discard(folder: &Path) {
     let _ = fs::remove_file(folder.join(FILES));
@@ -45,6 +40,8 @@ pub(super) struct Trailer {
     pub pages: Vec<Pointer>,
     /// How many stored bytes of each pack the snapshot uses.
     pub live_bytes: HashMap<PackId, u64>,
+    /// The sequence number of the snapshot that first used each pack.
+    born: HashMap<PackId, u64>,
 }
 
 impl Trailer {
@@ -62,6 +59,7 @@ impl Trailer {
         for (pack, bytes) in &self.live_bytes {
             encoder.raw(&pack.0);
             encoder.number(*bytes);
+            encoder.number(self.born.get(pack).copied().unwrap_or(0));
         }
         self.pages.iter().for_each(|page| encoder.pointer(page));
         encoder.finish()
@@ -70,9 +68,13 @@ impl Trailer {
     fn decode(bytes: &[u8]) -> Result<Self> {
         let mut input = Decoder::new(bytes)?;
         let root_id = input.raw()?;
-        let live_bytes =
-            (0..input.number()?).map(|_| Ok((PackId(input.raw()?), input.number()?))).collect::<Result<_>>()?;
-        Ok(Self { root_id, live_bytes, pages: input.rest(Decoder::pointer)? })
+        let (mut live_bytes, mut born) = (HashMap::new(), HashMap::new());
+        for _ in 0..input.number()? {
+            let pack = PackId(input.raw()?);
+            live_bytes.insert(pack, input.number()?);
+            born.insert(pack, input.number()?);
+        }
+        Ok(Self { root_id, live_bytes, born, pages: input.rest(Decoder::pointer)? })
     }
 }
 
@@ -88,6 +90,9 @@ pub(super) struct Cache<'a> {
     pub describes: Option<About>,
     stored: BTreeMap<PackId, u64>,
     retired: HashSet<PackId>,
+    born: HashMap<PackId, u64>,
+    /// Of the snapshot that is being made.
+    sequence: u64,
     journal: Option<Blocks>,
     journal_end: Mutex<u64>,
 }
@@ -99,6 +104,7 @@ impl<'a> Cache<'a> {
         archive: &Archive,
         list: &[Listed],
         stored: BTreeMap<PackId, u64>,
+        sequence: u64,
     ) -> Result<Self> {
         let (keyring, folder) = (&*job.identity.keyring, job.cache_dir.clone());
         let mut cache = Self {
@@ -110,6 +116,8 @@ impl<'a> Cache<'a> {
             describes: None,
             stored,
             retired: HashSet::new(),
+            born: HashMap::new(),
+            sequence,
             journal: None,
             journal_end: Mutex::new(0),
         };
@@ -134,8 +142,14 @@ impl<'a> Cache<'a> {
         };
         let Some((spool, trailer, from_disk)) = loaded else { return Ok(cache) };
         if job.may_rewrite {
-            cache.retire(&trailer);
+            let age = |pack: &PackId| sequence.saturating_sub(trailer.born.get(pack).copied().unwrap_or(sequence));
+            let usage = |(name, live_bytes): (&PackId, &u64)| {
+                Some(Usage { name: *name, size: *cache.stored.get(name)?, live_bytes: *live_bytes, age: age(name) })
+            };
+            let kept = packed().filter(|listed| listed.source == Some(job.source)).count();
+            cache.retired = thinning::choose(trailer.live_bytes.iter().filter_map(usage).collect(), kept as u64);
         }
+        cache.born.clone_from(&trailer.born);
         let whole = trailer.live_bytes.keys().all(|pack| cache.stored.contains_key(pack));
         let same = |manifest: &crate::packed::manifest::Manifest| {
             manifest.about.status == crate::Status::Complete
@@ -186,8 +200,7 @@ impl<'a> Cache<'a> {
             let (snapshot, root) = (archive.open(listed)?, archive.packed_manifest(listed)?.root()?);
             for node in snapshot.entries_from(0) {
                 let mut entry = Entry::clone(&*node?);
-                entry.extents =
-                    snapshot.reader.extents(&entry, 0..entry.size)?.into_iter().map(|(_, extent)| extent).collect();
+                entry.extents = snapshot.unfolded(&entry)?;
                 entry.extents.iter().filter_map(|extent| extent.pointer()).for_each(|pointer| trailer.count(pointer));
                 writer.push(State::Ready, &entry, Stamp::default())?;
             }
@@ -206,23 +219,6 @@ impl<'a> Cache<'a> {
         }
         archive.pages.clear();
         Ok(Some((writer.finish()?, trailer, false)))
-    }
-
-    /// Chooses the mostly dead packs whose live chunks this backup reads and stores again.
-    fn retire(&mut self, trailer: &Trailer) {
-        let sparse = |(pack, live): (&PackId, &u64)| {
-            let size = *self.stored.get(pack)?;
-            (live * 100 < size * MIN_LIVE_PERCENT && size - live > NEGLIGIBLE_BYTES)
-                .then(|| (live * 1000 / size, *live, *pack))
-        };
-        let mut candidates: Vec<_> = trailer.live_bytes.iter().filter_map(sparse).collect();
-        candidates.sort();
-        let mut budget = (trailer.live_bytes.values().sum::<u64>() / 10).max(MIN_REWRITE_BYTES);
-        for (_, live, pack) in candidates {
-            let Some(left) = budget.checked_sub(live) else { break };
-            budget = left;
-            self.retired.insert(pack);
-        }
     }
 
     pub(super) fn is_stored(&self, pointer: &Pointer) -> bool {
@@ -259,7 +255,9 @@ impl<'a> Cache<'a> {
     }
 
     /// Not synced: a torn cache fails its checks and is rebuilt.
-    pub(super) fn replace(&self, file: NamedTempFile, spool: &Spool, trailer: &Trailer) {
+    pub(super) fn replace(&self, file: NamedTempFile, spool: &Spool, trailer: &mut Trailer) {
+        let born = |pack: &PackId| (*pack, self.born.get(pack).copied().unwrap_or(self.sequence));
+        trailer.born = trailer.live_bytes.keys().map(born).collect();
         if spool.append_trailer(&trailer.encode()).is_ok() && file.persist(self.folder.join(FILES)).is_ok() {
             let _ = fs::remove_file(self.folder.join(JOURNAL));
         }

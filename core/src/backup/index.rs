@@ -57,8 +57,7 @@ pub(super) fn write(
             // Names outside the folder do not count: the snapshot has only these.
             entry.links = scan.links.get(&entry.link_group).copied().unwrap_or(1);
             entry.link_group = if entry.links > 1 { entry.link_group } else { 0 };
-            about.total_files += 1;
-            about.total_bytes += if entry.is_file() { entry.size } else { 0 };
+            about.count(&entry);
         } else if entry.name.is_empty() {
             about.root_access = (entry.mode, entry.uid, entry.gid);
         }
@@ -70,7 +69,7 @@ pub(super) fn write(
     pages.iter().for_each(|page| trailer.count(page));
     (trailer.root_id, trailer.pages) = (root.pointer.id, pages);
     // Saved before the commit: should that fail, the next attempt need not read these files again.
-    cache.replace(file, &next_cache.finish()?, &trailer);
+    cache.replace(file, &next_cache.finish()?, &mut trailer);
     let mut packs: Vec<PackId> = trailer.live_bytes.into_keys().collect();
     packs.sort();
     Ok(Index { root, packs })

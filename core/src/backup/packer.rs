@@ -16,7 +16,7 @@ use bytes::Bytes;
 use crossbeam_channel::{Sender, bounded};
 use parking_lot::Mutex;
 
-use super::{Job, cache::Cache};
+use super::{Job, cache::Cache, scan::Scan};
 use crate::{
     Class, Code, Counter, Entry, Error, PackId, Result, SnapshotId,
     entry::Extent,
@@ -31,6 +31,7 @@ use crate::{
 
 /// While one pack is synced or waits for its answer, the next is on the wire.
 const UPLOADERS: usize = 3;
+const SMALL_PACK_BYTES: u64 = 1 << 20;
 /// About what an entry takes in the index.
 const INDEX_BYTES_PER_FILE: u64 = 110;
 
@@ -76,9 +77,9 @@ pub(super) struct Shipper<'a> {
 }
 
 impl<'a> Shipper<'a> {
-    pub(super) fn new(job: &'a Job, cache: &'a Cache, begun: &Begun, new_files: u64) -> Self {
+    pub(super) fn new(job: &'a Job, cache: &'a Cache, begun: &Begun, scan: &Scan) -> Self {
         let available = begun.available_bytes.unwrap_or(u64::MAX);
-        let budget_bytes = match (new_files * INDEX_BYTES_PER_FILE).checked_sub(begun.headroom_bytes) {
+        let budget_bytes = match (scan.files_to_read * INDEX_BYTES_PER_FILE).checked_sub(begun.headroom_bytes) {
             Some(excess) => available.saturating_sub(excess).max(available / 3),
             None => u64::MAX,
         };
@@ -87,7 +88,10 @@ impl<'a> Shipper<'a> {
             cache,
             upload: begun.snapshot_id,
             // Near the quota packs are small, so that the one that no longer fits takes little with it.
-            pack_bytes: (available / 16).clamp(64 << 10, TARGET_PACK_BYTES as u64) as usize,
+            // So are those of a small folder, so that they can be freed one by one.
+            pack_bytes: (available / 16)
+                .min((scan.bytes / 64).max(SMALL_PACK_BYTES))
+                .clamp(64 << 10, TARGET_PACK_BYTES as u64) as usize,
             budget_bytes,
             shipped_bytes: AtomicU64::new(0),
             next_frame: AtomicU32::new(0),

@@ -31,13 +31,11 @@ use crate::{
     local::{self, Cursor, Stamp},
     packed::{
         Pointer,
-        chunker::{Chunker, MAX_CHUNK_BYTES, MIN_CHUNK_BYTES},
+        chunker::{Chunker, MAX_CHUNK_BYTES, MIN_CHUNK_BYTES, SHARED_FRAME_BYTES},
     },
     parallel,
 };
 
-/// Small files share a frame until it holds this much: enough for zstd to work well, little to fetch for one file.
-const SHARED_FRAME_BYTES: usize = 256 << 10;
 /// Files are handed to threads, and frames to packs, in runs of this size.
 const BATCH_BYTES: usize = 4 << 20;
 /// What a file weighs in a batch at least, since opening it costs as much as reading that.

@@ -26,6 +26,8 @@ pub enum Target {
     Named(ClientRef),
     /// An export, to read from.
     File(PathBuf),
+    /// A backup@1 document at a provider, to read from: the address and the id.
+    Document(String, String),
 }
 
 impl Target {
@@ -45,6 +47,7 @@ impl fmt::Display for Target {
         match self {
             Self::Url(url) => url.fmt(f),
             Self::Named(name) => name.fmt(f),
+            Self::Document(url, id) => write!(f, "{url}/backup/{id}"),
             Self::Folder(path) | Self::File(path) => text::escape_path(path).fmt(f),
         }
     }
@@ -69,7 +72,7 @@ pub(crate) struct Connection {
     pub remote: bool,
 }
 
-enum Peer {
+pub(super) enum Peer {
     Folder(Arc<Host>),
     Http(Arc<HttpProvider>),
 }
@@ -81,6 +84,9 @@ impl Client {
     /// A word is a callsign if it is a known one or looks like one; else it is a path.
     pub fn target(&self, typed: &Path) -> Result<Target> {
         let word = typed.to_str().unwrap_or_default().trim();
+        if let Some((url, id)) = word.split_once("/backup/").filter(|(url, _)| url.contains("://")) {
+            return Ok(Target::Document(base_url(url)?.origin().ascii_serialization(), id.to_owned()));
+        }
         if word.contains("://") {
             return Ok(Target::Url(base_url(word)?.origin().ascii_serialization()));
         }
@@ -115,7 +121,12 @@ impl Client {
         hex::encode(&self.identity.keyring.identify(place.to_string().as_bytes())[..8])
     }
 
-    fn reach(&self, target: &Target, config: Option<&ProviderConfig>, options: &LinkOptions) -> Result<(Peer, String)> {
+    pub(super) fn reach(
+        &self,
+        target: &Target,
+        config: Option<&ProviderConfig>,
+        options: &LinkOptions,
+    ) -> Result<(Peer, String)> {
         if let Some(folder) = config.and_then(|config| config.folder.as_deref()).or(target.folder()) {
             let host = Host::for_folder(folder, self.identity.clone(), self.clock.clone());
             return Ok((Peer::Folder(Arc::new(host)), self.scope(&text::escape_path(folder))));
@@ -129,24 +140,12 @@ impl Client {
                 let (link, key) = self.route(name, config, options)?;
                 (link, key, key.map_or(name.to_string(), |key| key.to_string()))
             }
-            _ => return Code::InvalidInput.fail(format!("{target} is a file, not a provider")),
+            _ => return Code::InvalidInput.fail(format!("{target} is an export, not a provider")),
         };
         Ok((
             Peer::Http(Arc::new(HttpProvider::new(link, self.identity.clone(), self.clock.clone(), key))),
             self.scope(&scope),
         ))
-    }
-
-    fn route(
-        &self,
-        name: &ClientRef,
-        config: Option<&ProviderConfig>,
-        options: &LinkOptions,
-    ) -> Result<(Link, Option<crate::Npub>)> {
-        match config.and_then(|config| Some((config.url.as_ref()?, config.provider_npub))) {
-            Some((url, key)) => Ok((Link::direct(url, options.clone())?, key)),
-            None => Code::ProviderOffline.fail(format!("no address is known for {name}")),
-        }
     }
 
     fn connection(&self, peer: Peer, config: Option<ProviderConfig>, scope: String) -> Result<Connection> {
@@ -300,6 +299,9 @@ impl Client {
     }
 
     fn archive_at(&self, target: &Target, reading: Reading, monitor: &Monitor) -> Result<Archive> {
+        if matches!(target, Target::File(_) | Target::Document(..)) {
+            return self.open_export(target, monitor);
+        }
         let mut options = LinkOptions::patient(monitor);
         let has_mirrors = reading != Reading::Check && self.providers().is_ok_and(|providers| providers.len() > 1);
         if reading == Reading::Browse || has_mirrors {

@@ -10,6 +10,7 @@ use crate::{
     Callsign, ClientRef, Code, Error, IoContext, LinkOptions, Message, Npub, Party, Result, Standing,
     clock::lenient_time,
     durable,
+    escrow::{Hints, ProviderHint},
     json_file::{self, Unknown},
     protocol::Grant,
     text,
@@ -151,7 +152,7 @@ impl Client {
             Target::Folder(folder) => config.folder.as_deref().is_some_and(|own| crate::resolve(own) == *folder),
             Target::Named(ClientRef::Key(npub)) => config.provider_npub == Some(*npub),
             Target::Named(ClientRef::Callsign(callsign)) => config.provider_callsign == *callsign,
-            Target::File(_) => false,
+            Target::File(_) | Target::Document(..) => false,
         }))
     }
 
@@ -200,6 +201,29 @@ impl Client {
         self.save_provider(config)
     }
 
+    /// Where a new machine would find this one's backups.
+    pub fn hints(&self) -> Result<Hints> {
+        let elsewhere = |config: &ProviderConfig| config.folder.as_ref() != Some(&self.data_dir);
+        let hint = |config: ProviderConfig| ProviderHint {
+            callsign: config.provider_callsign,
+            npub: config.provider_npub,
+            url: config.url,
+            folder: config.folder,
+        };
+        Ok(Hints {
+            providers: self.providers()?.into_iter().filter(elsewhere).map(hint).collect(),
+            stations: self.settings()?.stations,
+        })
+    }
+
+    /// Remembers the providers and stations that came with a recovered key. Nobody is contacted.
+    pub fn take_hints(&self, hints: &Hints) -> Result<()> {
+        for ProviderHint { callsign, npub, url, folder } in hints.providers.iter().cloned() {
+            self.remember_provider(callsign, (npub, folder), |config| config.url = config.url.take().or(url))?;
+        }
+        self.add_stations(&hints.stations)
+    }
+
     /// Sends the invite, or starts a store in a folder. From now on every folder goes there.
     pub fn add_provider(&self, target: &Target) -> Result<ProviderConfig> {
         let (_, config, _) = self.enrol(target, &LinkOptions::default(), true)?;
@@ -244,6 +268,7 @@ impl Client {
                 Ok(list) => list
                     .iter()
                     .try_for_each(|listed| provider.delete(listed.snapshot_id))
+                    .and_then(|()| provider.documents()?.iter().try_for_each(|id| provider.delete_document(id)))
                     .and_then(|()| provider.purge())?,
                 Err(error) if matches!(error.code(), Code::RelationshipNotActive | Code::AuthFailed) => {}
                 Err(error) => return Err(error),

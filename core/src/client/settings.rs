@@ -7,12 +7,13 @@ use serde::{Deserialize, Serialize};
 
 use super::Client;
 use crate::{
-    Callsign, Code, Result, SourceTag,
+    Callsign, Code, Relay, Result, SourceTag,
     clock::lenient_time,
     crypto,
     json_file::{self, Unknown, raw_path},
     local::compile_excludes,
     text,
+    tunnel::Station,
 };
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -25,7 +26,10 @@ pub struct ClientSettings {
     /// Names this machine in `sources/`. The host name, unless it is set.
     pub device_name: Option<String>,
     pub folders: Vec<FolderConfig>,
-    pub stations: Vec<String>,
+    /// Where providers with no direct address are looked for.
+    pub stations: Vec<Station>,
+    /// The Nostr relays that the key was published on.
+    pub key_relays: Vec<Relay>,
     pub upload_bytes_per_second: Option<u64>,
     /// The bound on the mount's cache of ciphertext.
     pub cache_bytes: u64,
@@ -47,6 +51,7 @@ impl Default for ClientSettings {
             device_name: None,
             folders: Vec::new(),
             stations: Vec::new(),
+            key_relays: Vec::new(),
             upload_bytes_per_second: None,
             cache_bytes: 1 << 30,
             notify_command: None,
@@ -198,6 +203,15 @@ impl Client {
                 });
             change(&mut settings.folders[index]);
             Ok(settings.folders[index].clone())
+        })
+    }
+
+    /// From now on providers are looked for at these stations too.
+    pub fn add_stations(&self, stations: &[Station]) -> Result<()> {
+        self.update_settings(|settings| {
+            settings.stations.retain(|known| !stations.contains(known));
+            settings.stations.splice(..0, stations.iter().cloned());
+            Ok(())
         })
     }
 

@@ -13,7 +13,7 @@ use crate::{Access, Entry, IoContext, Kind, Monitor, Node, Result, Snapshot, par
 const BLOCK_BYTES: usize = 512;
 const OUTPUT: &str = "the archive";
 
-fn pad(output: &mut dyn Write, len: u64) -> io::Result<()> {
+pub(crate) fn pad(output: &mut dyn Write, len: u64) -> io::Result<()> {
     output.write_all(&[0; BLOCK_BYTES][..(len.next_multiple_of(BLOCK_BYTES as u64) - len) as usize])
 }
 
@@ -25,7 +25,7 @@ fn pax_record(key: &[u8], value: &[u8]) -> Vec<u8> {
 }
 
 /// Writes the header of `entry` under `path`; with `same_as`, as a hard link to that earlier path.
-pub(super) fn write_header(
+pub(crate) fn write_header(
     output: &mut dyn Write,
     entry: &Entry,
     path: &[u8],
@@ -84,12 +84,7 @@ pub(super) fn write_header(
     output.write_all(header.as_bytes())
 }
 
-pub(super) fn write_content(
-    snapshot: &Arc<Snapshot>,
-    node: &Node,
-    output: &mut dyn Write,
-    monitor: &Monitor,
-) -> Result<()> {
+fn write_content(snapshot: &Arc<Snapshot>, node: &Node, output: &mut dyn Write, monitor: &Monitor) -> Result<()> {
     let written = snapshot.open(node.clone(), Access::Whole).read_all(|bytes| {
         monitor.advance(0, bytes.len() as u64);
         output.write_all(&bytes).at("write", OUTPUT)
@@ -98,7 +93,7 @@ pub(super) fn write_content(
     pad(output, node.size).at("write", OUTPUT)
 }
 
-pub(super) fn write_end(output: &mut dyn Write) -> Result<()> {
+pub(crate) fn write_end(output: &mut dyn Write) -> Result<()> {
     output.write_all(&[0; 2 * BLOCK_BYTES]).and_then(|()| output.flush()).at("write", OUTPUT)
 }
 

@@ -40,6 +40,12 @@ pub(crate) struct File {
     pub unknown: Unknown,
 }
 
+impl File {
+    pub(crate) fn portable_path(&self, backslashes: bool) -> String {
+        if backslashes { self.path.replace('\\', "/") } else { self.path.clone() }
+    }
+}
+
 /// The union of both dialects' fields.
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
@@ -79,6 +85,11 @@ impl Manifest {
             return Err(Error::damaged(format_args!("the provider sent the manifest of {}", manifest.snapshot_id)));
         }
         Ok((manifest, dialect))
+    }
+
+    /// The app writes its platform's separator. Ours is always a slash, so there a backslash is part of a name.
+    pub(crate) fn uses_backslashes(&self) -> bool {
+        self.lookback.is_none() && !self.files.iter().any(|file| file.path.contains('/'))
     }
 
     /// Brings the totals into line with the files, and seals it.

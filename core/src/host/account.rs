@@ -243,4 +243,12 @@ impl Provider for Account {
     fn purge(&self) -> Result<()> {
         Account::purge(self)
     }
+
+    fn documents(&self) -> Result<Vec<String>> {
+        Account::documents(self)
+    }
+
+    fn delete_document(&self, id: &str) -> Result<()> {
+        Account::delete_document(self, id)
+    }
 }

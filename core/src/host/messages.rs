@@ -1,14 +1,24 @@
 //! The provider's answer to each of the specification's messages.
 
-use std::sync::Arc;
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use super::{ClientRef, Host, Party, Relationship, Standing, account::stranger};
 use crate::{
-    Code, Error, Result, SnapshotId, crypto,
-    protocol::{Attachments, Caller, Completion, Grant, Message, Receipt, Signed, malformed},
+    Code, Error, Manifests, Origin, Result, SnapshotId, Status, crypto,
+    protocol::{
+        Attachments, Caller, Completion, Grant, Message, Receipt, Signed,
+        discovery::{self, Holding},
+        malformed,
+    },
     provider::{Begin, Commit, Committed, decode_packs},
     text,
 };
+
+/// Looking at a store takes longer than finding no client, so every answer to a discovery takes at least this.
+const DISCOVERY_TIME: Duration = Duration::from_millis(60);
 
 fn snapshot_id(event: &Signed) -> Result<SnapshotId> {
     event.tag("snapshot_id").ok_or_else(|| malformed("it has no `snapshot_id` tag"))?.parse()
@@ -65,10 +75,39 @@ impl Host {
                 let client = self.change_standing(&ClientRef::Key(event.author()), Party::Client, standing)?;
                 self.grant("backup_status_change", "status_change", event, &client)
             }
+            discovery::CHALLENGE => {
+                discovery::answer(&self.identity, &self.clock, message, |event| self.holding(event))
+            }
+            "backup_did" => self.register_did(self.admit(message, "did")?),
             "backup_start" => self.start(self.admit(message, "start")?),
             "backup_complete" => self.complete(self.admit(message, "complete")?, message.fields_as()?),
             other => Err(malformed(format_args!("\"{}\" is not a type that a provider takes", text::from_peer(other)))),
         }
+    }
+
+    fn holding(self: &Arc<Self>, asked: &Signed) -> Result<Holding> {
+        // Strangers ask too, so this memory is a bounded one of its own.
+        if self.challenges.lock().put(asked.0.id, ()).is_some() {
+            return Code::AuthFailed.fail("this event has been used before; sign a new one");
+        }
+        let look = || {
+            let account = self.account(asked.author())?;
+            let (client, mut list) = (account.relationship()?, account.list(Manifests::None)?);
+            list.retain(|listed| listed.status.is_published());
+            Ok::<_, Error>(Holding {
+                is_provider: true,
+                status: client.status,
+                max_storage_bytes: client.max_storage_bytes,
+                snapshot_count: list.len() as u64,
+                latest_snapshot: list
+                    .iter()
+                    .find(|listed| listed.status == Status::Complete)
+                    .map(|listed| listed.snapshot_id),
+            })
+        };
+        let (started, holding) = (Instant::now(), look().unwrap_or_default());
+        std::thread::sleep(DISCOVERY_TIME.saturating_sub(started.elapsed()));
+        Ok(holding)
     }
 
     /// For a client that stays connected after `asked` was answered: the message that tells it of a change since

@@ -7,7 +7,7 @@ use crate::{
     Callsign, Code, Error, Npub, Result,
     durable::{self, Lock},
     json_file,
-    store::{FolderStore, Store},
+    store::{self, FolderStore, Store},
 };
 
 /// Anyone can send an invite, and each takes a folder.
@@ -42,10 +42,36 @@ impl Host {
         json_file::write(&self.root.join("settings.json"), &settings).map(|()| settings)
     }
 
-    /// Checks the settings, and writes the defaults where there are none, for the owner to edit.
+    /// Makes this the one server of its data dir and its store. Checks the settings, and writes the defaults where
+    /// there are none, for the owner to edit.
     pub fn prepare(&self) -> Result<()> {
-        if self.root.join("settings.json").exists() { self.settings() } else { self.update_settings(|_| Ok(())) }
-            .map(drop)
+        let mut serving = self.serving.lock();
+        if serving.is_none() {
+            *serving = Lock::try_take(&self.root.join(".serving"))?;
+        }
+        if serving.is_none() {
+            return Code::Conflict
+                .fail("another process is serving this data dir, and two would each grant the whole quota");
+        }
+        if self.root.join("settings.json").exists() { self.settings() } else { self.update_settings(|_| Ok(())) }?;
+        self.store.claim(false)
+    }
+
+    /// Keeps clients' data under `s3://bucket/prefix` from now on. With `take_over`, even if another server has it.
+    pub fn move_to_bucket(&mut self, url: &str, take_over: bool) -> Result<()> {
+        let bucket = store::Bucket::new(url, &self.root)?;
+        if !bucket.is_chosen() {
+            for callsign in self.callsigns_on_disk()? {
+                if !self.store.folders(&callsign.0)?.is_empty() {
+                    return Code::Conflict.fail(format!(
+                        "{callsign} has backups in the present store, which a new one would hide; use another data dir"
+                    ));
+                }
+            }
+        }
+        bucket.claim(take_over).and_then(|()| bucket.choose())?;
+        self.store = std::sync::Arc::new(bucket);
+        Ok(())
     }
 
     pub(super) fn callsigns_on_disk(&self) -> Result<Vec<Callsign>> {
@@ -139,6 +165,10 @@ impl Host {
         }
         client.max_storage_bytes = terms.max_storage_bytes.or(client.max_storage_bytes);
         client.max_snapshots = terms.max_snapshots.or(client.max_snapshots);
+        if let Some(did) = &terms.did {
+            self.check_did_is_free(did, &client.client_callsign)?;
+            client.did = Some(did.clone());
+        }
         let days = terms.append_only_days.or(client.append_only_days);
         client.append_only_days = match terms.append_only {
             Some(true) => days.or(Some(DEFAULT_APPEND_ONLY_DAYS)),

@@ -5,7 +5,7 @@ use std::{fmt, str::FromStr};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use crate::{Callsign, Code, Error, Npub, Result, Status, clock::lenient_time, json_file::Unknown};
+use crate::{Callsign, Code, Did, Error, Npub, Result, Status, clock::lenient_time, json_file::Unknown};
 
 /// `backups/settings.json`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -91,6 +91,9 @@ pub struct Relationship {
     /// Set under `--append-only`: retention drops nothing younger than this.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub append_only_days: Option<u32>,
+    /// The owner of its backup@1 documents.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub did: Option<Did>,
     /// It was accepted once, so it may hold data even while a new invite is pending or declined.
     #[serde(default)]
     pub(super) was_accepted: bool,
@@ -117,6 +120,7 @@ impl Relationship {
             last_backup_status: None,
             paused_by: Vec::new(),
             append_only_days: None,
+            did: None,
             was_accepted: false,
             unknown: Unknown::new(),
         }
@@ -208,4 +212,6 @@ pub struct Terms {
     pub append_only_days: Option<u32>,
     /// The label for a new key whose own callsign is taken.
     pub callsign: Option<Callsign>,
+    /// For a backup@1 client that cannot prove its own.
+    pub did: Option<Did>,
 }

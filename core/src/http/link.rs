@@ -92,6 +92,10 @@ impl Request {
         Self { body, ..self }
     }
 
+    pub(crate) fn within(self, silence: Duration) -> Self {
+        Self { silence, ..self }
+    }
+
     /// The peer has real work to do before it answers.
     pub(crate) fn slow(self) -> Self {
         Self { silence: WRITE_SILENCE, ..self }

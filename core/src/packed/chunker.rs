@@ -9,6 +9,9 @@ pub(crate) const MIN_CHUNK_BYTES: usize = 256 << 10;
 const AVERAGE_CHUNK_BYTES: usize = 512 << 10;
 pub(crate) const MAX_CHUNK_BYTES: usize = 2 << 20;
 
+/// Small files share a frame until it holds this much: enough for zstd to work well, little to fetch for one file.
+pub(crate) const SHARED_FRAME_BYTES: usize = 256 << 10;
+
 pub(crate) struct Chunker {
     gear: [u64; 256],
     shifted_gear: [u64; 256],

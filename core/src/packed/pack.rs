@@ -152,21 +152,10 @@ impl PackOpener {
     }
 }
 
-/// The plaintext of every frame of a whole pack, by way of its table. The pack's own header gives the key,
-/// so this shows what a pack holds, not who wrote it.
-pub(crate) fn open_whole(keyring: &Keyring, pack: &[u8]) -> Result<Vec<Bytes>> {
-    let malformed = || Error::damaged("a pack is malformed");
-    let (body, table_offset) = pack.split_last_chunk().ok_or_else(malformed)?;
-    let ephemeral = body.strip_prefix(MAGIC).and_then(|_| body.get(MAGIC.len()..HEADER_BYTES)).ok_or_else(malformed)?;
-    let opener = PackOpener(keyring.cipher_for(ephemeral, KEY_LABEL)?);
-    let table_offset = u32::from_le_bytes(*table_offset);
-    let table = opener.open_at(table_offset, body.get(table_offset as usize..).ok_or_else(malformed)?, 0)?;
-    let fields: Vec<u32> = table.as_chunks().0.iter().map(|field| u32::from_le_bytes(*field)).collect();
-    let open = |&[offset, sealed_len, plain_len]: &[u32; 3]| {
-        let sealed = body.get(offset as usize..offset as usize + sealed_len as usize).ok_or_else(malformed)?;
-        opener.open_at(offset, sealed, plain_len.min(MAX_FRAME_BYTES))
-    };
-    fields.as_chunks().0.iter().map(open).collect()
+/// The size of a pack that holds so many frames, of so many sealed bytes in all.
+pub(crate) fn size_with(frames: u64, sealed_bytes: u64) -> u64 {
+    let table = (FRAME_HEADER_BYTES as u64 + 12 * frames + TAG_BYTES as u64).next_multiple_of(PADDING_BYTES as u64);
+    HEADER_BYTES as u64 + sealed_bytes + table + 4
 }
 
 #[cfg(test)]
@@ -184,10 +173,9 @@ mod tests {
             writer.seal().unwrap()
         };
         let (pack, forged) = (write(), write());
-        assert_eq!(open_whole(&keyring, &pack.bytes).unwrap(), contents);
 
         let [first, second] = &pack.frames[..] else { panic!("two frames were added") };
-        assert_eq!((first.sealed_len, second.sealed_len), (1024, 1024));
+        assert_eq!((first.sealed_len, second.sealed_len, size_with(2, 2048)), (1024, 1024, pack.bytes.len() as u64));
         let sealed = |pack: &SealedPack, frame: &Frame| pack.bytes.slice(frame.offset as usize..frame.end() as usize);
         let opener = PackOpener::new(&keyring, &first.pack).unwrap();
         assert_eq!(opener.open(first, &sealed(&pack, first)).unwrap(), contents[0]);

@@ -10,6 +10,17 @@ use crate::{Clock, Code, Error, Identity, Npub, Result, crypto, text};
 pub(super) const FRESH_SECONDS: i64 = 300;
 const MESSAGE_KIND: u16 = 30000;
 
+pub(crate) fn check_skew(signed_at: i64, clock: &Clock) -> Result<()> {
+    let skew = clock.now().as_second().saturating_sub(signed_at);
+    if skew.unsigned_abs() <= FRESH_SECONDS as u64 {
+        return Ok(());
+    }
+    let (amount, way) = (text::duration(skew.unsigned_abs()), if skew > 0 { "behind" } else { "ahead of" });
+    Code::AuthFailed.fail(format!(
+        "clock skew: the sender's time is {amount} {way} the receiver's, and 5 minutes are allowed; set both clocks"
+    ))
+}
+
 /// A Nostr event. Having one proves nothing until it has been checked.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(transparent)]
@@ -92,14 +103,7 @@ impl Signed {
     }
 
     pub(crate) fn check_fresh(&self, clock: &Clock) -> Result<()> {
-        let skew = clock.now().as_second().saturating_sub(self.created_at());
-        if skew.unsigned_abs() <= FRESH_SECONDS as u64 {
-            return Ok(());
-        }
-        let (amount, way) = (text::duration(skew.unsigned_abs()), if skew > 0 { "behind" } else { "ahead of" });
-        Code::AuthFailed.fail(format!(
-            "clock skew: the event's time is {amount} {way} the receiver's, and 5 minutes are allowed; set both clocks"
-        ))
+        check_skew(self.created_at(), clock)
     }
 
     /// Checks all but the time, which a stored receipt has outlived.

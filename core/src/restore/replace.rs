@@ -43,9 +43,10 @@ impl<'a> Restore<'a> {
     /// Compares the folder with the snapshot. Files that match the snapshot's excludes or `excludes` are left alone.
     pub fn plan_replacement(&'a self, excludes: &[String]) -> Result<Replacement<'a>> {
         let about = self.snapshot.about();
-        if about.status != Status::Complete {
-            return Code::Conflict
-                .fail("a partial snapshot lacks files, so it cannot replace a folder; restore it without --replace");
+        if about.status != Status::Complete || about.excerpt {
+            return Code::Conflict.fail(
+                "this holds only part of the folder, so it cannot replace it; restore it with --into and no --replace",
+            );
         }
         fs::create_dir_all(&self.into).at("create", &self.into)?;
         let ours = [format!("/{STAGING}"), format!("/{DISPLACED}-*")];

@@ -1,0 +1,20 @@
+//! backup@1: one signed JSON document that lists its paths in clear and holds one sealed, compressed tar.
+//! It cannot be read in part, so it is held whole in memory, and its size is limited.
+
+mod document;
+mod keys;
+mod read;
+mod request;
+mod write;
+
+pub(crate) use self::{
+    document::checked_id,
+    keys::Keys,
+    read::{Shelf, open},
+    write::write,
+};
+pub use self::{
+    document::{Document, MAX_DOCUMENT_BYTES},
+    keys::{Did, Foreign, Recipient},
+    request::DidCaller,
+};

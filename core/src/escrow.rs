@@ -1,0 +1,211 @@
+//! Keeps the key on Nostr relays, sealed under a passphrase or a passkey, with hints of where the backups are.
+//! A relay is trusted for nothing: every event is checked against the npub, and the newest one counts.
+
+mod envelope;
+mod passphrase;
+mod relay;
+
+use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
+
+use self::envelope::Envelope;
+pub use self::{
+    envelope::{Unlock, Wrap},
+    passphrase::Passphrase,
+    relay::Relay,
+};
+use crate::{Callsign, Client, Code, Error, Identity, Npub, Result, Signed, parallel, tunnel::Station};
+
+/// NIP-78: an application's data.
+const KIND: u16 = 30078;
+/// NIP-09: a request to delete.
+const DELETION_KIND: u16 = 5;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct ProviderHint {
+    pub callsign: Callsign,
+    pub npub: Option<Npub>,
+    pub url: Option<String>,
+    pub folder: Option<PathBuf>,
+}
+
+/// Where a new machine should look.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Hints {
+    pub(crate) providers: Vec<ProviderHint>,
+    pub(crate) stations: Vec<Station>,
+}
+
+/// How one relay stands.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Report {
+    pub relay: Relay,
+    pub ok: bool,
+    pub detail: String,
+}
+
+impl Report {
+    fn of(relay: &Relay, outcome: Result<&str>) -> Self {
+        Self {
+            relay: relay.clone(),
+            ok: outcome.is_ok(),
+            detail: outcome.map_or_else(|error| error.message().into(), String::from),
+        }
+    }
+}
+
+/// What some relays hold for one key under one wrap.
+pub struct Escrow {
+    npub: Npub,
+    held: Vec<(Relay, Result<Vec<Signed>>)>,
+}
+
+impl Escrow {
+    pub fn fetch(npub: Npub, relays: &[Relay], wrap: Wrap) -> Result<Self> {
+        let mut unique = relays.to_vec();
+        unique.sort();
+        unique.dedup();
+        let held = parallel::map(unique, |relay| {
+            let events = relay.fetch(npub, KIND, wrap.d_tag());
+            Ok((relay, events))
+        })?;
+        Ok(Self { npub, held })
+    }
+
+    fn events(&self) -> impl Iterator<Item = &Signed> {
+        self.held.iter().flat_map(|(_, events)| events.iter().flatten())
+    }
+
+    fn newest_time(&self) -> Option<i64> {
+        self.events().map(Signed::created_at).max()
+    }
+
+    /// Each publication with the envelopes that were found of it, newest first.
+    fn editions(&self) -> Vec<(i64, Vec<Envelope>)> {
+        let mut editions = std::collections::BTreeMap::<_, Vec<Envelope>>::new();
+        for event in self.events() {
+            if let Ok(envelope) = event.content::<Envelope>() {
+                editions.entry((event.created_at(), envelope.nonce.clone())).or_default().push(envelope);
+            }
+        }
+        editions.into_iter().rev().map(|((time, _), envelopes)| (time, envelopes)).collect()
+    }
+
+    /// Fails unless some relay has an envelope, and says what each relay answered.
+    pub fn require_any(&self) -> Result<()> {
+        if !self.editions().is_empty() {
+            return Ok(());
+        }
+        let reached = self.held.iter().any(|(_, events)| events.is_ok());
+        let causes: Vec<String> =
+            self.reports().into_iter().map(|report| format!("{}: {}", report.relay, report.detail)).collect();
+        let message =
+            format!("no key of {} was found ({}); check the npub, and try other relays", self.npub, causes.join("; "));
+        Err(Error::new(if reached { Code::NotFound } else { Code::ProviderOffline }, message))
+    }
+
+    /// The passkeys that could open it, in Base64.
+    pub fn credential_ids(&self) -> Vec<String> {
+        self.editions().iter().filter_map(|(_, envelopes)| envelopes[0].credential_id()).collect()
+    }
+
+    /// Opens the newest envelope. An older one holds the same key, so it serves where the newest does not open.
+    pub fn open(&self, unlock: &Unlock) -> Result<(Identity, Hints)> {
+        self.require_any()?;
+        let mut first_failure = None;
+        for (time, envelopes) in self.editions() {
+            match Envelope::open(&envelopes, self.npub, unlock) {
+                Ok(opened) => {
+                    if Some(time) != self.newest_time() {
+                        tracing::warn!(
+                            "this is an older copy, which was replaced or withdrawn; what it says of providers may be out of date"
+                        );
+                    }
+                    return Ok(opened);
+                }
+                Err(error) => first_failure = first_failure.or(Some(error)),
+            }
+        }
+        Err(first_failure.expect("there is an edition"))
+    }
+
+    /// Whether each relay has the newest envelope.
+    pub fn reports(&self) -> Vec<Report> {
+        let judge = |events: &Vec<Signed>| match events.iter().max_by_key(|event| event.created_at()) {
+            None => Code::NotFound.fail("has no copy"),
+            Some(event) if event.0.content.is_empty() => Code::NotFound.fail("the key was withdrawn"),
+            Some(event) if Some(event.created_at()) != self.newest_time() => {
+                Code::RolledBack.fail("has only an older copy")
+            }
+            Some(_) => Ok("has the newest copy"),
+        };
+        self.held
+            .iter()
+            .map(|(relay, events)| Report::of(relay, events.as_ref().map_err(Error::clone).and_then(judge)))
+            .collect()
+    }
+
+    /// A relay keeps whichever event is newer, so a second one within a second must be dated ahead.
+    fn next_time(&self, client: &Client) -> i64 {
+        client.clock().now().as_second().max(self.newest_time().map_or(0, |time| time + 1))
+    }
+}
+
+impl Client {
+    /// Publishes the key, reads it back and opens it. With `threshold`, each relay gets a share, and so many are
+    /// needed. Fails unless what was read back is enough to recover from.
+    pub fn publish_key(&self, relays: &[Relay], unlock: &Unlock, threshold: Option<u8>) -> Result<Vec<Report>> {
+        let (identity, wrap) = (self.identity(), unlock.wrap());
+        let before = Escrow::fetch(identity.npub(), relays, wrap)?;
+        let (time, hints) = (before.next_time(self), self.hints()?);
+        let envelopes = Envelope::seal(identity, &hints, unlock, self.clock())?.spread(before.held.len(), threshold)?;
+        let held = parallel::map(before.held.into_iter().zip(envelopes), |((relay, _), envelope)| {
+            let tags = [("d", wrap.d_tag()), ("alt", "An encrypted lookback key")];
+            let event = Signed::new(identity, time, KIND, &tags, &serde_json::json!(envelope).to_string())?;
+            let confirmed = relay.publish(&event).and_then(|()| relay.await_event(&event, wrap.d_tag()));
+            Ok((relay, confirmed.map(|stored| vec![stored])))
+        })?;
+        let after = Escrow { npub: identity.npub(), held };
+        after.open(unlock).map_err(|error| error.about("the key is NOT safely published"))?;
+        self.update_settings(|settings| {
+            settings.key_relays.retain(|known| !relays.contains(known));
+            settings.key_relays.extend(after.held.iter().map(|(relay, _)| relay.clone()));
+            Ok(())
+        })?;
+        self.mark_key_saved().map(|()| after.reports())
+    }
+
+    /// Replaces the envelopes with empty ones, and asks for the old ones to be deleted. A relay may keep copies.
+    pub fn withdraw_key(&self, relays: &[Relay]) -> Result<Vec<Report>> {
+        let identity = self.identity();
+        let withdraw = |relay: &Relay, wrap: Wrap| {
+            let fetch = || Escrow::fetch(identity.npub(), std::slice::from_ref(relay), wrap);
+            let before = fetch()?;
+            let (time, old) = (before.next_time(self), before.held[0].1.clone()?);
+            let ids: Vec<String> = old.iter().filter(|event| !event.0.content.is_empty()).map(Signed::id).collect();
+            if ids.is_empty() {
+                return Ok(());
+            }
+            let blank = Signed::new(identity, time, KIND, &[("d", wrap.d_tag())], "")?;
+            relay.publish(&blank).and_then(|()| relay.await_event(&blank, wrap.d_tag()))?;
+            let kind = KIND.to_string();
+            let tags: Vec<_> = ids.iter().map(|id| ("e", &**id)).chain([("k", &*kind)]).collect();
+            // Not every relay takes deletions. What counts is what it gives out afterwards.
+            let _ = relay.publish(&Signed::new(identity, time, DELETION_KIND, &tags, "")?);
+            if fetch()?.editions().is_empty() { Ok(()) } else { Code::Conflict.fail("it still gives out the old copy") }
+        };
+        let reports = parallel::map(relays, |relay| {
+            let done = withdraw(relay, Wrap::Passphrase).and_then(|()| withdraw(relay, Wrap::Passkey));
+            Ok(Report::of(relay, done.map(|()| "gives out no copy")))
+        })?;
+        self.update_settings(|settings| {
+            let had_any = !settings.key_relays.is_empty();
+            settings.key_relays.retain(|known| !reports.iter().any(|report| report.ok && report.relay == *known));
+            settings.key_saved_at.take_if(|_| had_any && settings.key_relays.is_empty());
+            Ok(reports)
+        })
+    }
+}

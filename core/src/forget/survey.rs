@@ -1,0 +1,128 @@
+//! Finds where the paths are, and which packs hold any byte that no snapshot would need without them.
+
+use std::{
+    collections::{BTreeMap, HashMap, HashSet},
+    sync::Arc,
+};
+
+use super::{Doomed, Forgetting, Forgotten};
+use crate::{
+    Archive, Error, Listed, Manifests, PackId, Result, Snapshot,
+    entry::Extent,
+    packed::{Frame, Pointer, pack},
+    text,
+};
+
+/// Enough to show that the content stays.
+const MAX_NAMED_COPIES: usize = 20;
+
+/// The live chunks of one frame: start, length and identity.
+pub(super) type LiveFrame = (Frame, BTreeMap<u32, (u32, [u8; 32])>);
+
+pub(super) struct Subject {
+    pub listed: Listed,
+    pub snapshot: Arc<Snapshot>,
+    pub doomed: Doomed,
+    /// Whether it holds or names any of the paths.
+    pub affected: bool,
+}
+
+#[derive(Default)]
+pub(super) struct Survey {
+    pub subjects: Vec<Subject>,
+    pub found: Forgotten,
+    /// Each pack with dead bytes, and the file content that must be copied out of it, by offset.
+    pub dirty: BTreeMap<PackId, BTreeMap<u32, LiveFrame>>,
+}
+
+/// What is still needed of each pack.
+#[derive(Default)]
+struct Liveness(HashMap<PackId, BTreeMap<u32, LiveFrame>>);
+
+impl Liveness {
+    fn note(&mut self, pointer: &Pointer) {
+        let frames = self.0.entry(pointer.frame.pack.name).or_default();
+        let (_, chunks) =
+            frames.entry(pointer.frame.offset).or_insert_with(|| (pointer.frame.clone(), BTreeMap::new()));
+        chunks.insert(pointer.start, (pointer.len, pointer.id));
+    }
+
+    /// The packs that are larger than their wholly live frames account for.
+    fn dirty(self, sizes: &BTreeMap<PackId, u64>) -> Result<BTreeMap<PackId, BTreeMap<u32, LiveFrame>>> {
+        let mut dirty = BTreeMap::new();
+        for (name, frames) in self.0 {
+            let advice = "`lookback verify` names the snapshots that need it; delete those first";
+            let size =
+                sizes.get(&name).ok_or_else(|| Error::damaged(format_args!("a pack is lost or damaged; {advice}")))?;
+            let is_whole =
+                |(frame, chunks): &LiveFrame| chunks.values().map(|(len, _)| len).sum::<u32>() == frame.plain_len;
+            let sealed_bytes = frames.values().map(|(frame, _)| u64::from(frame.sealed_len)).sum();
+            if !frames.values().all(is_whole) || pack::size_with(frames.len() as u64, sealed_bytes) != *size {
+                dirty.insert(name, frames);
+            }
+        }
+        Ok(dirty)
+    }
+}
+
+impl Survey {
+    pub(super) fn is_clean(&self) -> bool {
+        self.dirty.is_empty() && !self.subjects.iter().any(|subject| subject.affected)
+    }
+
+    pub(super) fn take(job: &Forgetting, archive: &Archive) -> Result<Self> {
+        let (mut survey, list) = (Self::default(), archive.published(Manifests::All)?);
+        let source = job.source.map(|name| archive.choose_source(&list, Some(name))).transpose()?;
+        let (mut sha1s, mut chunks) = (HashSet::new(), HashSet::new());
+        for listed in list {
+            let snapshot = archive.open(&listed)?;
+            let (about, doomed) = (snapshot.about(), job.doomed(snapshot.about(), source)?);
+            let mut present = false;
+            for top in doomed.0.iter().filter_map(|path| snapshot.lookup(path).transpose()) {
+                let top = top?;
+                present = true;
+                survey.found.paths.insert((about.folder.clone(), text::escape(&top.path())));
+                for node in snapshot.walk(top)? {
+                    let node = node?;
+                    sha1s.extend((node.is_file() && node.size > 0).then_some(node.sha1));
+                    chunks
+                        .extend(snapshot.unfolded(&node)?.iter().filter_map(Extent::pointer).map(|pointer| pointer.id));
+                }
+            }
+            survey.found.snapshots.extend(present.then_some(about.id));
+            let affected = doomed.scrub(&mut about.clone()) || present;
+            survey.subjects.push(Subject { listed, snapshot, doomed, affected });
+        }
+
+        let (mut content, mut pages, mut seen_pages) = (Liveness::default(), Liveness::default(), HashSet::new());
+        for Subject { listed, snapshot, doomed, .. } in &survey.subjects {
+            for node in snapshot.entries_from(0) {
+                let node = node?;
+                job.monitor.check_cancelled()?;
+                if !node.is_file() || doomed.holds(&node.path()) {
+                    continue;
+                }
+                let extents = snapshot.unfolded(&node)?;
+                let pointers = || extents.iter().filter_map(Extent::pointer);
+                pointers().for_each(|pointer| content.note(pointer));
+                let is_copy = sha1s.contains(&node.sha1) || pointers().any(|pointer| chunks.contains(&pointer.id));
+                if is_copy && survey.found.same_content.len() < MAX_NAMED_COPIES {
+                    survey.found.same_content.insert(text::escape(&node.path()));
+                }
+            }
+            if listed.format >= 2 {
+                let root = archive.packed_manifest(listed)?.root()?;
+                let mut enter = |page: &Pointer| {
+                    pages.note(page);
+                    seen_pages.insert(page.frame.place())
+                };
+                archive.pages.visit(&root.pointer, root.entries, &mut enter, &mut |_| Ok(()))?;
+            }
+        }
+        let sizes = job.provider.packs()?;
+        survey.dirty = content.dirty(&sizes)?;
+        // Pages are never copied: every round writes all indexes afresh.
+        survey.dirty.extend(pages.dirty(&sizes)?.into_keys().map(|name| (name, BTreeMap::new())));
+        Ok(survey)
+    }
+}

@@ -1,0 +1,26 @@
+//! Reaches a device that has no open port, through a station that both have dialled.
+//!
+//! A device's line to the station is a WebSocket that carries yamux. The station joins a stream of one line to a
+//! stream of another, and inside that the two devices run Noise, and inside that HTTP.
+
+mod hello;
+mod line;
+mod mux;
+mod noise;
+pub(crate) mod socket;
+
+pub(crate) use self::line::{Dialer, devices_at};
+pub use self::{
+    hello::{Challenge, Device, Hello, PATH},
+    line::{Accepted, keep_line},
+    mux::{Mux, Stream},
+    socket::{Station, bridge},
+};
+
+/// The byte with which a station answers the key at the start of a stream.
+#[derive(Clone, Copy)]
+pub enum Verdict {
+    Joined = 0,
+    Absent = 1,
+    Busy = 2,
+}

@@ -1,0 +1,146 @@
+//! `forget`.
+
+use std::{ffi::OsString, path::PathBuf};
+
+use clap::Args;
+use lookback_core::{Client, Code, Forgotten, Result, Target, text};
+use serde_json::{Value, json};
+
+use crate::{
+    Exit, Outcome,
+    context::{Context, bytes, target},
+    output::{confirm, say},
+    progress,
+};
+
+/// Erase paths from every snapshot on every provider, for good. The snapshots keep their ids
+#[derive(Args)]
+#[command(after_help = "If it is interrupted, or a provider is away, run it again.
+
+Examples:
+  lookback forget taxes/passport.pdf --dry-run
+  lookback forget ~/Documents/diary --yes --exclude")]
+pub(crate) struct Forget {
+    /// Each from the snapshots' root, or in full on the machine that was backed up
+    #[arg(required = true)]
+    paths: Vec<OsString>,
+    /// Only say what would be erased
+    #[arg(long)]
+    dry_run: bool,
+    /// Do not ask
+    #[arg(long, short)]
+    yes: bool,
+    /// Also leave the paths out of future backups
+    #[arg(long)]
+    exclude: bool,
+    /// Only this provider [default: all]
+    #[arg(long, value_name = "TARGET")]
+    from: Option<PathBuf>,
+    /// Only this folder's snapshots [default: all]
+    #[arg(long, value_name = "NAME")]
+    source: Option<String>,
+}
+
+type Outcomes = Vec<(Target, Result<Forgotten>)>;
+
+fn describe(outcomes: &Outcomes, done: bool) -> Vec<String> {
+    let mut lines = Vec::new();
+    for (target, outcome) in outcomes {
+        let found = match outcome {
+            Ok(found) => found,
+            Err(error) => {
+                lines.push(format!("{target}: NOT {}: {error}", if done { "ERASED" } else { "SEARCHED" }));
+                continue;
+            }
+        };
+        let snapshots = text::count(found.snapshots.len() as u64, "snapshot");
+        lines.push(match (found.snapshots.is_empty(), done) {
+            (true, false) => {
+                format!("{target}: in no snapshot. What expired snapshots have left behind would be erased.")
+            }
+            (true, true) => format!("{target}: in no snapshot, and nothing is left of expired ones."),
+            (false, false) => format!("{target}: would erase from {snapshots}"),
+            (false, true) => format!("{target}: erased from {snapshots}"),
+        });
+        lines.extend(
+            found
+                .paths
+                .iter()
+                .map(|(folder, path)| format!("  {folder}{}{path}", if folder.is_empty() { "" } else { "/" })),
+        );
+        lines.extend(
+            found.same_content.iter().map(|path| format!("  the same content, or part of it, stays in {path}")),
+        );
+        lines.extend(
+            found.documents.iter().map(|id| format!("  not searched: {id}; `lookback delete` removes that document")),
+        );
+    }
+    lines
+}
+
+impl Forget {
+    /// Before anything is erased, so that a running agent does not bring it back meanwhile.
+    fn offer_excludes(&self, client: &Client, paths: &[Vec<u8>]) -> anyhow::Result<()> {
+        for (folder, pattern) in client.excludes_to_forget(paths)? {
+            let shown = text::escape_path(&folder.path);
+            if self.exclude
+                || (!self.yes && confirm(&format!("Leave {pattern} out of future backups of {shown}?"), false).is_ok())
+            {
+                client.update_folder(&folder.path, |folder| folder.exclude_patterns.push(pattern))?;
+            } else {
+                tracing::warn!(
+                    "{pattern} is still in {shown}, and the next backup saves it again; delete it, or add --exclude"
+                );
+            }
+        }
+        Ok(())
+    }
+
+    pub(crate) fn run(self, context: &Context) -> Outcome {
+        let (client, paths) = (context.client()?, bytes(self.paths.clone()));
+        let all = || {
+            client
+                .providers()
+                .map(|providers| providers.into_iter().map(|provider| provider.provider_callsign.into()).collect())
+        };
+        let targets: Vec<Target> = target(&client, self.from.as_deref())?.map_or_else(all, |one| Ok(vec![one]))?;
+        if targets.is_empty() {
+            Code::TargetMissing.fail("no provider is set up here; say where the backups are with --from")?;
+        }
+        let at_each = |dry_run| -> anyhow::Result<Outcomes> {
+            let forget = |target: &Target| {
+                (target.clone(), client.forget(target, &paths, self.source.as_deref(), dry_run, &context.monitor))
+            };
+            let outcomes: Outcomes = progress::show("Rewriting", &context.monitor, context.quiet || dry_run, || {
+                targets.iter().map(forget).collect()
+            });
+            match &outcomes[..] {
+                [(target, Err(error))] => Err(error.clone().about(format_args!("not erased at {target}")).into()),
+                _ => Ok(outcomes),
+            }
+        };
+        if !self.dry_run {
+            if !self.yes {
+                describe(&at_each(true)?, false).iter().for_each(|line| eprintln!("{line}"));
+                confirm("Erase this for good? It cannot be undone.", false)?;
+            }
+            self.offer_excludes(&client, &paths)?;
+        }
+        let outcomes = at_each(self.dry_run);
+        if !self.dry_run {
+            client.clear_caches()?;
+        }
+        let outcomes = outcomes?;
+
+        let summary = |(target, outcome): &(Target, Result<Forgotten>)| {
+            let mut summary = outcome.as_ref().map_or_else(|error| json!(error), |found| json!(found));
+            (summary["provider"], summary["erased"]) =
+                (json!(target.to_string()), json!(outcome.is_ok() && !self.dry_run));
+            summary
+        };
+        let result =
+            json!({ "dry_run": self.dry_run, "providers": outcomes.iter().map(summary).collect::<Vec<Value>>() });
+        context.print(result, || describe(&outcomes, !self.dry_run).iter().try_for_each(|line| say!("{line}")))?;
+        Ok(Exit::of_many(outcomes.iter().map(|(_, outcome)| outcome.is_ok())))
+    }
+}
