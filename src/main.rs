@@ -1,5 +1,6 @@
 //! The command line: arguments, progress and output. The work is done by the crates below.
 
+mod allocator;
 mod cli;
 mod commands;
 mod context;
@@ -36,6 +37,7 @@ impl Exit {
 type Outcome = anyhow::Result<Exit>;
 
 fn main() -> ExitCode {
+    allocator::tune();
     let cli = cli::Cli::parse();
     output::start_log(cli.global.quiet);
     let json = cli.global.json;

@@ -2,7 +2,7 @@
 
 use chacha20poly1305::{
     AeadInOut, ChaCha20Poly1305, KeyInit, Nonce, Tag,
-    aead::{Aead, Payload, inout::InOutBuf},
+    aead::{Aead, Payload},
 };
 use hkdf::Hkdf;
 use secp256k1::{Parity, PublicKey, Secp256k1, SecretKey, SignOnly};
@@ -85,7 +85,7 @@ impl Keyring {
     }
 
     /// ECIES to our own npub, with a fresh ephemeral key.
-    pub(crate) fn fresh_cipher(&self, label: &str) -> (Ephemeral, Cipher) {
+    pub(crate) fn fresh_key(&self, label: &str) -> (Ephemeral, Secret) {
         let mut secret = loop {
             if let Ok(secret) = SecretKey::from_byte_array(&random()) {
                 break secret;
@@ -93,13 +93,13 @@ impl Keyring {
         };
         let sealed = (secret.public_key(&self.context).serialize(), derive(&*ecdh(&self.public, &secret), label));
         secret.non_secure_erase();
-        (sealed.0, Cipher::new(&sealed.1))
+        sealed
     }
 
-    /// The cipher that [`fresh_cipher`](Self::fresh_cipher) gave with `ephemeral`.
-    pub(crate) fn cipher_for(&self, ephemeral: &[u8], label: &str) -> Result<Cipher> {
+    /// The key that [`fresh_key`](Self::fresh_key) gave with `ephemeral`.
+    pub(crate) fn key_for(&self, ephemeral: &[u8], label: &str) -> Result<Secret> {
         let public = PublicKey::from_slice(ephemeral).map_err(|_| not_authentic())?;
-        Ok(Cipher::new(&derive(&*ecdh(&public, &self.secret), label)))
+        Ok(derive(&*ecdh(&public, &self.secret), label))
     }
 }
 
@@ -128,17 +128,6 @@ impl Cipher {
         Ok(())
     }
 
-    /// Opens ciphertext followed by its tag.
-    pub(crate) fn open(&self, nonce: [u8; NONCE_BYTES], bound_to: &[u8], sealed: &[u8]) -> Result<Vec<u8>> {
-        let (body, tag) = sealed.split_last_chunk::<TAG_BYTES>().ok_or_else(not_authentic)?;
-        let mut plaintext = vec![0; body.len()];
-        let buffers = InOutBuf::new(body, &mut plaintext).expect("both have one length");
-        self.0
-            .decrypt_inout_detached(&nonce.into(), bound_to, buffers, &Tag::from(*tag))
-            .map_err(|_| not_authentic())?;
-        Ok(plaintext)
-    }
-
     /// Opens `buffer[from..]` where it lies, and cuts off the tag: for messages too large to copy.
     pub(crate) fn open_tail(&self, nonce: [u8; NONCE_BYTES], buffer: &mut Vec<u8>, from: usize) -> Result<()> {
         let (body, tag) = buffer[from..].split_last_chunk_mut::<TAG_BYTES>().ok_or_else(not_authentic)?;
@@ -157,8 +146,44 @@ impl Cipher {
     }
 
     pub(crate) fn open_message(&self, bound_to: &[u8], message: &[u8]) -> Result<Vec<u8>> {
-        let (nonce, sealed) = message.split_first_chunk().ok_or_else(not_authentic)?;
-        self.open(*nonce, bound_to, sealed)
+        let (nonce, sealed) = message.split_first_chunk::<NONCE_BYTES>().ok_or_else(not_authentic)?;
+        self.0.decrypt(&Nonce::from(*nonce), Payload { msg: sealed, aad: bound_to }).map_err(|_| not_authentic())
+    }
+}
+
+/// The same cipher from ring, which is a third faster. Nearly all bytes are in frames.
+pub(crate) struct FrameCipher(ring::aead::LessSafeKey);
+
+impl FrameCipher {
+    pub(crate) fn new(key: &Secret) -> Self {
+        let key = ring::aead::UnboundKey::new(&ring::aead::CHACHA20_POLY1305, &**key).expect("it has 32 bytes");
+        Self(ring::aead::LessSafeKey::new(key))
+    }
+
+    /// No two frames of a pack start at one offset, and no two packs share a key: so no nonce is used twice.
+    fn nonce(offset: u32) -> ring::aead::Nonce {
+        let mut nonce = [0; NONCE_BYTES];
+        nonce[..4].copy_from_slice(&offset.to_le_bytes());
+        ring::aead::Nonce::assume_unique_for_key(nonce)
+    }
+
+    /// Encrypts `pack[offset..]` where it lies, and appends the tag.
+    pub(crate) fn seal(&self, pack: &mut Vec<u8>, offset: usize) -> Result<()> {
+        let tag = self.0.seal_in_place_separate_tag(
+            Self::nonce(offset as u32),
+            ring::aead::Aad::empty(),
+            &mut pack[offset..],
+        );
+        pack.extend_from_slice(tag.map_err(|_| too_long())?.as_ref());
+        Ok(())
+    }
+
+    pub(crate) fn open(&self, offset: u32, sealed: &[u8]) -> Result<Vec<u8>> {
+        let mut buffer = sealed.to_vec();
+        let opened = self.0.open_in_place(Self::nonce(offset), ring::aead::Aad::empty(), &mut buffer);
+        let len = opened.map_err(|_| not_authentic())?.len();
+        buffer.truncate(len);
+        Ok(buffer)
     }
 }
 

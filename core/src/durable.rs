@@ -7,12 +7,16 @@ use std::{
     path::{Path, PathBuf},
 };
 
+use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
 use tempfile::NamedTempFile;
 
 use crate::{IoContext, Result};
 
 /// Starts the name of a file that is still being written.
 pub(crate) const TEMP_PREFIX: &str = ".tmp-";
+
+/// A full pack will hardly be read soon. Left in the page cache, a backup would push out all that the user works with.
+const UNCACHED_BYTES: u64 = 8 << 20;
 
 fn parent(path: &Path) -> &Path {
     path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
@@ -65,7 +69,10 @@ impl NewFile {
     /// The content is synced before the rename, so a crash cannot leave the name on a torn file.
     pub fn finish(self) -> Result<()> {
         self.file.as_file().sync_all().at("write", &self.path)?;
-        self.file.persist(&self.path).at("write", &self.path)?;
+        let file = self.file.persist(&self.path).at("write", &self.path)?;
+        if file.metadata().is_ok_and(|written| written.len() >= UNCACHED_BYTES) {
+            let _ = posix_fadvise(&file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED);
+        }
         sync_parent(&self.path)
     }
 
@@ -81,6 +88,18 @@ pub fn write(path: &Path, bytes: &[u8]) -> Result<()> {
     let mut file = NewFile::create(path)?;
     file.write(bytes)?;
     file.finish()
+}
+
+/// What an ordinary user may still write to the file system of `path`.
+#[allow(clippy::unnecessary_cast, reason = "the fields of `statvfs` have other types on other processors")]
+pub(crate) fn free_bytes(path: &Path) -> Result<u64> {
+    let space = nix::sys::statvfs::statvfs(path).at("measure the free space of", path)?;
+    // Some file systems report no size at all.
+    Ok(if space.blocks() == 0 {
+        u64::MAX
+    } else {
+        (space.blocks_available() as u64).saturating_mul(space.fragment_size() as u64)
+    })
 }
 
 /// `None` for a path that does not exist.

@@ -20,7 +20,7 @@ use crate::{
     About, BlobName, Code, Counter, Entry, Error, Identity, Kind, Listed, Monitor, Object, Origin, Result, SnapshotId,
     byte_lru::ByteLru,
     clock::parse_time,
-    crypto::{self, Ephemeral, Keyring, NONCE_BYTES, TAG_BYTES},
+    crypto::{self, Cipher, Ephemeral, Keyring, NONCE_BYTES, TAG_BYTES},
     entry::Extent,
     packed::disk_cache::DiskCache,
     provider::MAX_FILE_BYTES,
@@ -37,16 +37,16 @@ const DOWNLOAD_STEP_BYTES: u64 = 16 << 20;
 
 /// Encrypts `buffer[HEADER_BYTES..]` where it lies, and fills in the header.
 fn seal_blob(keyring: &Keyring, buffer: &mut Vec<u8>) -> Result<()> {
-    let ((ephemeral, cipher), nonce) = (keyring.fresh_cipher(FILE_KEY_LABEL), crypto::random());
+    let ((ephemeral, key), nonce) = (keyring.fresh_key(FILE_KEY_LABEL), crypto::random());
     buffer[..HEADER_BYTES].copy_from_slice(&[&ephemeral[..], &nonce].concat());
-    cipher.seal_tail(nonce, buffer, HEADER_BYTES)
+    Cipher::new(&key).seal_tail(nonce, buffer, HEADER_BYTES)
 }
 
 fn open_blob(keyring: &Keyring, mut blob: Vec<u8>, entry: &Entry) -> Result<Bytes> {
     let header = blob.first_chunk::<HEADER_BYTES>().ok_or_else(|| Error::damaged("the file is cut short"))?;
     let (ephemeral, nonce) = header.split_last_chunk().expect("the header ends in the nonce");
     let nonce = *nonce;
-    keyring.cipher_for(ephemeral, FILE_KEY_LABEL)?.open_tail(nonce, &mut blob, HEADER_BYTES)?;
+    Cipher::new(&keyring.key_for(ephemeral, FILE_KEY_LABEL)?).open_tail(nonce, &mut blob, HEADER_BYTES)?;
     let content = Bytes::from(blob).slice(HEADER_BYTES..);
     // Anyone can encrypt to an npub: it is the manifest's SHA-1 that proves the content ours.
     if content.len() as u64 != entry.size || Sha1::digest(&content)[..] != entry.sha1 {

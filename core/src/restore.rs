@@ -18,12 +18,11 @@ use std::{
     },
 };
 
-use nix::sys::statvfs::statvfs;
-
 pub use self::replace::Replacement;
 use self::{folders::Folders, place::Placer};
 use crate::{
     Code, Entry, Error, IoContext, Kind, Monitor, Node, Result, Snapshot,
+    durable::free_bytes,
     entry::Key,
     local::{Cursor, Selection, Top},
     parallel, text,
@@ -33,6 +32,8 @@ use crate::{
 const WRITERS: usize = 4;
 /// One thread's helping: a few requests' worth.
 const JOB_BYTES: u64 = 4 << 20;
+/// Their data together fits the cache of frames.
+const WAITING_JOBS: usize = 10;
 const MIN_FILE_BYTES: u64 = 8 << 10;
 /// So many files at a time are put in the order of their packs.
 const SORTED_FILES: u64 = 8192;
@@ -123,20 +124,10 @@ impl<'a> Restore<'a> {
         }
         fs::create_dir_all(&self.into).at("create", &self.into)?;
         let selection = Selection::new(&self.into, Vec::new(), &self.own_folders)?;
-        if dry_run.is_none() && self.snapshot.about().total_bytes > self.free_bytes()? {
+        if dry_run.is_none() && self.snapshot.about().total_bytes > free_bytes(&self.into)? {
             self.check_room(self.bytes_needed(&selection.top, &tops)?)?;
         }
         self.pass(&selection, &tops, Policy { overwrite, dry_run, staged: None })
-    }
-
-    fn free_bytes(&self) -> Result<u64> {
-        let space = statvfs(&self.into).at("measure the free space of", &self.into)?;
-        // Some file systems report no size at all.
-        Ok(if space.blocks() == 0 {
-            u64::MAX
-        } else {
-            (space.blocks_available() as u64).saturating_mul(space.fragment_size() as u64)
-        })
     }
 
     /// What the files need beyond what is there already under their names, or half restored.
@@ -154,7 +145,7 @@ impl<'a> Restore<'a> {
     }
 
     fn check_room(&self, needed: u64) -> Result<()> {
-        let free = self.free_bytes()?;
+        let free = free_bytes(&self.into)?;
         if needed <= free {
             return Ok(());
         }
@@ -185,6 +176,8 @@ impl<'a> Restore<'a> {
                 self.monitor.report(problem.path.as_bytes(), problem.error.clone());
             }
         }
+        let fetch_early =
+            policy.dry_run.is_none() && fs::read_dir(&self.into).is_ok_and(|mut names| names.next().is_none());
         let (tally, mut folders) = (Tally::default(), Folders::new(&selection.top, policy, self.monitor));
         let (mut leaders, mut followers) = (HashMap::new(), Vec::new());
         let mut sort_out = |found: Result<(Node, bool)>| -> Result<Option<Node>> {
@@ -215,7 +208,10 @@ impl<'a> Restore<'a> {
         };
         let files = self.entries(tops)?.filter_map(|found| sort_out(found).transpose());
         let placer = || Placer::new(self.snapshot, &selection.top, policy, &tally, self.monitor);
-        let placed = parallel::ordered(WRITERS, 4 * WRITERS, in_pack_order(files), |job| placer().place_all(job), Ok);
+        // In an empty folder every file is wanted, so a job's downloads can start while it waits for its thread.
+        let jobs = in_pack_order(files)
+            .inspect(|job| job.iter().filter(|_| fetch_early).for_each(|job| self.snapshot.prefetch(job)));
+        let placed = parallel::ordered(WRITERS, WAITING_JOBS, jobs, |job| placer().place_all(job), Ok);
         let placed = placed.and_then(|()| {
             let mut placer = placer();
             followers.iter().try_for_each(|(node, leader)| placer.link(node, leader))

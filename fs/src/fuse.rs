@@ -1,21 +1,12 @@
 //! Translates between the kernel and the tree. What is in memory is answered on the spot; all else moves to a
 //! tokio task, so that a slow provider never holds up a thread that reads `/dev/fuse`.
 
-use std::{
-    ffi::OsStr,
-    io,
-    os::unix::ffi::OsStrExt,
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering::Relaxed},
-    },
-    time::Duration,
-};
+use std::{ffi::OsStr, io, os::unix::ffi::OsStrExt, sync::Arc, time::Duration};
 
 use fuser::{
     Errno, FileAttr, FileHandle, FileType, Filesystem, FopenFlags, Generation, INodeNo, InitFlags, KernelConfig,
-    LockOwner, OpenFlags, ReplyAttr, ReplyData, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen,
-    ReplyStatfs, ReplyXattr, Request,
+    LockOwner, OpenFlags, ReplyAttr, ReplyData, ReplyDirectoryPlus, ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs,
+    ReplyXattr, Request,
 };
 use lookback_core::{Code, Error, Kind, Result, waiting};
 use nix::libc;
@@ -38,7 +29,8 @@ pub(crate) struct Adapter {
     enforce_permissions: bool,
     /// Whether the kernel can do without opens, which saves two of the three requests for a small file.
     skip_opens: bool,
-    next_reader: AtomicU64,
+    /// The same for folders, which halves the requests of a walk.
+    skip_folder_opens: bool,
 }
 
 impl Adapter {
@@ -49,7 +41,7 @@ impl Adapter {
             tasks: Some(tasks),
             enforce_permissions,
             skip_opens: false,
-            next_reader: AtomicU64::new(1),
+            skip_folder_opens: false,
         })
     }
 
@@ -150,6 +142,8 @@ impl Filesystem for Adapter {
         enable(InitFlags::FUSE_PARALLEL_DIROPS);
         enable(InitFlags::FUSE_CACHE_SYMLINKS);
         self.skip_opens = enable(InitFlags::FUSE_NO_OPEN_SUPPORT);
+        // The kernel then caches every listing, until the folder's time changes. It looks at that only with the first flag.
+        self.skip_folder_opens = enable(InitFlags::FUSE_AUTO_INVAL_DATA) && enable(InitFlags::FUSE_NO_OPENDIR_SUPPORT);
         if self.enforce_permissions {
             enable(InitFlags::FUSE_POSIX_ACL);
         }
@@ -225,12 +219,13 @@ impl Filesystem for Adapter {
 
     fn opendir(&self, _: &Request, ino: INodeNo, _: OpenFlags, reply: ReplyOpen) {
         match self.tree.is_fixed(ino.0) {
+            _ if self.skip_folder_opens => reply.error(Errno::ENOSYS),
             true => reply.opened(FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_CACHE_DIR),
-            false => reply.opened(FileHandle(self.next_reader.fetch_add(1, Relaxed)), FopenFlags::empty()),
+            false => reply.opened(FileHandle(0), FopenFlags::empty()),
         }
     }
 
-    fn readdirplus(&self, _: &Request, ino: INodeNo, reader: FileHandle, offset: u64, reply: ReplyDirectoryPlus) {
+    fn readdirplus(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: u64, reply: ReplyDirectoryPlus) {
         let ttl = self.ttl(ino);
         let fill = move |tree: &Tree, reply: &mut ReplyDirectoryPlus| {
             let own = (offset < 2).then(|| tree.attr(ino.0)).transpose()?;
@@ -250,7 +245,7 @@ impl Filesystem for Adapter {
             for (own, dots) in own.iter().cycle().zip([&b"."[..], b".."]).skip(offset as usize) {
                 add(dots, own);
             }
-            let listed = tree.list(ino.0, reader.0, offset.saturating_sub(2), &mut add);
+            let listed = tree.list(ino.0, offset.saturating_sub(2), &mut add);
             // What is in the reply goes out. The kernel asks again, and then meets the wait or the error first.
             if next > offset { Ok(()) } else { listed }
         };
@@ -258,11 +253,6 @@ impl Filesystem for Adapter {
             Ok(()) => reply.ok(),
             Err(errno) => reply.error(errno),
         });
-    }
-
-    fn releasedir(&self, _: &Request, _: INodeNo, reader: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
-        self.tree.stop_listing(reader.0);
-        reply.ok();
     }
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {

@@ -4,7 +4,7 @@ mod catalog;
 mod inodes;
 mod views;
 
-use std::{collections::HashMap, num::NonZeroUsize, sync::Arc};
+use std::{num::NonZeroUsize, sync::Arc};
 
 use bytes::Bytes;
 use lookback_core::{Access, Archive, Code, Error, FileTime, Kind, Listed, Node, OpenFile, Result, join, text};
@@ -47,8 +47,8 @@ pub(crate) struct Tree {
     only: Option<Arc<Slot>>,
     files: Mutex<LruCache<u64, Arc<OpenFile>>>,
     histories: Mutex<LruCache<(View, u64), Listing>>,
-    /// A view's listing as it was when its reader began, so that a refresh cannot shift the offsets.
-    readers: Mutex<HashMap<u64, Listing>>,
+    /// Each view's listing as it was when it was last begun, so that a refresh does not shift a reader's offsets.
+    begun: Mutex<LruCache<u64, Listing>>,
 }
 
 fn not_a_file() -> Error {
@@ -67,7 +67,7 @@ impl Tree {
             only,
             files: Mutex::new(LruCache::new(OPEN_FILES)),
             histories: Mutex::new(LruCache::new(CACHED_HISTORIES)),
-            readers: Mutex::default(),
+            begun: Mutex::new(LruCache::new(CACHED_HISTORIES)),
         })
     }
 
@@ -112,7 +112,8 @@ impl Tree {
             Inode::Stored(slot, position) => {
                 Ok(Attr { ino, ..self.attr_of(&slot, &slot.snapshot(&self.archive)?.at(position)?) })
             }
-            Inode::View(view) => Ok(self.view_attr(view, None)),
+            Inode::View(view @ View::Link(_)) => Ok(self.view_attr(view, None)),
+            Inode::View(view) => self.catalog.current().map(|_| self.view_attr(view, None)),
         }
     }
 
@@ -128,13 +129,7 @@ impl Tree {
     }
 
     /// Gives `add` the names in a folder from number `skip` on, until it returns false.
-    pub(crate) fn list(
-        &self,
-        ino: u64,
-        reader: u64,
-        skip: u64,
-        add: &mut dyn FnMut(&[u8], &Attr) -> bool,
-    ) -> Result<()> {
+    pub(crate) fn list(&self, ino: u64, skip: u64, add: &mut dyn FnMut(&[u8], &Attr) -> bool) -> Result<()> {
         match self.inode(ino)? {
             Inode::Stored(slot, position) => {
                 let snapshot = slot.snapshot(&self.archive)?;
@@ -147,17 +142,13 @@ impl Tree {
                 }
             }
             Inode::View(view) => {
-                let begun = self.readers.lock().get(&reader).filter(|_| skip > 0).cloned();
+                let begun = self.begun.lock().get(&ino).filter(|_| skip > 0).cloned();
                 let listing = begun.map_or_else(|| self.view_listing(&view), Ok)?;
-                self.readers.lock().insert(reader, listing.clone());
+                self.begun.lock().put(ino, listing.clone());
                 let _ = listing.iter().skip(skip as usize).all(|(name, attr)| add(name, attr));
             }
         }
         Ok(())
-    }
-
-    pub(crate) fn stop_listing(&self, reader: u64) {
-        self.readers.lock().remove(&reader);
     }
 
     pub(crate) fn link_target(&self, ino: u64) -> Result<Vec<u8>> {

@@ -31,7 +31,7 @@ use crate::{
     local::{self, Cursor, Stamp},
     packed::{
         Pointer,
-        chunker::{Chunker, MAX_CHUNK_BYTES, MIN_CHUNK_BYTES, SHARED_FRAME_BYTES},
+        chunker::{Chunker, MIN_CHUNK_BYTES, SHARED_FRAME_BYTES},
     },
     parallel,
 };
@@ -40,6 +40,7 @@ use crate::{
 const BATCH_BYTES: usize = 4 << 20;
 /// What a file weighs in a batch at least, since opening it costs as much as reading that.
 const MIN_FILE_BYTES: u64 = 1024;
+const READ_STEP_BYTES: u64 = 2 << 20;
 const ATTEMPTS: usize = 3;
 /// Shorter holes are stored as zeros, which compress to nothing, and not as an extent each.
 const MIN_HOLE_BYTES: u64 = 64 << 10;
@@ -133,14 +134,18 @@ impl Reader<'_> {
         buffer.clear();
         while left > 0 {
             self.shipper.check().map_err(Stop::Backup)?;
-            let wanted = left.min((2 * MAX_CHUNK_BYTES - buffer.len()) as u64);
-            buffer.reserve(wanted as usize);
+            let wanted = left.min(READ_STEP_BYTES);
             let read = read_into(file, &mut buffer, wanted as usize)? as u64;
             left = if read < wanted { 0 } else { left - read };
             let mut rest = &buffer[..];
-            while rest.len() >= if left == 0 { 1 } else { MAX_CHUNK_BYTES } {
+            while !rest.is_empty() {
+                let len = if small { rest.len() } else { self.chunker.first_chunk(rest) };
+                if len == rest.len() && left > 0 {
+                    // It found no boundary, and there is more to come.
+                    break;
+                }
                 let chunk;
-                (chunk, rest) = rest.split_at(if small { rest.len() } else { self.chunker.first_chunk(rest) });
+                (chunk, rest) = rest.split_at(len);
                 sha1.update(chunk);
                 entry
                     .extents

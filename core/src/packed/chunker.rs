@@ -28,7 +28,7 @@ impl Chunker {
         Self { gear, shifted_gear: gear.map(|word| word << 1) }
     }
 
-    /// The length of the first chunk of `bytes`, which must be all that is left or at least [`MAX_CHUNK_BYTES`].
+    /// The length of the first chunk of `bytes`; all of them if they hold no boundary.
     pub(crate) fn first_chunk(&self, bytes: &[u8]) -> usize {
         let (strict, loose) = select_masks(AVERAGE_CHUNK_BYTES, Normalization::Level2);
         let (min, average, max) = (MIN_CHUNK_BYTES, AVERAGE_CHUNK_BYTES, MAX_CHUNK_BYTES);

@@ -8,7 +8,7 @@ use zstd::bulk::{Compressor, Decompressor};
 use super::{Frame, PackRef};
 use crate::{
     Code, Error, PackId, Result,
-    crypto::{Cipher, Ephemeral, Keyring, NONCE_BYTES, TAG_BYTES},
+    crypto::{Ephemeral, FrameCipher, Keyring, TAG_BYTES},
 };
 
 const MAGIC: &[u8; 4] = b"LBP2";
@@ -24,8 +24,8 @@ pub(crate) const MAX_FRAME_BYTES: u32 = 16 << 20;
 /// Sealed frames are whole multiples of this, which blurs the size of what is in them.
 const PADDING_BYTES: usize = 1024;
 pub(crate) const MAX_SEALED_BYTES: u32 = MAX_FRAME_BYTES + PADDING_BYTES as u32;
-/// Level 1 is a fifth faster on source code, and stores 6% more.
-const ZSTD_LEVEL: i32 = 3;
+/// On source code, level 3 stores 5% less and makes a backup an eighth slower.
+const ZSTD_LEVEL: i32 = 2;
 
 const STORED: u8 = 0;
 const ZSTD: u8 = 1;
@@ -38,17 +38,26 @@ thread_local! {
     static DECOMPRESSOR: RefCell<Decompressor<'static>> = RefCell::default();
 }
 
-/// No two frames of a pack start at one offset, and no two packs share a key: so no nonce is used twice.
-fn nonce(offset: u32) -> [u8; NONCE_BYTES] {
-    let mut nonce = [0; NONCE_BYTES];
-    nonce[..4].copy_from_slice(&offset.to_le_bytes());
-    nonce
+/// Whether a sample's bytes are as even as those of photos, films and archives. Trying zstd on these would take a
+/// tenth of a backup's time, and gain nothing.
+fn looks_random(plaintext: &[u8]) -> bool {
+    const SAMPLES: usize = 64;
+    const SAMPLE_BYTES: usize = 128;
+    if plaintext.len() < 4 * SAMPLES * SAMPLE_BYTES {
+        return false;
+    }
+    let mut counts = [0usize; 256];
+    let sample = plaintext.chunks_exact(plaintext.len() / SAMPLES).take(SAMPLES).flat_map(|part| &part[..SAMPLE_BYTES]);
+    sample.for_each(|byte| counts[usize::from(*byte)] += 1);
+    // Chi-squared with 255 degrees of freedom: random bytes give 255, give or take 23.
+    let expected = SAMPLES * SAMPLE_BYTES / 256;
+    counts.iter().map(|count| count.abs_diff(expected).pow(2)).sum::<usize>() / expected < 350
 }
 
 /// A pack that is being filled.
 pub(crate) struct PackWriter {
     ephemeral: Ephemeral,
-    cipher: Cipher,
+    cipher: FrameCipher,
     bytes: Vec<u8>,
     /// Offset, sealed length and plaintext length of each frame.
     table: Vec<[u32; 3]>,
@@ -64,10 +73,10 @@ pub(crate) struct SealedPack {
 impl PackWriter {
     /// `buffer` is only memory to reuse.
     pub(crate) fn new(keyring: &Keyring, mut buffer: Vec<u8>) -> Self {
-        let (ephemeral, cipher) = keyring.fresh_cipher(KEY_LABEL);
+        let (ephemeral, key) = keyring.fresh_key(KEY_LABEL);
         buffer.clear();
         buffer.extend(MAGIC.iter().chain(&ephemeral));
-        Self { ephemeral, cipher, bytes: buffer, table: Vec::new() }
+        Self { ephemeral, cipher: FrameCipher::new(&key), bytes: buffer, table: Vec::new() }
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -79,7 +88,7 @@ impl PackWriter {
             return Code::TooLarge.fail("an index page is larger than the format allows");
         }
         let offset = self.bytes.len();
-        self.append(plaintext, true)?;
+        self.append(plaintext, !looks_random(plaintext))?;
         self.table.push([offset as u32, (self.bytes.len() - offset) as u32, plaintext.len() as u32]);
         Ok(())
     }
@@ -103,7 +112,7 @@ impl PackWriter {
         self.bytes[offset + 1..body].copy_from_slice(&body_len.to_le_bytes());
         let sealed_len = (self.bytes.len() - offset + TAG_BYTES).next_multiple_of(PADDING_BYTES);
         self.bytes.resize(offset + sealed_len - TAG_BYTES, 0);
-        self.cipher.seal_tail(nonce(offset as u32), &mut self.bytes, offset)
+        self.cipher.seal(&mut self.bytes, offset)
     }
 
     pub(crate) fn seal(mut self) -> Result<SealedPack> {
@@ -120,11 +129,11 @@ impl PackWriter {
 }
 
 /// Opens the frames of one pack.
-pub(crate) struct PackOpener(Cipher);
+pub(crate) struct PackOpener(FrameCipher);
 
 impl PackOpener {
     pub(crate) fn new(keyring: &Keyring, pack: &PackRef) -> Result<Self> {
-        keyring.cipher_for(&pack.ephemeral, KEY_LABEL).map(Self)
+        keyring.key_for(&pack.ephemeral, KEY_LABEL).map(|key| Self(FrameCipher::new(&key)))
     }
 
     pub(crate) fn open(&self, frame: &Frame, sealed: &[u8]) -> Result<Bytes> {
@@ -136,7 +145,7 @@ impl PackOpener {
     }
 
     fn open_at(&self, offset: u32, sealed: &[u8], limit: u32) -> Result<Bytes> {
-        let padded = Bytes::from(self.0.open(nonce(offset), &[], sealed)?);
+        let padded = Bytes::from(self.0.open(offset, sealed)?);
         let malformed = || Error::damaged("a frame is malformed");
         let ([method, length @ ..], rest) = padded.split_first_chunk::<FRAME_HEADER_BYTES>().ok_or_else(malformed)?;
         let body = rest.get(..u32::from_le_bytes(*length) as usize).ok_or_else(malformed)?;
@@ -162,6 +171,15 @@ pub(crate) fn size_with(frames: u64, sealed_bytes: u64) -> u64 {
 mod tests {
     use super::*;
     use crate::Identity;
+
+    #[test]
+    fn a_frame_with_a_little_to_gain_is_still_compressed() {
+        let mut bytes = vec![0; 500_000];
+        blake3::Hasher::new().finalize_xof().fill(&mut bytes);
+        assert!(looks_random(&bytes));
+        bytes[100_000..120_000].fill(b'a');
+        assert!(!looks_random(&bytes));
+    }
 
     #[test]
     fn a_frame_opens_only_in_its_own_place_under_its_own_key() {

@@ -7,7 +7,7 @@ use nix::unistd::{getgid, getuid};
 
 use super::{
     Attr, Tree,
-    catalog::FRESH_IF_LACKING,
+    catalog::{FRESH_IF_LACKING, Known},
     inodes::{Place, Slot, View},
 };
 
@@ -37,7 +37,10 @@ fn version_name(label: &str, name: &[u8]) -> Vec<u8> {
 
 impl Tree {
     pub(super) fn view_attr(&self, view: View, mtime: Option<FileTime>) -> Attr {
-        let mtime = mtime.unwrap_or_else(|| time_of(self.catalog.known().list.first()));
+        // The kernel keeps a listing until its folder's time changes, so each edition of the list has its own.
+        let current =
+            |known: Known| FileTime { nanos: (known.edition % 1_000_000_000) as u32, ..time_of(known.list.first()) };
+        let mtime = mtime.unwrap_or_else(|| current(self.catalog.known()));
         let folder = own_folder(self.inodes.view(view.clone()), 0o755, mtime);
         match view {
             View::Link(target) => Attr { kind: Kind::Symlink, mode: 0o777, size: target.len() as u64, ..folder },
