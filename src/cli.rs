@@ -81,6 +81,7 @@ commands! {
     Verify(snapshots::Verify),
     Delete(snapshots::Delete),
     Forget(forget::Forget),
+    Compact(forget::Compact),
     Export(export::Export),
     #[command(subcommand)]
     Key(key::Key),

@@ -41,10 +41,7 @@ async function showVersions(state, place, name) {
   /** @type {{ versions: Entry[] }} */
   const { versions } = await call("GET", about("versions", place));
   const rows = versions.map((version) => row(state, place, version, [version.snapshot_id], false));
-  dialog(`Versions of ${name}`, (close) => [
-    table(["First in", "Size", "Modified"], el("tbody", {}, ...rows)),
-    el("div", "row buttons", button("Close", close)),
-  ]);
+  dialog(`Versions of ${name}`, () => [table(["First in", "Size", "Modified"], el("tbody", {}, ...rows))]);
 }
 
 /** @param {Place} place */

@@ -146,7 +146,9 @@ export function form(verb, action, fields, ...moreButtons) {
  */
 export function dialog(title, content) {
   const element = el("dialog", { ariaLabel: title });
-  fill(element, [el("div", "stack", el("h2", {}, title), ...content(() => element.close()))]);
+  const close = () => element.close();
+  const heading = el("div", "row", el("h2", "grow", title), button("×", close, { ariaLabel: "Close", className: "bare" }));
+  fill(element, [el("div", "stack", heading, ...content(close))]);
   element.onclose = () => element.remove();
   document.body.append(element);
   element.showModal();
@@ -194,5 +196,5 @@ export function partyHeading({ callsign, status, append_only }, detail, ...butto
   const tone = { active: "good", pending: "warn" }[status] ?? "plain";
   const badges = [el("span", `badge ${tone}`, status), append_only && el("span", "badge plain", "append-only")];
   const title = el("div", "grow", el("div", "row", el("h2", {}, callsign), ...badges), el("p", "quiet", detail));
-  return el("div", "row", title, ...buttons);
+  return el("div", "row", title, el("div", "row", ...buttons));
 }

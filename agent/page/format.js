@@ -3,7 +3,7 @@
 /** @param {number} bytes */
 export function size(bytes) {
   const power = Math.min(Math.floor(Math.log2(bytes || 1) / 10), 5);
-  return power ? `${(bytes / 1024 ** power).toFixed(1)} ${"KMGTP"[power - 1]}iB` : `${bytes} B`;
+  return power ? `${(bytes / 1024 ** power).toFixed(1)}\u00a0${"KMGTP"[power - 1]}iB` : `${bytes} B`;
 }
 
 /**

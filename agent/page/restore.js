@@ -8,7 +8,7 @@ import { button, dialog, el, field, form, select } from "./dom.js";
  * @param {Place} place
  */
 export function askToRestore({ home }, { provider, snapshot, path }) {
-  const into = el("input", { required: true, value: `${home ?? ""}/Restored ${snapshot}` });
+  const into = el("input", { required: true, autofocus: true, value: `${home ?? ""}/Restored ${snapshot}` });
   const overwrite = select([["never", "Keep it, and list it"], ["older", "Replace it if it is older"], ["always", "Replace it"]]);
   dialog(`Restore ${path || "everything"}`, (close) => {
     const start = async () => {

@@ -7,6 +7,8 @@ mod read;
 mod request;
 mod write;
 
+#[cfg(any(fuzzing, test))]
+pub(crate) use self::write::around_tar;
 pub(crate) use self::{
     document::checked_id,
     keys::Keys,

@@ -16,6 +16,8 @@ mod error;
 mod escrow;
 mod export;
 mod forget;
+#[cfg(any(fuzzing, test))]
+pub mod fuzzing;
 mod geogram;
 mod host;
 mod http;

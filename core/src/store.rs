@@ -37,6 +37,11 @@ pub(crate) trait Store: Send + Sync {
     /// Clears what killed processes left below `folder`.
     fn tidy(&self, folder: &str) -> Result<()>;
 
+    /// Whether so many bytes would fit now, as far as that can be known.
+    fn has_room(&self, _bytes: u64) -> bool {
+        true
+    }
+
     /// Makes sure that no other data dir uses this store; with `take_over`, none from now on.
     fn claim(&self, _take_over: bool) -> Result<()> {
         Ok(())

@@ -1,4 +1,4 @@
-//! `forget`.
+//! `forget` and `compact`: the commands that rewrite snapshots.
 
 use std::{ffi::OsString, path::PathBuf};
 
@@ -142,5 +142,28 @@ impl Forget {
             json!({ "dry_run": self.dry_run, "providers": outcomes.iter().map(summary).collect::<Vec<Value>>() });
         context.print(result, || describe(&outcomes, !self.dry_run).iter().try_for_each(|line| say!("{line}")))?;
         Ok(Exit::of_many(outcomes.iter().map(|(_, outcome)| outcome.is_ok())))
+    }
+}
+
+/// Free at once all that deleted and expired snapshots have left in shared packs. Backups do so gradually
+#[derive(Args)]
+#[command(
+    after_help = "It downloads and uploads what is still needed of those packs. Files that are open in a mount must be opened again."
+)]
+pub(crate) struct Compact {
+    /// Where [default: the only provider]
+    #[arg(long, value_name = "TARGET")]
+    from: Option<PathBuf>,
+}
+
+impl Compact {
+    pub(crate) fn run(self, context: &Context) -> Outcome {
+        let (client, monitor) = (context.client()?, &context.monitor);
+        let target = target(&client, self.from.as_deref())?.map_or_else(|| client.sole_target(), Ok)?;
+        progress::show("Rewriting", monitor, context.quiet, || client.forget(&target, &[], None, false, monitor))?;
+        let sent = monitor.get(lookback_core::Counter::UploadedBytes);
+        context.print(json!({ "uploaded_bytes": sent }), || {
+            say!("{target} now holds only what its snapshots need. Sent {}.", text::size(sent))
+        })
     }
 }

@@ -97,11 +97,24 @@ pub(crate) fn write(
         return Err(too_large());
     }
 
-    let (owner, base) = (keys.did(), chain.last().map(|document| &document.header));
-    let (enc, ciphertext) = recipient.seal(&owner, &payload.finish().at("compress", PAYLOAD)?)?;
+    let base = chain.last().map(|document| &document.header);
+    let payload = payload.finish().at("compress", PAYLOAD)?;
+    seal(&keys, recipient, client.clock().now(), base, (entries, &new), &payload)
+}
+
+fn seal(
+    keys: &Keys,
+    recipient: &Recipient,
+    now: Timestamp,
+    base: Option<&Header>,
+    (entries, tree): (Vec<Item>, &Tree),
+    payload: &[u8],
+) -> Result<Document> {
+    let owner = keys.did();
+    let (enc, ciphertext) = recipient.seal(&owner, payload)?;
     // The time is the id, so a delta must be later than its base.
     let after_base = base.and_then(|base| Timestamp::from_second(base.created_at.as_second() + 1).ok());
-    let created_at = client.clock().now().max(after_base.unwrap_or_default());
+    let created_at = now.max(after_base.unwrap_or_default());
     let header = Header {
         id: format!("backup:{owner}:{created_at}"),
         owner,
@@ -110,10 +123,18 @@ pub(crate) fn write(
         scope: if base.is_some() { "delta" } else { "full" }.into(),
         base_backup: base.map(|base| base.id.clone()),
         entries,
-        merkle_root: merkle_root(&new),
+        merkle_root: merkle_root(tree),
         payload_cid: blake3::hash(&ciphertext).to_string(),
         algorithm: ALGORITHM.into(),
         enc,
     };
-    Document::sign(header, ciphertext, &keys)
+    Document::sign(header, ciphertext, keys)
+}
+
+/// A document that lists one empty file, `a`, whatever `tar` holds.
+#[cfg(any(fuzzing, test))]
+pub(crate) fn around_tar(owner: &crate::Identity, tar: &[u8]) -> Result<Document> {
+    let item = Item { path: "a".into(), digest: blake3::hash(b"").to_string(), size: 0, mode: Mode::File };
+    let (tree, payload) = (Tree::from([("a".into(), item.clone())]), zstd::encode_all(tar, 1).at("compress", PAYLOAD)?);
+    seal(&Keys::of(owner), &Recipient::own(owner), Timestamp::default(), None, (vec![item], &tree), &payload)
 }

@@ -98,7 +98,9 @@ impl Client {
         }
         if let Ok(named) = word.parse::<Callsign>().map(Target::from) {
             let usual = matches!(lower.as_bytes(), [b'x', b'0'..=b'9', _, _, _, _]);
-            if self.find_provider(&named)?.is_some() || (usual && !typed.exists()) {
+            // A disk's label is ours, and must not capture a folder that someone calls `disk` or `local`.
+            let meant = |config: ProviderConfig| config.folder.is_none() || config.provider_callsign.0 == word;
+            if self.find_provider(&named)?.is_some_and(meant) || (usual && !typed.exists()) {
                 return Ok(named);
             }
         }

@@ -97,6 +97,28 @@ pub(crate) fn write_end(output: &mut dyn Write) -> Result<()> {
     output.write_all(&[0; 2 * BLOCK_BYTES]).and_then(|()| output.flush()).at("write", OUTPUT)
 }
 
+/// Each folder, its files, then its subfolders one by one. tar sets a folder's time when the stream first leaves it.
+fn depth_first<'a>(snapshot: &'a Snapshot, top: &Node) -> impl Iterator<Item = Result<Node>> + 'a {
+    let (mut waiting, mut subfolders) = (vec![top.clone()], Vec::new());
+    let mut listing: Option<(Vec<u8>, crate::Entries)> = None;
+    let mut next = move || {
+        while let Some((folder, entries)) = &mut listing {
+            match entries.next().transpose()?.filter(|node| *node.folder == **folder) {
+                Some(node) if node.is_folder() => subfolders.push(node.detached()),
+                Some(node) => return Ok(Some(node)),
+                None => listing = None,
+            }
+        }
+        waiting.extend(subfolders.drain(..).rev());
+        let node = waiting.pop();
+        if let Some(path) = node.as_ref().filter(|node| node.is_folder()).map(|folder| folder.path()) {
+            listing = Some((path.clone(), snapshot.entries_from(snapshot.start_of(&path)?)));
+        }
+        Ok(node)
+    };
+    std::iter::from_fn(move || next().transpose())
+}
+
 /// Writes `tops` and all below them, leaving out the first `strip` bytes of each path. A stream cannot take a file
 /// back, so damage ends it, before that file's last bytes.
 pub fn write_tar(
@@ -109,8 +131,7 @@ pub fn write_tar(
     let mut first_names: HashMap<_, Vec<u8>> = HashMap::new();
     for top in tops {
         // The root has no name to go under, and tar has no sockets.
-        let nodes = snapshot
-            .walk(top.clone())?
+        let nodes = depth_first(snapshot, top)
             .filter(|node| node.as_ref().map_or(true, |n| n.position() > 0 && n.kind != Kind::Socket));
         for batch in parallel::batches(nodes, 16 << 20, |node| node.size.max(4096)) {
             let batch = batch?;

@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 
 use super::{
     Forgetting,
-    survey::{Subject, Survey},
+    survey::{Subject, Survey, pointers_in},
 };
 use crate::{
     About, Archive, BlobName, Class, Code, Counter, Entry, PackId, Result, SourceTag,
@@ -49,19 +49,23 @@ pub(super) fn round(job: &Forgetting, archive: &Archive, survey: &Survey) -> Res
         let frames: Vec<_> = frames.values().collect();
         for some in frames.chunks(16) {
             archive.pages.fetcher.prefetch(some.iter().map(|(frame, _)| frame));
-            for (frame, live) in some {
-                for (&start, &(len, id)) in live {
-                    chunks.add(&archive.pages.fetcher.read(&Pointer { frame: frame.clone(), start, len, id })?)?;
+            for live in some {
+                for pointer in pointers_in(live).filter(|pointer| !survey.elsewhere.contains_key(&pointer.id)) {
+                    chunks.add(&archive.pages.fetcher.read(&pointer)?)?;
                 }
-                job.monitor.advance(0, frame.sealed_len.into());
+                job.monitor.advance(0, live.0.sealed_len.into());
             }
         }
         emptied.insert(*name);
     }
     chunks.flush()?;
+    // A copy is about to go on the strength of these, so they must be sound.
+    let mut twins: Vec<&Pointer> = survey.elsewhere.values().collect();
+    twins.sort_by_key(|pointer| pointer.frame.place());
+    crate::parallel::map(twins, |pointer| archive.pages.fetcher.read(pointer).map(drop))?;
 
-    let moved =
-        |pointer: &Pointer| emptied.contains(&pointer.frame.pack.name).then(|| chunks.placed[&pointer.id].clone());
+    let new_place = |id| survey.elsewhere.get(&id).unwrap_or_else(|| &chunks.placed[&id]).clone();
+    let moved = |pointer: &Pointer| emptied.contains(&pointer.frame.pack.name).then(|| new_place(pointer.id));
     let mut pages = HashMap::new();
     for subject in packed {
         let index = IndexWriter::new(&job.identity.keyring, &mut pages, &upload);

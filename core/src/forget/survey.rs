@@ -19,6 +19,10 @@ const MAX_NAMED_COPIES: usize = 20;
 /// The live chunks of one frame: start, length and identity.
 pub(super) type LiveFrame = (Frame, BTreeMap<u32, (u32, [u8; 32])>);
 
+pub(super) fn pointers_in((frame, chunks): &LiveFrame) -> impl Iterator<Item = Pointer> {
+    chunks.iter().map(|(&start, &(len, id))| Pointer { frame: frame.clone(), start, len, id })
+}
+
 pub(super) struct Subject {
     pub listed: Listed,
     pub snapshot: Arc<Snapshot>,
@@ -33,6 +37,8 @@ pub(super) struct Survey {
     pub found: Forgotten,
     /// Each pack with dead bytes, and the file content that must be copied out of it, by offset.
     pub dirty: BTreeMap<PackId, BTreeMap<u32, LiveFrame>>,
+    /// Those of its chunks that a clean pack has too, and that so need no copying.
+    pub elsewhere: HashMap<[u8; 32], Pointer>,
 }
 
 /// What is still needed of each pack.
@@ -47,10 +53,10 @@ impl Liveness {
         chunks.insert(pointer.start, (pointer.len, pointer.id));
     }
 
-    /// The packs that are larger than their wholly live frames account for.
-    fn dirty(self, sizes: &BTreeMap<PackId, u64>) -> Result<BTreeMap<PackId, BTreeMap<u32, LiveFrame>>> {
+    /// Takes out the packs that are larger than their wholly live frames account for.
+    fn take_dirty(&mut self, sizes: &BTreeMap<PackId, u64>) -> Result<BTreeMap<PackId, BTreeMap<u32, LiveFrame>>> {
         let mut dirty = BTreeMap::new();
-        for (name, frames) in self.0 {
+        for (name, frames) in std::mem::take(&mut self.0) {
             let advice = "`lookback verify` names the snapshots that need it; delete those first";
             let size =
                 sizes.get(&name).ok_or_else(|| Error::damaged(format_args!("a pack is lost or damaged; {advice}")))?;
@@ -59,6 +65,8 @@ impl Liveness {
             let sealed_bytes = frames.values().map(|(frame, _)| u64::from(frame.sealed_len)).sum();
             if !frames.values().all(is_whole) || pack::size_with(frames.len() as u64, sealed_bytes) != *size {
                 dirty.insert(name, frames);
+            } else {
+                self.0.insert(name, frames);
             }
         }
         Ok(dirty)
@@ -120,9 +128,14 @@ impl Survey {
             }
         }
         let sizes = job.provider.packs()?;
-        survey.dirty = content.dirty(&sizes)?;
+        survey.dirty = content.take_dirty(&sizes)?;
+        let wanted: HashSet<_> =
+            survey.dirty.values().flat_map(BTreeMap::values).flat_map(pointers_in).map(|pointer| pointer.id).collect();
+        let clean = content.0.values().flat_map(BTreeMap::values).flat_map(pointers_in);
+        survey.elsewhere =
+            clean.filter(|pointer| wanted.contains(&pointer.id)).map(|pointer| (pointer.id, pointer)).collect();
         // Pages are never copied: every round writes all indexes afresh.
-        survey.dirty.extend(pages.dirty(&sizes)?.into_keys().map(|name| (name, BTreeMap::new())));
+        survey.dirty.extend(pages.take_dirty(&sizes)?.into_keys().map(|name| (name, BTreeMap::new())));
         Ok(survey)
     }
 }

@@ -143,6 +143,7 @@ impl Drop for Reservation {
 }
 
 pub(crate) fn full(cause: impl std::fmt::Display) -> Error {
-    let advice = "make room with `lookback delete ID`, exclude large files, or ask the provider for more";
+    let advice =
+        "make room with `lookback delete ID` or `lookback compact`, exclude large files, or ask the provider for more";
     Error::new(Code::QuotaExceeded, format!("{cause}; {advice}"))
 }

@@ -143,6 +143,10 @@ impl Account {
             }
             _ => return Code::InvalidInput.fail(format!("that does not fit an upload of format {}", record.format)),
         };
+        // Others may be arriving too, and a write that fails for want of room ends the client's backup.
+        if !shelf.store.has_room(len.unwrap_or(0).saturating_add(MAX_PACK_BYTES)) {
+            self.host.free_lingering()?;
+        }
         let mut incoming = Incoming {
             account: self.clone(),
             reservation: Reservation::new(self, class)?,

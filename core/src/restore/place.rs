@@ -184,6 +184,9 @@ impl<'a> Placer<'a> {
                 return Err(io::ErrorKind::NotFound.into());
             }
             let parent = self.cursor.parent_of(node)?;
+            if action == Action::Create {
+                return Ok(linkat(&from, &leader.name[..], parent, &node.name[..], AtFlags::empty())?);
+            }
             let _ = unlinkat(parent, &temporary[..], UnlinkatFlags::NoRemoveDir);
             linkat(&from, &leader.name[..], parent, &temporary[..], AtFlags::empty())?;
             give_name(parent, &temporary, parent, node, action)

@@ -128,6 +128,10 @@ impl Store for FolderStore {
         durable::sync_parent(&to)
     }
 
+    fn has_room(&self, bytes: u64) -> bool {
+        durable::free_bytes(&self.root).unwrap_or(u64::MAX) >= bytes
+    }
+
     fn tidy(&self, folder: &str) -> Result<()> {
         walk(&self.root.join(folder), "", &mut |key, path, metadata| {
             let age = || metadata.modified().ok()?.elapsed().ok();
