@@ -111,8 +111,8 @@ fn every_route_refuses_everyone_else() {
 
     // Last, since the first of each pair is carried out.
     let mut changing: Vec<&Route> =
-        guarded.iter().filter(|route| route.method != "GET" && !route.callers.contains(&"did".into())).collect();
-    changing.sort_by_key(|route| route.method == "DELETE");
+        guarded.iter().filter(|route| route.method != "GET" && route.callers != ["did"]).collect();
+    changing.sort_by_key(|route| (route.method == "DELETE", route.callers != ["client"]));
     for Route { method, path, callers } in changing {
         let request = signer(if callers == &["client"] { &alice } else { &bob })
             .sign(Http::request(method, &url, path).body("{}"));

@@ -3,17 +3,30 @@
 
 mod support {
     pub(crate) mod files;
+    pub(crate) mod frames;
     pub(crate) mod proxy;
+    pub(crate) mod services;
+    pub(crate) mod tracer;
     pub(crate) mod wire;
     pub(crate) mod world;
 }
 
 mod agent;
+mod as_root;
 mod auth;
 mod backup;
+mod backup1;
+mod conformance;
+mod crashes;
+mod dishonest;
+mod export;
+mod forget;
+mod frozen;
 mod geogram;
 mod history;
+mod keys;
 mod laziness;
+mod limits;
 mod main_job;
 mod mount;
 mod outsiders;
@@ -23,3 +36,5 @@ mod relationships;
 mod restore;
 mod resume;
 mod retention;
+mod station;
+mod thrash;

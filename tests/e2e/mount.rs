@@ -61,8 +61,8 @@ fn one_snapshot_mounts_in_the_background_and_its_programs_run_by_mmap() {
 #[ignore = "needs rsync and acl"]
 fn m4_the_usual_tools_see_a_disk_and_their_copies_are_faithful() {
     let (world, alice) = World::with_files();
-    world.sh("cd src; ln notes.txt photos/twin; ln -s ../notes.txt photos/link; setfacl -m u:1234:r notes.txt
-              setfacl -d -m g:4321:rx photos; truncate -s 64M holes; echo end >>holes");
+    world.sh("cd src; ln notes.txt photos/twin; ln -s ../notes.txt photos/link;  setfacl -m u:1234:r notes.txt
+              setfacl -d -m g:4321:rx photos; truncate -s 64M holes; echo end >>holes; touch -hd yesterday photos photos/*");
     xattr::set(world.at("src/photos"), "user.album", b"summer").unwrap();
     alice.back_up("disk");
     let _mount = alice.start("mount mnt");
@@ -155,13 +155,17 @@ fn m8_an_open_file_reads_on_while_latest_moves_and_its_snapshot_expires() {
     let bob = world.friend(&alice, "--max-snapshots 1");
     alice.back_up(&bob.url);
     let _mount = alice.start("mount mnt");
+    assert_eq!((world.names("mnt/snapshots").len(), world.names("mnt/history").len()), (1, 3));
     let (mut film, mut content) = (fs::File::open(world.at("mnt/latest/film")).unwrap(), vec![0; 4096]);
     film.read_exact(&mut content).unwrap();
 
     world.sh("rm -r src/*; echo new >src/film");
     let second = alice.back_up(&bob.url);
     eventually("latest moves", || world.at("mnt/latest").read_link().unwrap().ends_with(&second));
-    assert_eq!((world.names("mnt/snapshots"), world.text("mnt/latest/film")), (vec![second], "new\n".into()));
+    eventually("every listing follows", || {
+        world.names("mnt/snapshots") == [&*second] && world.names("mnt/history") == ["film"]
+    });
+    assert_eq!(world.text("mnt/latest/film"), "new\n");
     film.read_to_end(&mut content).unwrap();
     assert!(content == noise(5, 12 << 20));
 }

@@ -15,7 +15,10 @@ fn a_client_built_on_nostr_tools_is_served_and_its_snapshot_restores() {
     bob.device.ok(&format!("client accept {} --quota 1GiB", client.next_json()["callsign"].as_str().unwrap()));
     assert_eq!((client.next_json()["snapshot_id"].clone(), client.wait()), ("2026-03-04".into(), Some(0)));
     world.fixture_owner("alice").ok(&format!("restore latest --from {} --into out", bob.url));
-    assert_eq!((world.text("out/chat/hello.txt"), world.read("out/photo.bin").len()), ("hello from Node\n".into(), 300_000));
+    assert_eq!(
+        (world.text("out/chat/hello.txt"), world.read("out/photo.bin").len()),
+        ("hello from Node\n".into(), 300_000)
+    );
 }
 
 #[test]
@@ -32,7 +35,10 @@ fn the_page_works_in_a_browser() {
     world.sh(&format!("node '{}' '{}' $PWD", in_tests("node/page.js").display(), alice.ok("ui").trim()));
     assert_eq!(carol.json("provider list")["providers"][0]["max_storage_bytes"], 2u64 << 30);
     assert!(world.read("beach.jpg") == world.read("src/photos/beach.jpg"));
-    assert_eq!((world.text("hostile"), world.text("oldest-notes.txt")), ("<script>alert(2)</script>".into(), "first draft\n".into()));
+    assert_eq!(
+        (world.text("hostile"), world.text("oldest-notes.txt")),
+        ("<script>alert(2)</script>".into(), "first draft\n".into())
+    );
     world.sh("mkdir untarred; tar -xf photos.tar -C untarred");
     world.assert_same("src/photos", "untarred/photos");
     world.assert_same("src/photos/2025", "out/photos/2025");

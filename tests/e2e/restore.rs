@@ -67,7 +67,7 @@ fn replace_touches_nothing_if_any_file_is_damaged_and_never_the_key() {
     world.write("alice/film", noise(1, 900_000));
     alice.ok("backup alice --to disk");
     alice.ok("restore latest --yes");
-    assert_eq!(alice.json("ls latest")["entries"].as_array().unwrap().len(), 3);
+    assert_eq!(column(&alice.json("ls latest -R")["entries"], "path"), ["cache", "film"]);
     alice.ok("whoami");
     world.write("alice/film", "edited");
     files::flip_bit(&files::packs_in(&world.at("disk"))[0], 1000);

@@ -33,7 +33,7 @@ fn after_a_restart_of_both_sides_only_the_rest_is_sent() {
     let (world, alice) = World::with_files();
     world.write("src/film", noise(5, 130 << 20));
     let mut bob = world.friend(&alice, "");
-    interrupt(&alice, &bob, "", 4, 3);
+    interrupt(&alice, &bob, "", 32, 3);
     bob.restart();
     let id = alice.ids(&bob.url).remove(0);
     alice.fails("restore latest --into out", "snapshot_not_found");

@@ -52,54 +52,61 @@ impl Timeline {
     }
 }
 
-/// Each day some files are edited, some added and some deleted. `pick` chooses among so many, the newest last.
-fn sixty_days_of_churn(pick: impl Fn(&mut Dice, usize) -> usize) -> f64 {
+/// Each day 9 of `count` files are edited, 3 added and 3 deleted. Four changes in five hit the `hot` newest files.
+/// Gives what the store holds over its live data: as retention leaves it, and after `compact`.
+fn sixty_days_of_churn(count: usize, hot: usize) -> (f64, f64) {
     let world = World::new();
     let (timeline, mut dice) = (Timeline::new(&world.device("alice"), 10), Dice(60));
     let mut version = 0;
     let mut write = |number: usize, dice: &mut Dice| {
         version += 1;
-        world.write(format!("src/{}/{number}", number % 7), noise(version, 10_000 + dice.below(100_000)));
+        world.write(format!("src/{}/{number}", number % 7), noise(version, 5000 + dice.below(50_000)));
     };
-    let (mut present, mut days): (Vec<usize>, _) = ((0..300).collect(), Vec::new());
+    let pick = |dice: &mut Dice| if dice.below(5) == 0 { dice.below(count) } else { count - 1 - dice.below(hot) };
+    let (mut present, mut days): (Vec<usize>, _) = ((0..count).collect(), Vec::new());
     present.iter().for_each(|number| write(*number, &mut dice));
     for day in 0..60 {
-        for new in 0..3 {
-            (0..3).for_each(|_| write(present[pick(&mut dice, present.len())], &mut dice));
-            let gone = present.remove(pick(&mut dice, present.len()));
+        for new in count + 3 * day..count + 3 * day + 3 {
+            (0..3).for_each(|_| write(present[pick(&mut dice)], &mut dice));
+            let gone = present.remove(pick(&mut dice));
             std::fs::remove_file(world.at(format!("src/{}/{gone}", gone % 7))).unwrap();
-            present.push(300 + 3 * day + new);
-            write(300 + 3 * day + new, &mut dice);
+            present.push(new);
+            write(new, &mut dice);
         }
-        days.push((timeline.back_up_on(day as i64), files::describe(&world.at("src"), true)));
+        let id = timeline.back_up_on(day as i64);
+        days.extend((day >= 50).then(|| (id, files::describe(&world.at("src"), true))));
     }
     timeline.tidy();
-    let (kept, mut live) = (&days[50..], std::collections::HashMap::new());
-    assert_eq!(timeline.alice.ids("disk"), kept.iter().rev().map(|(id, _)| id.clone()).collect::<Vec<_>>());
-    for (id, tree) in kept {
-        timeline.alice.ok(&format!("restore {id} --into {id}"));
-        files::assert_same(tree, &files::describe(&world.at(id), true));
-        let contents = files::files_in(&world.at(id)).into_iter().map(|path| std::fs::read(path).unwrap());
-        live.extend(contents.map(|content| (blake3::hash(&content), content.len())));
-    }
-    let ratio = files::bytes_in(&world.at("disk")) as f64 / live.values().sum::<usize>() as f64;
-    println!("the store holds {ratio:.2} times its live data");
-    ratio
+    assert_eq!(timeline.alice.ids("disk"), days.iter().rev().map(|(id, _)| id.clone()).collect::<Vec<_>>());
+    let overhead = || {
+        let mut live = std::collections::HashMap::new();
+        for (id, tree) in &days {
+            world.sh("rm -rf out");
+            timeline.alice.ok(&format!("restore {id} --into out"));
+            files::assert_same(tree, &files::describe(&world.at("out"), true));
+            let contents = files::files_in(&world.at("out")).into_iter().map(|path| std::fs::read(path).unwrap());
+            live.extend(contents.map(|content| (blake3::hash(&content), content.len())));
+        }
+        files::bytes_in(&world.at("disk")) as f64 / live.values().sum::<usize>() as f64
+    };
+    let as_left = overhead();
+    timeline.alice.ok("compact");
+    let compacted = overhead();
+    println!("{count} files, {hot} hot: {as_left:.2} times its live data, {compacted:.2} after compact");
+    (as_left, compacted)
 }
 
 #[test]
-fn churn_that_favours_recent_files_leaves_every_kept_day_whole_and_little_waste() {
-    let ratio = sixty_days_of_churn(|dice, count| match dice.below(5) {
-        0 => dice.below(count),
-        _ => count - 1 - dice.below(count / 5),
-    });
-    assert!(ratio <= 1.3, "{ratio}");
+fn one_percent_of_daily_churn_leaves_every_kept_day_whole_and_the_store_within_1_3_times_its_live_data() {
+    let (as_left, compacted) = sixty_days_of_churn(1200, 60);
+    assert!(as_left <= 1.3 && compacted <= 1.1);
 }
 
+/// No choice of packs to rewrite reaches 1.3 here: `backup/thinning.rs` has the arithmetic.
 #[test]
-fn churn_spread_evenly_leaves_every_kept_day_whole_and_bounded_waste() {
-    let ratio = sixty_days_of_churn(Dice::below);
-    assert!(ratio <= 1.3, "{ratio}");
+fn four_percent_spread_evenly_leaves_every_kept_day_whole_and_needs_compact_to_get_there() {
+    let (as_left, compacted) = sixty_days_of_churn(300, 300);
+    assert!(as_left <= 1.7 && compacted <= 1.1);
 }
 
 #[test]

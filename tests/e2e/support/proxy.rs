@@ -84,7 +84,7 @@ impl Proxy {
         stream.set_nodelay(true)?;
         let mut input = BufReader::new(stream.try_clone()?);
         loop {
-            let request = Http::read(&mut input)?;
+            let request = Http::read(&mut input, false)?;
             let (upstream, rule) = {
                 let mut state = self.state.lock().unwrap();
                 state.traffic.requests += 1;

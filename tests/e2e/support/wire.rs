@@ -82,17 +82,20 @@ impl Http {
     }
 
     pub(crate) fn write(&self, output: &mut impl Write) -> io::Result<()> {
-        let head = format!("{}content-length: {}\r\n\r\n", self.head(), self.body.len());
+        let length =
+            self.header("content-length").map_or(format!("content-length: {}\r\n", self.body.len()), |_| String::new());
+        let head = format!("{}{length}\r\n", self.head());
         output.write_all(&[head.as_bytes(), &self.body].concat())
     }
 
-    pub(crate) fn read(input: &mut impl BufRead) -> io::Result<Self> {
+    /// With `head_only`, as in the answer to `HEAD`, the length is kept and no body follows.
+    pub(crate) fn read(input: &mut impl BufRead, head_only: bool) -> io::Result<Self> {
         let mut lines = input.lines();
         let mut next = || lines.next().unwrap_or(Err(io::ErrorKind::UnexpectedEof.into()));
         let mut message = Self { line: next()?, headers: Vec::new(), body: Vec::new() };
         while let Some((name, value)) = next()?.split_once(':') {
             match name.to_lowercase().as_str() {
-                "content-length" => message.body = vec![0; value.trim().parse().unwrap()],
+                "content-length" if !head_only => message.body = vec![0; value.trim().parse().unwrap()],
                 name => message.headers.push((name.to_owned(), value.trim().to_owned())),
             }
         }
@@ -103,7 +106,7 @@ impl Http {
         let mut stream = TcpStream::connect(url.trim_start_matches("http://"))?;
         // A refusal may come before the whole body has been taken.
         let _ = self.write(&mut stream);
-        Self::read(&mut BufReader::new(stream))
+        Self::read(&mut BufReader::new(stream), self.line.starts_with("HEAD"))
     }
 
     /// Sends it to the address in its `Host` header.

@@ -151,6 +151,13 @@ impl World {
         device
     }
 
+    /// Keeps a copy of some folders, and gives a function that puts them back as they are now.
+    pub(crate) fn checkpoint(&self, folders: &str) -> impl Fn() + use<> {
+        let (world, saved, folders) = (self.clone(), unique("saved"), folders.to_owned());
+        self.sh(&format!("mkdir {saved}; cp -a {folders} {saved}"));
+        move || drop(world.sh(&format!("rm -rf {folders}; cp -a {saved}/* .")))
+    }
+
     /// A provider `bob` that has accepted `client` on `terms`, behind a proxy.
     pub(crate) fn friend(&self, client: &Device, terms: &str) -> Friend {
         let device = self.device("bob");
@@ -345,7 +352,7 @@ impl Device {
     }
 }
 
-fn unique(stem: &str) -> String {
+pub(crate) fn unique(stem: &str) -> String {
     static NEXT: AtomicU32 = AtomicU32::new(0);
     format!("{stem}-{}", NEXT.fetch_add(1, Relaxed))
 }
@@ -392,6 +399,12 @@ impl Daemon {
 
     pub(crate) fn log(&self) -> String {
         fs::read_to_string(&self.log).unwrap()
+    }
+
+    /// The most memory that it has held.
+    pub(crate) fn peak_mib(&self) -> u64 {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.child.id())).unwrap();
+        status.split("VmHWM:").nth(1).unwrap().split_whitespace().next().unwrap().parse::<u64>().unwrap() >> 10
     }
 
     pub(crate) fn signal(&self, signal: Signal) {

@@ -1,0 +1,182 @@
+//! Kills each side before every step that changes the disk. Whatever was acknowledged restores exactly, whatever is
+//! listed is whole, and running the command again finishes the job.
+
+use std::sync::mpsc;
+
+use nix::sys::signal::{Signal, kill};
+
+use crate::{
+    forget::{SECRET, holds_secret},
+    support::{
+        files::{self, noise},
+        proxy::Proxy,
+        tracer::run_until,
+        world::{Device, World, eventually},
+    },
+};
+
+/// Runs `line` once for each of its steps, from the same start, and then `check`.
+fn at_every_step(name: &str, device: &Device, line: &str, reset: impl Fn(), check: impl Fn()) {
+    for step in 0.. {
+        reset();
+        let ended = run_until(device, line, step, drop);
+        check();
+        if let Some(code) = ended {
+            assert!(code == 0 && step > 5, "it ended with {code} after {step} steps");
+            return println!("{name}: killed at each of {step} steps");
+        }
+    }
+}
+
+/// Two snapshots at a store that keeps two, and a changed folder: the next backup uploads, commits and drops one.
+/// Each day's files are in `day-<note>`.
+fn on_the_third_day(world: &World, alice: &Device, to: &str, format: &str) {
+    for day in 1..=3 {
+        world.write("src/notes.txt", format!("day {day}"));
+        world.write("src/daily", noise(day, 300_000));
+        world.sh(&format!("cp -a src day-{day}"));
+        if day < 3 {
+            alice.ok(&format!("backup src --to {to} --format {format}"));
+        }
+    }
+}
+
+/// Every listed snapshot is one of the days, whole, and the newest is day `at_least` or later.
+fn check_days(world: &World, alice: &Device, from: &str, at_least: u32) {
+    let snapshots = alice.json(&format!("snapshots --from {from}"))["snapshots"].clone();
+    let mut days = Vec::new();
+    for snapshot in snapshots.as_array().unwrap().iter().filter(|snapshot| snapshot["status"] != "in_progress") {
+        world.sh("rm -rf out");
+        alice.ok(&format!("restore {} --from {from} --into out", snapshot["snapshot_id"].as_str().unwrap()));
+        days.push(world.text("out/notes.txt")[4..].parse::<u32>().unwrap());
+        world.assert_same_content(format!("day-{}", days.last().unwrap()), "out");
+    }
+    assert!(days[0] >= at_least, "{days:?}");
+}
+
+#[test]
+fn a_backup_to_a_disk_with_its_commit_and_retention() {
+    for format in ["packed", "geogram"] {
+        let (world, alice) = World::with_files();
+        alice.ok("provider add disk --max-snapshots 2");
+        on_the_third_day(&world, &alice, "disk", format);
+        let line = format!("backup --format {format}");
+        at_every_step(&format!("backup as {format}"), &alice, &line, world.checkpoint("alice disk"), || {
+            check_days(&world, &alice, "disk", if world.text("traced.out").contains("complete") { 3 } else { 2 });
+            alice.ok(&line);
+            check_days(&world, &alice, "disk", 3);
+        });
+    }
+}
+
+#[test]
+fn a_provider_under_a_backup() {
+    let (world, alice) = World::with_files();
+    let mut bob = world.friend(&alice, "--max-snapshots 2");
+    on_the_third_day(&world, &alice, &bob.url, "packed");
+    bob.server.kill();
+    let reset = world.checkpoint("alice bob");
+    for step in 0.. {
+        reset();
+        let (provider, proxy): (&Device, &Proxy) = (&bob.device, &bob.proxy);
+        let (started, pid) = mpsc::channel();
+        let survived = std::thread::scope(|scope| {
+            let traced = scope.spawn(|| {
+                run_until(provider, "--json serve --listen 127.0.0.1:0", step, |pid| started.send(pid).unwrap())
+            });
+            let pid = pid.recv().unwrap();
+            eventually("it starts", || world.text("traced.out").ends_with('\n'));
+            proxy.retarget(world.json("traced.out")["listen"].as_str().unwrap());
+            let mut backup = alice.spawn("backup");
+            eventually("either ends", || traced.is_finished() || backup.child.try_wait().unwrap().is_some());
+            let survived = !traced.is_finished();
+            if survived {
+                let _ = kill(pid, Signal::SIGKILL);
+            }
+            traced.join().unwrap();
+            let server = provider.start("serve --listen 127.0.0.1:0");
+            proxy.retarget(&server.url());
+            check_days(&world, &alice, &bob.url, if backup.wait() == Some(0) { 3 } else { 2 });
+            alice.ok("backup");
+            check_days(&world, &alice, &bob.url, 3);
+            survived
+        });
+        if survived {
+            assert!(step > 20);
+            return println!("provider: killed at each of {step} steps");
+        }
+    }
+}
+
+#[test]
+fn a_delete() {
+    let (world, alice) = World::with_files();
+    on_the_third_day(&world, &alice, "disk", "packed");
+    let line = format!("delete {}", alice.ids("disk")[1]);
+    at_every_step("delete", &alice, &line, world.checkpoint("alice disk"), || check_days(&world, &alice, "disk", 2));
+}
+
+#[test]
+fn a_forget() {
+    let (world, alice) = World::with_files();
+    world.write("src/diary.txt", SECRET);
+    on_the_third_day(&world, &alice, "disk", "packed");
+    world.sh("rm src/diary.txt day-*/diary.txt");
+    at_every_step("forget", &alice, "forget diary.txt --yes", world.checkpoint("alice disk"), || {
+        assert_eq!(alice.json("verify")["snapshots"].as_array().unwrap().len(), 2);
+        alice.ok("forget diary.txt --yes");
+        assert!(!holds_secret(&alice, "disk"));
+        check_days(&world, &alice, "disk", 2);
+    });
+}
+
+#[test]
+fn a_restore_and_a_replace() {
+    let (world, alice) = World::with_files();
+    world.sh("ln src/notes.txt src/twin; ln -s notes.txt src/link");
+    alice.back_up("disk");
+    world.sh("mkdir -p work/out/photos; echo mine >work/out/photos/beach.jpg; echo also mine >work/out/extra");
+    let reset = world.checkpoint("work");
+    for (flags, into) in [("", "work/new"), ("--replace --yes", "work/out")] {
+        let line = format!("restore latest --into {into} {flags}");
+        at_every_step(&format!("restore {flags}"), &alice, &line, &reset, || {
+            if let Ok(content) = std::fs::read(world.at(into).join("photos/beach.jpg")) {
+                assert!(content == b"mine\n" || content == noise(1, 900_000));
+            }
+            alice.ok(&line);
+            world.assert_same("src", into);
+            assert_eq!(world.sh("grep -rhx 'mine\\|also mine' work | sort"), "also mine\nmine\n");
+        });
+    }
+}
+
+#[test]
+#[ignore = "needs strace"]
+fn each_file_is_synced_before_its_name_and_all_before_the_status_that_publishes() {
+    let (world, alice) = World::with_files();
+    alice.under("strace -f -y -qq -o trace -e trace=fsync,rename,renameat,renameat2,write").back_up("disk");
+    let (trace, store) = (world.text("trace"), world.at("disk").display().to_string());
+    let calls: Vec<&str> = trace.lines().collect();
+    let is_sync_of = |call: &str, path: &str| call.contains("fsync(") && call.contains(&format!("<{path}>"));
+    let reported = calls.iter().position(|call| call.contains("write(1<")).unwrap();
+    let mut durable_at = std::collections::BTreeMap::new();
+    for (index, call) in calls.iter().enumerate().filter(|(_, call)| call.contains("rename") && call.contains(&store)) {
+        let [_, from, _, to, ..] = call.split('"').collect::<Vec<_>>()[..] else { panic!("{call}") };
+        if to.contains("/.tmp-") {
+            // A folder on its way out.
+            continue;
+        }
+        assert!(calls[..index].iter().any(|call| is_sync_of(call, from)), "{to} was named before it was synced");
+        let folder_synced =
+            calls[index..].iter().position(|call| is_sync_of(call, to.rsplit_once('/').unwrap().0)).unwrap();
+        durable_at.insert(to, (index, index + folder_synced));
+    }
+    let (published, safe) =
+        durable_at.iter().find(|(path, _)| path.ends_with("status.json")).map(|(_, at)| *at).unwrap();
+    let needed: Vec<_> = durable_at
+        .iter()
+        .filter(|(path, _)| ["/objects/", "manifest.json", "/packs"].iter().any(|part| path.contains(part)))
+        .collect();
+    assert_eq!(needed.len(), files::packs_in(&world.at("disk")).len() + 2);
+    assert!(needed.iter().all(|(_, (_, synced))| *synced < published) && safe < reported, "{durable_at:?}");
+}

@@ -1,0 +1,127 @@
+//! After `forget`, even the holder of the key finds neither the name nor the content in anything that is stored.
+
+use std::fs;
+
+use serde_json::json;
+
+use crate::support::{
+    files::{self, noise},
+    frames,
+    world::{Device, World, column, eventually},
+};
+
+pub(crate) const SECRET: &str = "what I really think of everyone";
+
+/// Decrypts every frame and manifest in `store`, needed or not. An unfinished file counts as holding anything.
+pub(crate) fn holds_secret(owner: &Device, store: &str) -> bool {
+    files::files_in(&owner.world.at(store)).iter().any(|path| {
+        let (name, bytes) = (path.file_name().unwrap().to_str().unwrap(), fs::read(path).unwrap());
+        let plain = match bytes.get(..4) {
+            Some(_) if name.starts_with(".tmp") => return true,
+            Some(b"LBP2") => frames::plaintext(owner, &bytes),
+            Some(b"LBM2") => {
+                frames::manifest(owner, path.parent().unwrap().file_name().unwrap().to_str().unwrap(), &bytes)
+            }
+            _ => bytes,
+        };
+        files::contains(&plain, "diary") || files::contains(&plain, SECRET)
+    })
+}
+
+#[test]
+fn nothing_is_left_on_any_provider_and_all_else_is_as_it_was() {
+    let (world, alice) = World::with_files();
+    let bob = world.friend(&alice, "--max-snapshots 2");
+    world.write("src/film", noise(4, 30 << 20));
+    for day in 0..4 {
+        world.write("src/diary/today.txt", format!("{SECRET} on day {day}"));
+        world.write("src/diary/tape", [noise(day + 50, 700_000), SECRET.into()].concat());
+        world.write("src/notes.txt", format!("day {day}"));
+        alice.back_up(&bob.url);
+        alice.back_up("disk");
+    }
+    let ids = [alice.ids(&bob.url), alice.ids("disk")];
+    let _mount = alice.start(&format!("mount mnt --from {}", bob.url));
+    assert!(world.text("mnt/latest/diary/today.txt").contains(SECRET));
+
+    let before = files::describe(&world.at("disk"), false);
+    assert_eq!(alice.json("forget diary --dry-run")["providers"][0]["snapshots"], json!(ids[1]));
+    alice.fails("forget diary", "cancelled");
+    files::assert_same(&before, &files::describe(&world.at("disk"), false));
+    assert!(holds_secret(&alice, "disk") && holds_secret(&alice, "bob"));
+
+    alice.ok(&format!("forget '{}' --yes --exclude", world.at("src/diary").display()));
+    assert!(
+        !holds_secret(&alice, "disk") && !holds_secret(&alice, "bob") && !alice.cache_dir().join("sources").exists()
+    );
+    assert_eq!([alice.ids(&bob.url), alice.ids("disk")], ids);
+    eventually("the mount drops it", || !world.at("mnt/latest/diary").exists());
+    assert_eq!(alice.ok(&format!("cat {} notes.txt --from disk", ids[1][3])), "day 0");
+    alice.ok("verify --from disk");
+
+    let next = alice.json("backup src --to disk");
+    assert!(next["total_files"] == 4 && next["uploaded_bytes"].as_u64().unwrap() < 20_000, "{next}");
+    world.sh("rm -r src/diary");
+    alice.assert_restores("latest", &bob.url, "src");
+}
+
+#[test]
+fn what_only_expired_snapshots_held_is_erased_too() {
+    let (world, alice) = World::with_files();
+    alice.ok("provider add disk --max-snapshots 1");
+    world.write("src/diary.txt", SECRET);
+    alice.back_up("disk");
+    world.sh("rm src/diary.txt");
+    alice.back_up("disk");
+    assert!(holds_secret(&alice, "disk"));
+    assert!(alice.ok("forget diary.txt --yes").contains("in no snapshot"));
+    assert!(!holds_secret(&alice, "disk"));
+    alice.assert_restores("latest", "disk", "src");
+}
+
+#[test]
+fn it_works_in_a_full_quota() {
+    let (world, alice) = World::with_files();
+    let bob = world.friend(&alice, "--quota 16MiB");
+    for number in 0..130 {
+        world.write(format!("src/{number}"), noise(number + 10, 100_000));
+        world.write(format!("src/{number}.diary"), format!("{SECRET} {number}"));
+    }
+    alice.back_up(&bob.url);
+    let paths: String = (0..130).map(|number| format!(" {number}.diary")).collect();
+    alice.ok(&format!("forget --yes{paths}"));
+    assert!(!holds_secret(&alice, "bob"));
+    world.sh("rm src/*.diary");
+    alice.assert_restores("latest", &bob.url, "src");
+}
+
+#[test]
+fn it_names_copies_and_the_providers_that_it_could_not_clear() {
+    let (world, alice) = World::with_files();
+    world.sh("echo same >src/diary.txt; ln src/diary.txt src/photos/copy.txt");
+    let bob = world.friend(&alice, "--append-only");
+    for target in ["disk", "usb", &bob.url] {
+        alice.back_up(target);
+    }
+    world.sh("mv usb unplugged; rm src/diary.txt");
+    let providers = alice.json_with(3, "forget diary.txt --yes")["providers"].clone();
+    assert_eq!((&providers[0]["erased"], &providers[0]["same_content"]), (&json!(true), &json!(["photos/copy.txt"])));
+    assert_eq!(column(&json!(providers.as_array().unwrap()[1..]), "error"), ["target_missing", "append_only"]);
+    alice.assert_restores("latest", "disk", "src");
+    alice.fails("forget . --yes --from disk", "invalid_input");
+    world.device("stranger").fails("forget notes.txt --yes --from disk", "auth_failed");
+}
+
+#[test]
+fn a_format_1_snapshot_loses_the_blob_and_damage_stops_a_rewrite() {
+    let (world, alice) = World::with_files();
+    alice.ok("backup src --to flat --format geogram");
+    alice.ok("forget photos/beach.jpg --yes");
+    assert!(files::bytes_in(&world.at("flat")) < 20_000);
+    assert_eq!(alice.json("verify")["files"], 2);
+
+    alice.back_up("disk");
+    files::flip_bit(&files::packs_in(&world.at("disk"))[0], 300_000);
+    alice.fails("forget notes.txt --yes --from disk", "decryption_failed");
+    assert_eq!(alice.ok("cat latest notes.txt --from disk"), "first draft\n");
+}
