@@ -5,6 +5,7 @@ mod ahead;
 mod diff;
 mod file;
 mod flat;
+mod sum;
 
 use std::{
     ops::{Deref, Range},

@@ -48,7 +48,7 @@ impl Archive {
                 verified.damaged_snapshots.push(id);
             }
         }
-        let damaged = self.pages.fetcher.damaged_packs();
+        let damaged = self.pages.damaged_packs();
         if let Some(provider) = self.extras.provider.as_ref().filter(|_| !damaged.is_empty())
             && let Err(error) = provider.report_damage(&damaged)
         {

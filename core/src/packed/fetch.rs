@@ -66,6 +66,11 @@ impl Fetcher {
         Arc::new(Self { origin, keyring, disk, monitor, state: Mutex::new(state) })
     }
 
+    /// Another for the same provider, with a cache of its own.
+    pub(super) fn sibling(&self) -> Arc<Self> {
+        Self::new(self.origin.clone(), self.keyring.clone(), self.disk.clone(), self.monitor.clone())
+    }
+
     pub(crate) fn identify(&self, bytes: &[u8]) -> [u8; 32] {
         self.keyring.identify(bytes)
     }

@@ -34,14 +34,17 @@ const MAX_LEAVES_AHEAD: usize = 32;
 
 /// The pages of all snapshots of one provider, which share most of them.
 pub(crate) struct Pages {
+    /// For file content.
     pub fetcher: Arc<Fetcher>,
+    /// Pages are fetched far ahead, and in one cache content would push them out before their turn.
+    index: Arc<Fetcher>,
     /// Each page is a frame of its own, so its place names it.
     decoded: Mutex<ByteLru<(PackId, u32), (Page, u64)>>,
 }
 
 impl Pages {
     pub(crate) fn new(fetcher: Arc<Fetcher>) -> Arc<Self> {
-        Arc::new(Self { fetcher, decoded: Mutex::new(ByteLru::new(PAGE_CACHE_BYTES)) })
+        Arc::new(Self { index: fetcher.sibling(), fetcher, decoded: Mutex::new(ByteLru::new(PAGE_CACHE_BYTES)) })
     }
 
     /// The page at `pointer`, which its parent says covers so many entries or bytes.
@@ -50,10 +53,10 @@ impl Pages {
         let (page, actual) = match cached {
             Some(cached) => cached,
             None => {
-                let page = Page::decode(&self.fetcher.read(pointer)?)?;
+                let page = Page::decode(&self.index.read(pointer)?)?;
                 let (actual, bytes) = (page.covers(), pointer.len as usize + page.overhead_bytes());
                 self.decoded.lock().put(pointer.frame.place(), (page.clone(), actual), bytes);
-                self.fetcher.release(&pointer.frame);
+                self.index.release(&pointer.frame);
                 (page, actual)
             }
         };
@@ -66,7 +69,7 @@ impl Pages {
 
     fn prefetch<'a>(&self, pointers: impl Iterator<Item = &'a Pointer>) {
         let frames: Vec<_> = pointers.filter(|pointer| !self.has(pointer)).map(|pointer| &pointer.frame).collect();
-        self.fetcher.prefetch(frames.into_iter());
+        self.index.prefetch(frames.into_iter());
     }
 
     /// Goes through an index from the top: `enter` sees each page's pointer, and `take` each page that it accepts.
@@ -105,6 +108,12 @@ impl Pages {
     pub(crate) fn clear(&self) {
         self.decoded.lock().clear();
         self.fetcher.clear();
+        self.index.clear();
+    }
+
+    /// The packs in which something has failed its checks.
+    pub(crate) fn damaged_packs(&self) -> Vec<PackId> {
+        [self.fetcher.damaged_packs(), self.index.damaged_packs()].concat()
     }
 }
 

@@ -126,12 +126,9 @@ fn fill(
         offset += len as u64;
         monitor.advance(0, len as u64);
         if offset - written_back >= WRITEBACK_BYTES {
-            let _ = posix_fadvise(
-                file,
-                written_back as _,
-                (offset - written_back) as _,
-                PosixFadviseAdvice::POSIX_FADV_DONTNEED,
-            );
+            // Earlier steps are on the disk by now, and leave the page cache to the user's own work.
+            let from = written_back.saturating_sub(8 * WRITEBACK_BYTES);
+            let _ = posix_fadvise(file, from as _, (offset - from) as _, PosixFadviseAdvice::POSIX_FADV_DONTNEED);
             written_back = offset;
         }
     }

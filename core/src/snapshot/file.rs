@@ -8,9 +8,8 @@ use std::{
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use sha1::{Digest, Sha1};
 
-use super::{Node, READ_AHEAD_BYTES, Snapshot};
+use super::{Node, READ_AHEAD_BYTES, Snapshot, sum::Sum};
 use crate::{Code, Error, Result, entry::Extent, packed::chunker::MAX_CHUNK_BYTES, waiting};
 
 /// A hole is served in pieces of this.
@@ -35,7 +34,7 @@ pub struct OpenFile {
     access: Access,
     state: Mutex<State>,
     /// Held while hashing, which may wait for a chunk.
-    check: Mutex<Check>,
+    check: Mutex<Sum>,
     /// The same content at another provider, once this one has failed.
     mirror: OnceLock<Box<OpenFile>>,
 }
@@ -49,12 +48,6 @@ struct State {
     sequential_bytes: u64,
     fetched_to: u64,
     wrong: bool,
-}
-
-#[derive(Default)]
-struct Check {
-    sha1: Sha1,
-    hashed_bytes: u64,
 }
 
 impl Snapshot {
@@ -247,19 +240,16 @@ impl OpenFile {
             && (1..=MAX_CHUNK_BYTES as u64).contains(&piece.0.saturating_sub(check.hashed_bytes))
         {
             match self.piece_at(check.hashed_bytes, false) {
-                Ok((_, bytes)) => {
-                    check.sha1.update(&bytes);
-                    check.hashed_bytes += bytes.len() as u64;
-                }
+                Ok((_, bytes)) => check.add(&bytes, false),
                 Err(error) if error.code() == Code::WouldBlock => return Err(error),
                 Err(_) => break,
             }
         }
         if check.hashed_bytes == piece.0 {
-            check.sha1.update(&piece.1);
-            check.hashed_bytes += piece.1.len() as u64;
+            check.add(&piece.1, self.access == Access::Lazy);
             if check.hashed_bytes == self.node.size {
-                self.state.lock().wrong = check.sha1.finalize_reset()[..] != self.node.sha1;
+                let wrong = !check.matches(&self.node.sha1);
+                self.state.lock().wrong = wrong;
                 if self.access == Access::Lazy {
                     self.snapshot.file_finished(&self.node);
                 }
@@ -273,6 +263,40 @@ impl Drop for OpenFile {
     fn drop(&mut self) {
         if self.node.extents.len() > 1 || self.node.size > MAX_CHUNK_BYTES as u64 {
             self.snapshot.streams.leave(self);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{BackupOptions, Client, Clock, Entry, Identity, Monitor, Reading, snapshot::Leaf};
+
+    /// No provider can bring this about, since the index is authenticated: it stands for a bug in a writer.
+    #[test]
+    fn a_wrong_sha1_withholds_the_last_bytes() {
+        for (size, at_most) in [(1000, 0), (12 << 20, (12 << 20) - 1)] {
+            let (home, monitor) = (tempfile::tempdir().unwrap(), Monitor::default());
+            let client = Client::new(
+                &home.path().join("data"),
+                &home.path().join("cache"),
+                Identity::generate(),
+                Clock::default(),
+            );
+            std::fs::write(home.path().join("file"), vec![7; size]).unwrap();
+            client.back_up(home.path(), &client.local_target(), &BackupOptions::default(), &monitor).unwrap();
+            let archive = client.archive(None, Reading::Check, &monitor).unwrap();
+            let snapshot = archive.open(&archive.select("latest", None).unwrap()).unwrap();
+            let entry = Entry { sha1: [0; 20], ..Entry::clone(&snapshot.find(b"file").unwrap()) };
+            for access in [Access::Lazy, Access::Whole] {
+                let (node, mut served) =
+                    (Node { leaf: Leaf { first: 1, entries: [entry.clone()].into() }, index: 0 }, 0);
+                let read = snapshot.open(node, access).read_all(|bytes| {
+                    served += bytes.len();
+                    Ok(())
+                });
+                assert!(read.unwrap_err().code() == Code::HashMismatch && served <= at_most);
+            }
         }
     }
 }
