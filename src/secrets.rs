@@ -62,12 +62,14 @@ impl Opener {
     }
 }
 
+/// Not a result, so not on stdout; and needed to go on, so shown even under --quiet.
+pub(crate) fn tell(context: &Context, field: &str, label: &str, value: &str) {
+    eprintln!("{}", if context.json { json!({ field: value }).to_string() } else { format!("{label}: {value}") });
+}
+
 pub(crate) fn passkey(context: &Context, npub: Npub, credential_ids: Vec<String>) -> Result<Unlock> {
     Ok(lookback_agent::ask_passkey(npub, credential_ids, |url| {
-        // Not a result, so not on stdout; and needed to go on, so shown even under --quiet.
-        let line =
-            if context.json { json!({ "open": url }).to_string() } else { format!("Open this in a browser: {url}") };
-        eprintln!("{line}");
+        tell(context, "open", "Open this in a browser", url);
         open_in_browser(context, url);
     })?)
 }

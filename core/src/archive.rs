@@ -28,7 +28,7 @@ use crate::{
         reader::{PackedReader, Pages},
     },
     provider::Provider,
-    snapshot::Streams,
+    snapshot::{Streams, answers_to, source_name},
     waiting,
 };
 
@@ -220,7 +220,7 @@ impl Archive {
                 continue;
             }
             let name = match listed.source.map(|_| self.open(listed)) {
-                Some(Ok(snapshot)) => snapshot.about().source_name(),
+                Some(Ok(snapshot)) => source_name(&snapshot.about().device, &snapshot.about().folder),
                 Some(Err(error)) if error.code() == Code::WouldBlock => return Err(error),
                 _ => "unnamed".into(),
             };
@@ -264,8 +264,7 @@ impl Archive {
         let matching = |rule: &dyn Fn(&str, &str) -> bool| -> Vec<&Source> {
             sources.iter().filter(|source| name.is_some_and(|name| rule(&source.name, name))).collect()
         };
-        let (exact, by_folder) =
-            (matching(&|full, name| full == name), matching(&|full, name| full.ends_with(&format!("-{name}"))));
+        let (exact, by_folder) = (matching(&|full, name| full == name), matching(&answers_to));
         if let ([source], _) | (_, [source]) = (&exact[..], &by_folder[..]) {
             return Ok(source.tag);
         }

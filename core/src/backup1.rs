@@ -12,7 +12,7 @@ pub(crate) use self::write::around_tar;
 pub(crate) use self::{
     document::checked_id,
     keys::Keys,
-    read::{Shelf, open},
+    read::{Chain, open},
     write::write,
 };
 pub use self::{

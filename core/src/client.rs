@@ -2,10 +2,12 @@
 
 mod connect;
 mod discover;
+mod drill;
 mod exports;
 mod forget;
 mod jobs;
 mod providers;
+mod recover;
 mod route;
 mod settings;
 

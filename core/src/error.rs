@@ -83,7 +83,7 @@ impl Error {
     }
 
     /// Whether stored data is at fault, as opposed to the link or this machine.
-    pub fn is_damage(&self) -> bool {
+    pub(crate) fn is_damage(&self) -> bool {
         matches!(self.code, Code::HashMismatch | Code::DecryptionFailed | Code::NotFound)
     }
 

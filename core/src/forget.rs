@@ -13,7 +13,7 @@ use serde::Serialize;
 
 use self::survey::Survey;
 use crate::{
-    About, Archive, Code, Identity, Monitor, Result, SnapshotId, SourceTag,
+    About, Archive, Code, Identity, Monitor, Result, SnapshotId,
     entry::{components, is_within},
     provider::Provider,
     text,
@@ -33,6 +33,8 @@ pub struct Forgotten {
     pub same_content: BTreeSet<String>,
     /// backup@1 documents at this provider. They are sealed whole, and can only be deleted.
     pub documents: Vec<String>,
+    /// The full paths, escaped, that lie in no folder which was ever backed up here.
+    pub outside: Vec<String>,
 }
 
 pub(crate) struct Forgetting<'a> {
@@ -46,6 +48,7 @@ pub(crate) struct Forgetting<'a> {
 }
 
 /// The paths to erase from one snapshot.
+#[derive(Clone, Default)]
 struct Doomed(Vec<Vec<u8>>);
 
 impl Doomed {
@@ -81,9 +84,24 @@ pub(crate) fn exclude_for(path: &[u8]) -> String {
 
 /// Where a typed path lies in a snapshot of `folder`. A full path that is elsewhere lies nowhere.
 pub(crate) fn within(folder: &[u8], typed: &[u8]) -> Result<Option<Vec<u8>>> {
+    // A snapshot records its folder with symbolic links resolved.
+    let path = crate::entry::as_path(typed);
+    let resolved = path
+        .parent()
+        .zip(path.file_name())
+        .filter(|_| path.is_absolute())
+        .map(|(parent, name)| crate::resolve(parent).join(name));
+    match (within_as_spelt(folder, typed)?, resolved) {
+        (None, Some(resolved)) => within_as_spelt(folder, resolved.as_os_str().as_encoded_bytes()),
+        (found, _) => Ok(found),
+    }
+}
+
+fn within_as_spelt(folder: &[u8], typed: &[u8]) -> Result<Option<Vec<u8>>> {
     let tidy = |path| components(path).filter(|name| *name != b".").collect::<Vec<_>>().join(&b'/');
-    let (folder, path) = (tidy(folder), tidy(typed));
+    let (unknown, folder, path) = (folder.is_empty(), tidy(folder), tidy(typed));
     let inside = match typed.starts_with(b"/") {
+        true if unknown => return Ok(None),
         true if is_within(&path, &folder) => tidy(&path[folder.len()..]),
         true if is_within(&folder, &path) => Vec::new(),
         true => return Ok(None),
@@ -100,12 +118,6 @@ pub(crate) fn within(folder: &[u8], typed: &[u8]) -> Result<Option<Vec<u8>>> {
 impl Forgetting<'_> {
     fn archive(&self) -> Archive {
         Archive::over(self.provider.clone(), self.identity.clone(), self.monitor.clone())
-    }
-
-    fn doomed(&self, about: &About, source: Option<Option<SourceTag>>) -> Result<Doomed> {
-        let typed = self.typed.iter().filter(|_| source.is_none_or(|source| source == about.source));
-        let paths = typed.map(|typed| within(&text::unescape(&about.folder), typed)).collect::<Result<Vec<_>>>()?;
-        Ok(Doomed(paths.into_iter().flatten().collect()))
     }
 
     /// Changes nothing.

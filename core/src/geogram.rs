@@ -1,5 +1,6 @@
 //! Format 1, the Geogram specification's: one flat manifest, and one ciphertext a file.
 
+mod journal;
 mod manifest;
 mod writer;
 

@@ -8,6 +8,7 @@ mod quota;
 mod registry;
 mod relationship;
 mod retention;
+mod scrub;
 mod shelf;
 mod sweep;
 mod upload;
@@ -20,7 +21,6 @@ use std::{
 
 use parking_lot::Mutex;
 
-pub(crate) use self::quota::full;
 pub use self::{
     account::Account,
     relationship::{ClientRef, HostSettings, Party, Relationship, Standing, Terms},

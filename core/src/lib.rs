@@ -61,6 +61,6 @@ pub use crate::{
     protocol::{Caller, MAX_MESSAGE_BYTES, Message, RequestLine, Signed},
     provider::{Class, Listed, Manifests, Object, Origin, Piece, Progress, Status},
     restore::{Overwrite, Rehearsal, Replacement, Restore, Restored},
-    snapshot::{About, Access, Change, Difference, Entries, Node, OpenFile, Snapshot, diff, diff_live},
+    snapshot::{About, Access, Change, Difference, Node, OpenFile, Snapshot, diff, diff_live},
 };
 pub(crate) use crate::{http::LinkOptions, provider::MAX_MANIFEST_BYTES};

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use crate::{BlobName, PackId, Result, SnapshotId, SourceTag, json_file::base64_bytes, protocol::Signed};
+use crate::{BlobName, Code, Error, PackId, Result, SnapshotId, SourceTag, json_file::base64_bytes, protocol::Signed};
 
 /// The most that one file of format 1 may hold.
 pub(crate) const MAX_FILE_BYTES: u64 = 2 << 30;
@@ -25,7 +25,7 @@ pub enum Status {
 
 impl Status {
     /// Whether the snapshot has a manifest and can be read.
-    pub fn is_published(self) -> bool {
+    pub(crate) fn is_published(self) -> bool {
         matches!(self, Self::Complete | Self::Partial)
     }
 }
@@ -240,4 +240,10 @@ pub(crate) fn encode_packs(packs: &[PackId]) -> Vec<u8> {
 pub(crate) fn decode_packs(bytes: &[u8]) -> Option<Vec<PackId>> {
     let (names, rest) = bytes.as_chunks();
     rest.is_empty().then(|| names.iter().copied().map(PackId).collect())
+}
+
+pub(crate) fn full(cause: impl std::fmt::Display) -> Error {
+    let advice =
+        "make room with `lookback delete ID` or `lookback compact`, exclude large files, or ask the provider for more";
+    Error::new(Code::QuotaExceeded, format!("{cause}; {advice}"))
 }

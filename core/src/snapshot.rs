@@ -93,13 +93,18 @@ impl About {
         self.total_files += u64::from(!entry.is_folder());
         self.total_bytes += if entry.is_file() { entry.size } else { 0 };
     }
+}
 
-    /// `<device>-<folder>`, fit to be a file name.
-    pub fn source_name(&self) -> String {
-        let folder = self.folder.rsplit('/').find(|name| !name.is_empty()).unwrap_or("root");
-        let name = if self.folder.is_empty() { "unnamed".into() } else { format!("{}-{folder}", self.device) };
-        name.chars().map(|c| if c == '/' || c.is_control() { '_' } else { c }).take(50).collect()
-    }
+/// `<device>-<folder>`, fit to be a file name.
+pub(crate) fn source_name(device: &str, folder: &str) -> String {
+    let last = folder.rsplit('/').find(|name| !name.is_empty()).unwrap_or("root");
+    let name = if folder.is_empty() { "unnamed".into() } else { format!("{device}-{last}") };
+    name.chars().map(|c| if c == '/' || c.is_control() { '_' } else { c }).take(50).collect()
+}
+
+/// A source may be named in full, or by its folder alone.
+pub(crate) fn answers_to(name: &str, typed: &str) -> bool {
+    name == typed || name.ends_with(&format!("-{typed}"))
 }
 
 /// Consecutive entries.
@@ -243,7 +248,7 @@ impl Snapshot {
     }
 
     /// The position of the first entry in `folder`, or of where it would be.
-    pub fn start_of(&self, folder: &[u8]) -> Result<u64> {
+    pub(crate) fn start_of(&self, folder: &[u8]) -> Result<u64> {
         // No name sorts before this one, but the root's empty name does.
         let key = Key(folder, b"\0");
         let leaf = self.reader.leaf_for(key)?;
@@ -251,7 +256,7 @@ impl Snapshot {
     }
 
     /// Every entry from `position` on. A damaged page gives one error, and the entries after it still follow.
-    pub fn entries_from(&self, position: u64) -> Entries<'_> {
+    pub(crate) fn entries_from(&self, position: u64) -> Entries<'_> {
         Entries { reader: &*self.reader, position, leaf: None }
     }
 
@@ -297,12 +302,12 @@ impl Snapshot {
     }
 
     /// Starts downloading the files that will be read next. Only the beginning of a large one is fetched.
-    pub fn prefetch(&self, files: &[Node]) {
+    pub(crate) fn prefetch(&self, files: &[Node]) {
         self.reader.prefetch(&mut files.iter().flat_map(|file| ahead::beginning(file, 4 << 20)));
     }
 }
 
-pub struct Entries<'a> {
+pub(crate) struct Entries<'a> {
     reader: &'a dyn Reader,
     position: u64,
     leaf: Option<Leaf>,

@@ -127,7 +127,7 @@ pub fn parse_duration(text: &str) -> Result<Duration> {
 }
 
 /// Decodes a file that a person saved: UTF-8, or UTF-16 with its byte-order mark.
-pub fn decode(bytes: &[u8], path: &Path) -> Result<String> {
+pub(crate) fn decode(bytes: &[u8], path: &Path) -> Result<String> {
     let utf16 = |rest: &[u8], unit: fn([u8; 2]) -> u16| {
         String::from_utf16(&rest.as_chunks().0.iter().copied().map(unit).collect::<Vec<_>>()).map_err(|_| 1)
     };

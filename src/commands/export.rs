@@ -7,11 +7,13 @@ use std::{
 };
 
 use clap::{Args, ValueEnum};
-use lookback_core::{Code, Counter, IoContext, Reading, Recipient, durable::NewFile, text, write_sealed, write_tar};
+use lookback_core::{
+    Code, Counter, IoContext, Reading, Recipient, Status, durable::NewFile, text, write_sealed, write_tar,
+};
 use serde_json::json;
 
 use crate::{
-    Outcome,
+    Exit, Outcome,
     cli::{parsed, usage},
     context::{Context, From, bytes, target},
     output::{report_problems, say},
@@ -73,6 +75,13 @@ impl Export {
         }
         let (opened, monitor) = (self.from.open(context, Reading::Bulk)?, &context.monitor);
         let (client, snapshot) = (&opened.client, opened.snapshot(&self.id)?);
+        let partial = snapshot.about().status == Status::Partial;
+        if partial && self.base.is_some() {
+            Code::Conflict.fail("a delta of a partial snapshot would say that its missing files were deleted")?;
+        }
+        if partial {
+            tracing::warn!("snapshot {} is partial, so the export lacks files too", snapshot.about().id);
+        }
         let (tops, to) = (snapshot.select(&bytes(self.paths))?, target(client, self.to.as_deref())?);
         let (mut file, mut result) =
             (path.map(NewFile::create).transpose()?, json!({ "snapshot_id": snapshot.about().id }));
@@ -111,6 +120,6 @@ impl Export {
                 say!("Exported {} ({}) to {}{id}.", text::count(files, "file"), text::size(size), places.join(" and "))
             })?;
         }
-        Ok(exit)
+        Ok(if partial { Exit::Partly } else { exit })
     }
 }

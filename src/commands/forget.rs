@@ -81,11 +81,12 @@ fn describe(outcomes: &Outcomes, done: bool) -> Vec<String> {
 impl Forget {
     /// Before anything is erased, so that a running agent does not bring it back meanwhile.
     fn offer_excludes(&self, client: &Client, paths: &[Vec<u8>]) -> anyhow::Result<()> {
-        for (folder, pattern) in client.excludes_to_forget(paths)? {
+        for (folder, pattern) in client.excludes_to_forget(paths, self.source.as_deref())? {
             let shown = text::escape_path(&folder.path);
             if self.exclude
                 || (!self.yes && confirm(&format!("Leave {pattern} out of future backups of {shown}?"), false).is_ok())
             {
+                tracing::info!("{pattern} is left out of {shown} from now on");
                 client.update_folder(&folder.path, |folder| folder.exclude_patterns.push(pattern))?;
             } else {
                 tracing::warn!(
@@ -114,14 +115,24 @@ impl Forget {
             let outcomes: Outcomes = progress::show("Rewriting", &context.monitor, context.quiet || dry_run, || {
                 targets.iter().map(forget).collect()
             });
+            let answers: Vec<&Forgotten> = outcomes.iter().filter_map(|(_, outcome)| outcome.as_ref().ok()).collect();
+            let nowhere = |path: &&String| {
+                answers.len() == outcomes.len() && answers.iter().all(|found| found.outside.contains(path))
+            };
+            if let Some(path) = answers.iter().flat_map(|found| &found.outside).find(nowhere) {
+                Code::NotFound
+                    .fail(format!("{path} is in no folder that was backed up; name it as `lookback find` shows it"))?;
+            }
             match &outcomes[..] {
                 [(target, Err(error))] => Err(error.clone().about(format_args!("not erased at {target}")).into()),
                 _ => Ok(outcomes),
             }
         };
         if !self.dry_run {
+            // Also with --yes: a mistyped path or source must fail before anything has changed.
+            let preview = at_each(true)?;
             if !self.yes {
-                describe(&at_each(true)?, false).iter().for_each(|line| eprintln!("{line}"));
+                describe(&preview, false).iter().for_each(|line| eprintln!("{line}"));
                 confirm("Erase this for good? It cannot be undone.", false)?;
             }
             self.offer_excludes(&client, &paths)?;

@@ -78,6 +78,10 @@ impl Publish {
             Unlock::Passphrase(Passphrase::typed(generated.insert(Passphrase::generate()).as_str()))
         };
         let generated = generated.as_ref().map(Passphrase::as_str);
+        // A relay may take the new envelope in place of the old even if this command then fails.
+        generated
+            .iter()
+            .for_each(|words| secrets::tell(context, "passphrase", "Write down your new passphrase", words));
         let reports = client.publish_key(&relays, &unlock, self.threshold)?;
         print(context, json!({ "npub": npub, "passphrase": generated }), &reports, || {
             say!("\nThe key was read back and opened. Write this down, away from this machine:\n")?;
@@ -85,7 +89,7 @@ impl Publish {
                 reports.iter().filter(|report| report.ok).map(|report| format!(" --relay {}", report.relay)).collect();
             say!("  lookback recover {npub}{flags}{}", if self.opener.passkey { " --passkey" } else { "" })?;
             generated.iter().try_for_each(|words| {
-                say!("  Passphrase: {words}\n\nIt is shown only now, and replaces any earlier one.")
+                say!("  Passphrase: {words}\n\nIt is not shown again, and replaces any earlier one.")
             })
         })
     }

@@ -114,7 +114,7 @@ fn print_table(providers: &[ProviderConfig]) -> std::io::Result<()> {
 }
 
 /// Each as it answers now, or as it was last known.
-pub(super) fn refreshed(client: &Client) -> lookback_core::Result<Vec<ProviderConfig>> {
+fn refreshed(client: &Client) -> lookback_core::Result<Vec<ProviderConfig>> {
     let refresh = |known: &ProviderConfig| {
         client
             .refresh_provider(&known.provider_callsign)

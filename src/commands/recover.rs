@@ -3,9 +3,9 @@
 use std::{path::PathBuf, time::Duration};
 
 use clap::Args;
-use lookback_core::{Callsign, Client, Code, Found, Manifests, Reading, Status, text, tunnel::Station};
+use lookback_core::{Code, Found, Reading, text, tunnel::Station};
 
-use super::{key_relays, mount::Mount, provider::refreshed, restore::Restore, snapshots::Snapshots};
+use super::{key_relays, mount::Mount, restore::Restore, snapshots::Snapshots};
 use crate::{
     Exit, Outcome,
     cli::{duration, parsed},
@@ -71,40 +71,6 @@ pub(crate) struct Recover {
 }
 
 impl Recover {
-    /// The provider whose newest snapshot is newest. Anyone can claim to be a provider, so each must show a manifest.
-    fn best_provider(&self, context: &Context, client: &Client) -> anyhow::Result<Callsign> {
-        let mut candidates = Vec::new();
-        for provider in refreshed(client)?.into_iter().map(|provider| provider.provider_callsign) {
-            let newest = || {
-                let archive = client.archive(Some(&provider.clone().into()), Reading::Check, &context.monitor)?;
-                let mut list = archive.published(Manifests::Newest)?;
-                let source = self.source.as_deref().map(|name| archive.choose_source(&list, Some(name))).transpose()?;
-                list.retain(|listed| {
-                    listed.status == Status::Complete && source.is_none_or(|source| listed.source == source)
-                });
-                list.first().map(|listed| archive.open(listed)).transpose()
-            };
-            match newest() {
-                Ok(Some(snapshot)) => {
-                    client.update_provider(&provider, |config| config.all_folders = true)?;
-                    candidates.push((snapshot.about().completed_at, provider));
-                }
-                Err(error) if !matches!(error.code(), Code::ProviderOffline | Code::TargetMissing) => {
-                    tracing::warn!("{provider}: {error}")
-                }
-                _ => {}
-            }
-        }
-        let advice = "ask your friend to start lookback, plug the disk in, or add --station URL; then run this again";
-        Ok(candidates.into_iter().max().map_or_else(
-            || {
-                Code::ProviderOffline
-                    .fail(format!("your key is back, but no provider with your backups answers; {advice}"))
-            },
-            |(_, provider)| Ok(provider),
-        )?)
-    }
-
     pub(crate) fn run(self, context: &Context) -> Outcome {
         let client = self.key.install(context)?;
         tracing::info!("your key is back: you are {}", client.identity().callsign());
@@ -114,8 +80,8 @@ impl Recover {
         {
             tracing::warn!("{error}");
         }
-        let provider = self.best_provider(context, &client)?;
-        tracing::info!("your newest backup is at {provider}");
+        let provider = client.rejoin_providers(self.source.as_deref(), self.into.is_some())?;
+        tracing::info!("using the backups at {provider}");
         let from = || From::provider(&provider, self.source.clone());
         match (&self.mount, &self.into) {
             (Some(dir), _) => Mount::everything(dir.clone(), from()).run(context),
@@ -123,13 +89,13 @@ impl Recover {
             (None, Some(into)) => {
                 let about = from().open(context, Reading::Bulk)?.snapshot("latest")?.about().clone();
                 let exit = Restore::everything(about.id.to_string(), into.clone(), from()).run(context)?;
-                // Only a whole copy may carry on as that source: its backups will rotate the old ones out.
-                let taken = client.settings()?.folders.iter().any(|folder| Some(folder.source) == about.source);
-                if let Some(source) = about.source.filter(|_| exit == Exit::Done && !taken) {
-                    client.update_folder(into, |folder| {
-                        (folder.source, folder.exclude_patterns) = (source, about.excludes)
-                    })?;
-                    tracing::info!("`lookback agent` carries on backing up {}", text::escape_path(into));
+                if exit == Exit::Done && client.adopt_source(into, &about)? {
+                    let except = if about.excludes.is_empty() {
+                        String::new()
+                    } else {
+                        format!(", leaving out {}", about.excludes.join(" "))
+                    };
+                    tracing::info!("`lookback agent` carries on backing up {}{except}", text::escape_path(into));
                 }
                 Ok(exit)
             }

@@ -139,3 +139,17 @@ fn settings_as_an_editor_saves_them_work_and_a_mistake_names_its_line() {
     assert!(alice.fails("backup src --to disk", "invalid_settings").contains("settings.json, line 3"));
     assert_eq!(alice.ok("cat latest notes.txt --from disk"), "first draft\n");
 }
+
+#[test]
+fn b3_the_last_good_version_survives_a_format_1_replacement_and_a_rewrite_by_another_device() {
+    for format in ["geogram", "packed"] {
+        let (world, alice) = World::with_files();
+        let (desktop, alice) = (alice.replacement("desktop"), alice.unprivileged());
+        let line = format!("backup src --to disk --format {format}");
+        alice.ok(&line);
+        world.sh("chmod 0 src/notes.txt");
+        desktop.unprivileged().ok("forget photos/2025 --yes --from disk");
+        alice.exits(3, &line);
+        assert_eq!(alice.ok("cat latest notes.txt"), "first draft\n");
+    }
+}

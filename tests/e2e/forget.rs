@@ -125,3 +125,34 @@ fn a_format_1_snapshot_loses_the_blob_and_damage_stops_a_rewrite() {
     alice.fails("forget notes.txt --yes --from disk", "decryption_failed");
     assert_eq!(alice.ok("cat latest notes.txt --from disk"), "first draft\n");
 }
+
+#[test]
+fn a_full_path_counts_through_a_link_and_a_source_keeps_its_excludes_to_itself() {
+    let (world, alice) = World::with_files();
+    world.sh("mkdir other; echo mine >other/notes.txt; ln -s src link");
+    alice.back_up("disk");
+    alice.ok("backup other --to disk");
+    alice.fails(&format!("forget '{}' --yes", world.at("elsewhere/notes.txt").display()), "not_found");
+    alice.fails("forget notes.txt --source typo --yes --exclude", "ambiguous_source");
+    alice.ok(&format!("forget '{}' --yes", world.at("link/photos").display()));
+    alice.fails("ls latest photos --source src", "not_found");
+
+    alice.ok("forget notes.txt --source src --yes --exclude");
+    let folders = alice.json("folder list")["folders"].clone();
+    assert_eq!(
+        (&folders[0]["exclude_patterns"], &folders[1]["exclude_patterns"]),
+        (&json!(["/notes.txt"]), &json!([]))
+    );
+    assert_eq!(alice.ok("cat latest notes.txt --source other"), "mine\n");
+}
+
+#[test]
+fn a_format_1_blob_that_no_manifest_names_is_erased() {
+    let (world, alice) = World::with_files();
+    let id = alice.json("backup src --to disk --format geogram")["snapshot_id"].clone();
+    let stray = format!("disk/backups/{}/{}/files/stray.enc", alice.callsign(), id.as_str().unwrap());
+    world.write(&stray, "left by an interrupted upload");
+    alice.ok("forget deleted.txt --yes");
+    assert!(!world.at(stray).exists());
+    assert_eq!(alice.json("verify")["files"], 3);
+}

@@ -23,6 +23,7 @@ use crate::{
     packed::{
         Pointer,
         codec::{Decoder, Encoder},
+        manifest::Manifest,
     },
 };
 
@@ -50,6 +51,10 @@ impl Trailer {
         let frame = &pointer.frame;
         let share = u64::from(pointer.len) * u64::from(frame.sealed_len) / u64::from(frame.plain_len.max(1));
         *self.live_bytes.entry(frame.pack.name).or_default() += share + 1;
+    }
+
+    fn is_of(&self, manifest: &Manifest) -> bool {
+        manifest.root().is_ok_and(|root| root.pointer.id == self.root_id)
     }
 
     fn encode(&self) -> Vec<u8> {
@@ -138,6 +143,13 @@ impl<'a> Cache<'a> {
         let manifest = own.and_then(|listed| archive.packed_manifest(listed).ok());
         let loaded = match (cache.load(), own.or(packed().next())) {
             (None, Some(listed)) => cache.rebuild(archive, listed)?,
+            // Another device has rewritten the snapshot, and only its index knows where the chunks are now.
+            (Some((spool, trailer)), Some(listed))
+                if cache.lacks_packs_of(&trailer) && manifest.as_ref().is_some_and(|newest| !trailer.is_of(newest)) =>
+            {
+                let rebuilt = cache.rebuild(archive, listed)?.filter(|(_, whole, _)| !whole.pages.is_empty());
+                rebuilt.or(Some((spool, trailer, true)))
+            }
             (loaded, _) => loaded.map(|(spool, trailer)| (spool, trailer, true)),
         };
         let Some((spool, trailer, from_disk)) = loaded else { return Ok(cache) };
@@ -150,11 +162,8 @@ impl<'a> Cache<'a> {
             cache.retired = thinning::choose(trailer.live_bytes.iter().filter_map(usage).collect(), kept as u64);
         }
         cache.born.clone_from(&trailer.born);
-        let whole = trailer.live_bytes.keys().all(|pack| cache.stored.contains_key(pack));
-        let same = |manifest: &crate::packed::manifest::Manifest| {
-            manifest.about.status == crate::Status::Complete
-                && manifest.root().is_ok_and(|root| root.pointer.id == trailer.root_id)
-        };
+        let whole = !cache.lacks_packs_of(&trailer);
+        let same = |manifest: &Manifest| manifest.about.status == crate::Status::Complete && trailer.is_of(manifest);
         if !whole && manifest.as_ref().is_some_and(same) {
             tracing::warn!(
                 "the provider has lost or damaged some data; what this folder still has of it is sent again"
@@ -219,6 +228,10 @@ impl<'a> Cache<'a> {
         }
         archive.pages.clear();
         Ok(Some((writer.finish()?, trailer, false)))
+    }
+
+    fn lacks_packs_of(&self, trailer: &Trailer) -> bool {
+        trailer.live_bytes.keys().any(|pack| !self.stored.contains_key(pack))
     }
 
     pub(super) fn is_stored(&self, pointer: &Pointer) -> bool {

@@ -26,7 +26,7 @@ use crate::{
         pack::{PackWriter, SealedPack, TARGET_PACK_BYTES},
     },
     parallel,
-    provider::Begun,
+    provider::{Begun, full},
 };
 
 /// While one pack is synced or waits for its answer, the next is on the wire.
@@ -194,7 +194,7 @@ impl<'a> Shipper<'a> {
         self.check().or_else(|error| if error.code() == Code::QuotaExceeded { Ok(()) } else { Err(error) })?;
         if self.shipped_bytes.fetch_add(pack.bytes.len() as u64, Relaxed) + pack.bytes.len() as u64 > self.budget_bytes
         {
-            return Err(crate::host::full("the quota has no room for more files and their index"));
+            return Err(full("the quota has no room for more files and their index"));
         }
         self.ship(&pack, Class::Data)?;
         let frames = || contents.iter().zip(&pack.frames);

@@ -31,7 +31,7 @@ pub(super) const MAX_CHAIN: usize = 64;
 const TAR_OVERHEAD_BYTES: u64 = 3072;
 
 /// Where a document and its bases are.
-pub(crate) enum Shelf<'a> {
+pub(crate) enum Chain<'a> {
     /// Its bases are the files beside it.
     File(&'a Path),
     Provider(&'a Link, &'a str, &'a Clock),
@@ -65,7 +65,7 @@ fn find_beside(path: &Path, id: &str) -> Result<Vec<u8>> {
     found.ok_or_else(|| Error::new(Code::NotFound, format!("it builds on {id}; put that document in the same folder")))
 }
 
-impl Shelf<'_> {
+impl Chain<'_> {
     fn get(&self, base: Option<&str>, keys: &Keys) -> Result<Document> {
         let (bytes, id): (Bytes, _) = match (self, base) {
             (Self::File(path), None) => (read_file(path)?.into(), None),
@@ -87,7 +87,7 @@ impl Shelf<'_> {
     }
 
     /// The full document first. Each must be signed by `owner`.
-    pub(super) fn chain(&self, keys: &Keys, owner: &Did) -> Result<Vec<Document>> {
+    pub(super) fn load(&self, keys: &Keys, owner: &Did) -> Result<Vec<Document>> {
         let (mut chain, mut content_bytes, mut sealed_bytes) = (Vec::<Document>::new(), 0u64, 0);
         loop {
             let base = chain
@@ -192,12 +192,12 @@ impl Origin for Opened {
     }
 }
 
-pub(crate) fn open(shelf: &Shelf, identity: &Identity, foreign: &Foreign, monitor: &Monitor) -> Result<Archive> {
+pub(crate) fn open(chain: &Chain, identity: &Identity, foreign: &Foreign, monitor: &Monitor) -> Result<Archive> {
     let keys = Keys::of(identity);
     let owner = foreign.owner.clone().unwrap_or_else(|| keys.did());
     let (mut tree, mut files, mut contents) = (Tree::new(), HashMap::new(), Contents::new());
     let (mut snapshots, mut numbers) = (Vec::new(), HashMap::new());
-    for document in shelf.chain(&keys, &owner)? {
+    for document in chain.load(&keys, &owner)? {
         document.apply(&mut tree)?;
         unpack(
             &document,

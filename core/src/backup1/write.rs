@@ -5,12 +5,13 @@ use std::{io::Write, path::Path, sync::Arc};
 use jiff::Timestamp;
 
 use super::{
-    Document, Keys, Recipient, Shelf,
+    Chain, Document, Keys, Recipient,
     document::{ALGORITHM, Header, Item, MAX_CONTENT_BYTES, MAX_ENTRIES, Mode, Tree, merkle_root, too_large},
     read::MAX_CHAIN,
 };
 use crate::{
-    Access, Client, Code, Entry, Error, FileTime, IoContext, Kind, Monitor, Node, Result, Snapshot, export::tar, text,
+    Access, Clock, Code, Entry, Error, FileTime, Identity, IoContext, Kind, Monitor, Node, Result, Snapshot,
+    export::tar, text,
 };
 
 const PAYLOAD: &str = "the payload";
@@ -40,15 +41,15 @@ fn select(snapshot: &Snapshot, tops: &[Node], monitor: &Monitor) -> Result<Vec<(
 
 /// Only the signed entries of `base` and its bases are needed, so they may be sealed to someone else.
 pub(crate) fn write(
-    client: &Client,
+    (identity, clock): (&Identity, &Clock),
     (snapshot, tops): (&Arc<Snapshot>, &[Node]),
     base: Option<&Path>,
     recipient: &Recipient,
     monitor: &Monitor,
 ) -> Result<Document> {
-    let (keys, mut old) = (Keys::of(client.identity()), Tree::new());
+    let (keys, mut old) = (Keys::of(identity), Tree::new());
     let chain = base.map_or(Ok(Vec::new()), |path| {
-        Shelf::File(path).chain(&keys, &keys.did()).map_err(|error| error.about(text::escape_path(path)))
+        Chain::File(path).load(&keys, &keys.did()).map_err(|error| error.about(text::escape_path(path)))
     })?;
     chain.iter().try_for_each(|document| document.apply(&mut old))?;
     if chain.len() == MAX_CHAIN {
@@ -99,7 +100,7 @@ pub(crate) fn write(
 
     let base = chain.last().map(|document| &document.header);
     let payload = payload.finish().at("compress", PAYLOAD)?;
-    seal(&keys, recipient, client.clock().now(), base, (entries, &new), &payload)
+    seal(&keys, recipient, clock.now(), base, (entries, &new), &payload)
 }
 
 fn seal(
@@ -133,7 +134,7 @@ fn seal(
 
 /// A document that lists one empty file, `a`, whatever `tar` holds.
 #[cfg(any(fuzzing, test))]
-pub(crate) fn around_tar(owner: &crate::Identity, tar: &[u8]) -> Result<Document> {
+pub(crate) fn around_tar(owner: &Identity, tar: &[u8]) -> Result<Document> {
     let item = Item { path: "a".into(), digest: blake3::hash(b"").to_string(), size: 0, mode: Mode::File };
     let (tree, payload) = (Tree::from([("a".into(), item.clone())]), zstd::encode_all(tar, 1).at("compress", PAYLOAD)?);
     seal(&Keys::of(owner), &Recipient::own(owner), Timestamp::default(), None, (vec![item], &tree), &payload)

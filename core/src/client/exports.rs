@@ -5,24 +5,24 @@ use std::{io::Read, path::Path, sync::Arc};
 use super::{Client, Target, connect::Peer};
 use crate::{
     Archive, Code, Document, IoContext, LinkOptions, Monitor, Node, Recipient, Result, Snapshot,
-    backup1::{self, Shelf},
+    backup1::{self, Chain},
     export::sealed,
     http::Link,
 };
 
 impl Client {
     pub(super) fn open_export(&self, target: &Target, monitor: &Monitor) -> Result<Archive> {
-        let documents = |shelf: Shelf| backup1::open(&shelf, &self.identity, &self.foreign, monitor);
+        let documents = |chain: Chain| backup1::open(&chain, &self.identity, &self.foreign, monitor);
         let opened = match target {
             Target::Document(url, id) => {
-                return documents(Shelf::Provider(&Link::direct(url, LinkOptions::patient(monitor))?, id, &self.clock));
+                return documents(Chain::Provider(&Link::direct(url, LinkOptions::patient(monitor))?, id, &self.clock));
             }
             Target::File(path) => {
                 let mut start = Vec::new();
                 std::fs::File::open(path).and_then(|file| file.take(64).read_to_end(&mut start)).at("read", path)?;
                 match start.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&start).trim_ascii_start() {
                     _ if start.starts_with(sealed::MAGIC) => sealed::open(&self.identity, path, monitor),
-                    [b'{', ..] => documents(Shelf::File(path)),
+                    [b'{', ..] => documents(Chain::File(path)),
                     _ => Code::InvalidInput.fail("it is neither a sealed export nor a backup@1 document"),
                 }
             }
@@ -42,7 +42,13 @@ impl Client {
         monitor: &Monitor,
     ) -> Result<Document> {
         let recipient = recipient.unwrap_or_else(|| Recipient::own(&self.identity));
-        backup1::write(self, (snapshot, tops), base.map(crate::resolve).as_deref(), &recipient, monitor)
+        backup1::write(
+            (&self.identity, &self.clock),
+            (snapshot, tops),
+            base.map(crate::resolve).as_deref(),
+            &recipient,
+            monitor,
+        )
     }
 
     pub fn push_document(&self, target: &Target, document: &Document) -> Result<()> {

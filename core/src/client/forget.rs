@@ -1,9 +1,11 @@
 //! The parts of `forget` that concern this device: which provider, the excludes, and the caches.
 
-use super::{Client, FolderConfig, Target};
+use super::{Client, FolderConfig, Target, connect::Connection};
 use crate::{
     Forgotten, IoContext, LinkOptions, Monitor, Result, durable,
     forget::{Forgetting, exclude_for, within},
+    snapshot::{answers_to, source_name},
+    text,
 };
 
 impl Client {
@@ -16,15 +18,27 @@ impl Client {
         dry_run: bool,
         monitor: &Monitor,
     ) -> Result<Forgotten> {
-        let provider = self.connect(target, &LinkOptions::patient(monitor))?.provider;
+        let Connection { provider, config, .. } = self.connect(target, &LinkOptions::patient(monitor))?;
+        // A backup that is under way chose its files before they were excluded, and would bring them back.
+        let mut locks = Vec::new();
+        if let Some(config) = config.filter(|_| !dry_run) {
+            for folder in self.settings()?.folders {
+                locks.push(self.wait_for_job(folder.source, &config.provider_callsign, monitor)?);
+            }
+        }
         let job = Forgetting { provider, identity: &self.identity, typed: paths, source, monitor };
         if dry_run { job.preview() } else { job.run() }
     }
 
     /// Each of this device's folders in which one of `paths` still exists, with the pattern that would leave it out.
-    pub fn excludes_to_forget(&self, paths: &[Vec<u8>]) -> Result<Vec<(FolderConfig, String)>> {
-        let mut needed = Vec::new();
-        for folder in self.settings()?.folders {
+    pub fn excludes_to_forget(&self, paths: &[Vec<u8>], source: Option<&str>) -> Result<Vec<(FolderConfig, String)>> {
+        let (settings, mut needed) = (self.settings()?, Vec::new());
+        let is_meant = |folder: &&FolderConfig| {
+            let own = source_name(&settings.device(), &text::escape_path(&crate::resolve(&folder.path)));
+            let names = [format!("{own}-{:.6}", folder.source), own];
+            source.is_none_or(|typed| names.iter().any(|name| answers_to(name, typed)))
+        };
+        for folder in settings.folders.iter().filter(is_meant) {
             for typed in paths {
                 let path = within(crate::resolve(&folder.path).as_os_str().as_encoded_bytes(), typed)?;
                 let present =

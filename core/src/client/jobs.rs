@@ -5,10 +5,10 @@ use std::{path::Path, process::Command};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::{Client, FolderConfig, ProviderConfig, Reading, Target, connect::Connection};
+use super::{Client, FolderConfig, ProviderConfig, Target, connect::Connection};
 use crate::{
-    BackupOptions, Callsign, Code, Counter, Error, LinkOptions, Manifests, Monitor, Result, Signed, SnapshotId,
-    SourceTag, Standing, Summary, Verified,
+    BackupOptions, Callsign, Code, Counter, Error, LinkOptions, Monitor, Result, Signed, SnapshotId, SourceTag,
+    Standing, Summary,
     archive::Acknowledged,
     backup::Job,
     durable::Lock,
@@ -16,9 +16,6 @@ use crate::{
     local::{Found, Selection, Walk},
     text,
 };
-
-/// A drill reads about this much, so that it can run often.
-const DRILL_BYTES: u64 = 64 << 20;
 
 /// `backup-config/providers/<callsign>/<source>.json`.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -66,7 +63,12 @@ impl Client {
         json_file::read(&self.job_path(source, provider)).ok().flatten().unwrap_or_default()
     }
 
-    fn update_job(&self, source: SourceTag, provider: &Callsign, change: impl FnOnce(&mut JobState)) -> Result<()> {
+    pub(super) fn update_job(
+        &self,
+        source: SourceTag,
+        provider: &Callsign,
+        change: impl FnOnce(&mut JobState),
+    ) -> Result<()> {
         let _lock = self.lock_config()?;
         let mut state = self.job_state(source, provider);
         change(&mut state);
@@ -77,6 +79,21 @@ impl Client {
     pub fn is_running(&self, source: SourceTag, provider: &Callsign) -> bool {
         let path = self.job_path(source, provider).with_extension("lock");
         path.exists() && matches!(Lock::try_take(&path), Ok(None))
+    }
+
+    /// One process at a time works on one folder at one provider.
+    pub(super) fn wait_for_job(&self, source: SourceTag, provider: &Callsign, monitor: &Monitor) -> Result<Lock> {
+        let (path, mut told) = (self.job_path(source, provider).with_extension("lock"), false);
+        loop {
+            match Lock::try_take(&path)? {
+                Some(lock) => return Ok(lock),
+                None if !std::mem::replace(&mut told, true) => {
+                    tracing::info!("waiting for other work on this folder at {provider}")
+                }
+                None => std::thread::sleep(std::time::Duration::from_millis(100)),
+            }
+            monitor.check_cancelled()?;
+        }
     }
 
     /// Every folder that a backup of `folder` would enter.
@@ -144,18 +161,7 @@ impl Client {
         }
         let (folder, provider) = self.assign(folder, target)?;
         let (source, callsign) = (folder.source, &provider.provider_callsign);
-        let lock_path = self.job_path(source, callsign).with_extension("lock");
-        let mut told = false;
-        let _lock = loop {
-            match Lock::try_take(&lock_path)? {
-                Some(lock) => break lock,
-                None if !std::mem::replace(&mut told, true) => {
-                    tracing::info!("waiting for another backup of this folder to {callsign}")
-                }
-                None => std::thread::sleep(std::time::Duration::from_millis(100)),
-            }
-            monitor.check_cancelled()?;
-        };
+        let _lock = self.wait_for_job(source, callsign, monitor)?;
         let hook = |command: &Option<String>, outcome: &str| {
             command.as_ref().map_or(Ok(()), |c| run_hook(c, &folder.path, &callsign.0, outcome))
         };
@@ -258,57 +264,6 @@ impl Client {
             }
         });
         noted.map(drop)
-    }
-
-    /// Records what a check found, for `status` and the agent. Only damage to a source's newest snapshot counts,
-    /// since only that can be healed.
-    pub fn record_check(&self, archive: &crate::Archive, checked: &[SnapshotId], verified: &Verified) -> Result<()> {
-        let Some(provider) = &archive.extras.callsign else { return Ok(()) };
-        for folder in self.settings()?.folders {
-            let newest = self.job_state(folder.source, provider).last_snapshot;
-            let Some(id) = newest.filter(|id| checked.contains(id)) else { continue };
-            let damage = verified.damaged_snapshots.contains(&id).then(|| format!("snapshot {id} has damaged files"));
-            self.note_drill(folder.source, provider, damage)?;
-        }
-        Ok(())
-    }
-
-    fn note_drill(&self, source: SourceTag, provider: &Callsign, damage: Option<String>) -> Result<()> {
-        self.update_job(source, provider, |state| {
-            state.last_drill = Some(self.clock.now());
-            if damage.is_some() {
-                (state.damage, state.damage_found_at) = (damage, state.last_drill);
-            }
-        })
-    }
-
-    /// Restores a random sample of a folder's newest snapshot into memory, and records the result.
-    /// Returns what is damaged, if anything.
-    pub fn drill(&self, folder: &FolderConfig, provider: &Callsign, monitor: &Monitor) -> Result<Option<String>> {
-        let archive = self.archive(Some(&provider.clone().into()), Reading::Check, monitor)?;
-        if let Some(store) = self.provider(&provider.clone().into())?.folder {
-            // Nobody else looks after a plain disk. What its scrub marks, the next backup replaces.
-            let host = std::sync::Arc::new(crate::Host::for_folder(&store, self.identity.clone(), self.clock.clone()));
-            for (_, packs) in host.maintain(false)? {
-                tracing::warn!("{provider} has {}", text::count(packs as u64, "damaged pack"));
-            }
-        }
-        let check = || {
-            let list = archive.published(Manifests::Newest)?;
-            archive.check_receipts(&list, |source| source == folder.source)?;
-            let Some(listed) = archive.latest_of(&list, Some(folder.source))? else { return Ok(None) };
-            let share = DRILL_BYTES as f64 / listed.total_bytes.max(1) as f64;
-            let damaged = !archive.verify(std::slice::from_ref(&listed), share)?.damaged_snapshots.is_empty();
-            Ok(damaged.then(|| format!("snapshot {} has damaged files", listed.snapshot_id)))
-        };
-        let damage = check().or_else(|error: Error| {
-            if error.is_damage() || error.code() == Code::RolledBack {
-                Ok(Some(error.message().to_owned()))
-            } else {
-                Err(error)
-            }
-        })?;
-        self.note_drill(folder.source, provider, damage.clone()).map(|()| damage)
     }
 
     pub fn delete_snapshot(&self, target: &Target, id: SnapshotId) -> Result<()> {

@@ -150,7 +150,7 @@ fn folder_path(typed: &Path) -> PathBuf {
 }
 
 impl Client {
-    pub fn settings_path(&self) -> PathBuf {
+    pub(crate) fn settings_path(&self) -> PathBuf {
         self.config_dir().join("settings.json")
     }
 

@@ -59,8 +59,11 @@ fn digest(header: &[u8]) -> [u8; 32] {
     Sha256::new().chain_update(prefix()).chain_update(header).finalize().into()
 }
 
-/// A hole's length, or a chunk's identity.
-type Part = Result<[u8; 32], u64>;
+/// An extent whose chunk has no place yet, only an identity.
+enum Part {
+    Hole(u64),
+    Chunk([u8; 32]),
+}
 
 fn copy_content(
     snapshot: &Arc<Snapshot>,
@@ -72,8 +75,10 @@ fn copy_content(
     while node.is_file() && offset < node.size {
         let ((start, extent), bytes) = (file.extent_at(offset)?, file.read_some(offset)?);
         match extent {
-            Extent::Hole(len) => parts.extend((start == offset).then_some(Err(len))),
-            _ => bytes.chunks(MAX_CHUNK_BYTES).try_for_each(|chunk| chunks.add(chunk).map(|id| parts.push(Ok(id))))?,
+            Extent::Hole(len) => parts.extend((start == offset).then_some(Part::Hole(len))),
+            _ => bytes
+                .chunks(MAX_CHUNK_BYTES)
+                .try_for_each(|chunk| chunks.add(chunk).map(|id| parts.push(Part::Chunk(id))))?,
         }
         offset += bytes.len() as u64;
         monitor.advance(0, bytes.len() as u64);
@@ -121,9 +126,10 @@ pub fn write_sealed(
         }
         chunks.flush()?;
         for (node, parts) in waiting {
-            let extents = parts
-                .into_iter()
-                .map(|part| part.map_or_else(Extent::Hole, |id| Extent::Chunk(chunks.placed[&id].clone())));
+            let extents = parts.into_iter().map(|part| match part {
+                Part::Hole(len) => Extent::Hole(len),
+                Part::Chunk(id) => Extent::Chunk(chunks.placed[&id].clone()),
+            });
             index.add(Entry { extents: extents.collect(), ..Entry::clone(&node) })?;
             monitor.advance(u64::from(!node.is_folder()), 0);
         }

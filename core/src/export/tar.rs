@@ -100,7 +100,7 @@ pub(crate) fn write_end(output: &mut dyn Write) -> Result<()> {
 /// Each folder, its files, then its subfolders one by one. tar sets a folder's time when the stream first leaves it.
 fn depth_first<'a>(snapshot: &'a Snapshot, top: &Node) -> impl Iterator<Item = Result<Node>> + 'a {
     let (mut waiting, mut subfolders) = (vec![top.clone()], Vec::new());
-    let mut listing: Option<(Vec<u8>, crate::Entries)> = None;
+    let mut listing: Option<(Vec<u8>, crate::snapshot::Entries)> = None;
     let mut next = move || {
         while let Some((folder, entries)) = &mut listing {
             match entries.next().transpose()?.filter(|node| *node.folder == **folder) {

@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 
 use super::{
     Forgetting,
-    survey::{Subject, Survey, pointers_in},
+    survey::{Subject, Survey, pointers_in, unnamed_blobs},
 };
 use crate::{
     About, Archive, BlobName, Class, Code, Counter, Entry, PackId, Result, SourceTag,
@@ -132,9 +132,7 @@ fn rewrite_flat(job: &Forgetting, archive: &Archive, Subject { listed, snapshot,
     doomed.scrub(&mut about);
     manifest.lookback = manifest.lookback.map(|_| about.clone());
 
-    let kept: HashSet<&BlobName> = manifest.files.iter().map(|file| &file.encrypted_name).collect();
-    let unneeded =
-        job.provider.progress(listed.snapshot_id)?.files.into_keys().filter(|name| !kept.contains(name)).collect();
+    let unneeded = unnamed_blobs(job, listed, &manifest)?;
     commit(job, &about, manifest.seal(keyring, dialect)?, Vec::new(), unneeded)
 }
 

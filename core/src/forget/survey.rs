@@ -5,10 +5,11 @@ use std::{
     sync::Arc,
 };
 
-use super::{Doomed, Forgetting, Forgotten};
+use super::{Doomed, Forgetting, Forgotten, within};
 use crate::{
-    Archive, Error, Listed, Manifests, PackId, Result, Snapshot,
+    About, Archive, BlobName, Error, Listed, Manifests, PackId, Result, Snapshot, SourceTag,
     entry::Extent,
+    geogram,
     packed::{Frame, Pointer, pack},
     text,
 };
@@ -73,18 +74,50 @@ impl Liveness {
     }
 }
 
+/// The blobs of a format 1 snapshot that `manifest` has no file for.
+pub(super) fn unnamed_blobs(job: &Forgetting, listed: &Listed, manifest: &geogram::Manifest) -> Result<Vec<BlobName>> {
+    let named: HashSet<&BlobName> = manifest.files.iter().map(|file| &file.encrypted_name).collect();
+    Ok(job.provider.progress(listed.snapshot_id)?.files.into_keys().filter(|name| !named.contains(name)).collect())
+}
+
 impl Survey {
     pub(super) fn is_clean(&self) -> bool {
         self.dirty.is_empty() && !self.subjects.iter().any(|subject| subject.affected)
+    }
+
+    /// A source may have moved, so a full path that lies in any of its folders counts for all its snapshots.
+    fn place<'a>(
+        &mut self,
+        typed: &[Vec<u8>],
+        snapshots: impl Iterator<Item = &'a About>,
+    ) -> Result<HashMap<Option<SourceTag>, Doomed>> {
+        let (folders, mut by_source): (HashSet<_>, HashMap<_, Doomed>) =
+            (snapshots.map(|about| (about.source, &about.folder)).collect(), HashMap::new());
+        for typed in typed {
+            let mut placed = !typed.starts_with(b"/");
+            for (source, folder) in &folders {
+                let path = within(&text::unescape(folder), typed)?;
+                placed |= path.is_some();
+                by_source.entry(*source).or_default().0.extend(path);
+            }
+            self.found.outside.extend((!placed).then(|| text::escape(typed)));
+        }
+        Ok(by_source)
     }
 
     pub(super) fn take(job: &Forgetting, archive: &Archive) -> Result<Self> {
         let (mut survey, list) = (Self::default(), archive.published(Manifests::All)?);
         let source = job.source.map(|name| archive.choose_source(&list, Some(name))).transpose()?;
         let (mut sha1s, mut chunks) = (HashSet::new(), HashSet::new());
-        for listed in list {
-            let snapshot = archive.open(&listed)?;
-            let (about, doomed) = (snapshot.about(), job.doomed(snapshot.about(), source)?);
+        let snapshots = list.iter().map(|listed| archive.open(listed)).collect::<Result<Vec<_>>>()?;
+        let chosen = snapshots
+            .iter()
+            .map(|snapshot| snapshot.about())
+            .filter(|about| source.is_none_or(|source| source == about.source));
+        let by_source = survey.place(job.typed, chosen)?;
+        for (listed, snapshot) in list.into_iter().zip(snapshots) {
+            let about = snapshot.about();
+            let doomed = by_source.get(&about.source).cloned().unwrap_or_default();
             let mut present = false;
             for top in doomed.0.iter().filter_map(|path| snapshot.lookup(path).transpose()) {
                 let top = top?;
@@ -98,7 +131,16 @@ impl Survey {
                 }
             }
             survey.found.snapshots.extend(present.then_some(about.id));
-            let affected = doomed.scrub(&mut about.clone()) || present;
+            // An upload that was resumed may have left a blob that its manifest does not name.
+            let has_strays = || -> Result<bool> {
+                let (manifest, _) = geogram::Manifest::open(
+                    &job.identity.keyring,
+                    listed.snapshot_id,
+                    &archive.sealed_manifest(&listed)?,
+                )?;
+                Ok(!unnamed_blobs(job, &listed, &manifest)?.is_empty())
+            };
+            let affected = doomed.scrub(&mut about.clone()) || present || (listed.format == 1 && has_strays()?);
             survey.subjects.push(Subject { listed, snapshot, doomed, affected });
         }
 

@@ -1,11 +1,10 @@
 //! Writes a format 1 snapshot. It holds regular files with UTF-8 names and nothing else; the rest is listed.
 
 use std::{
-    collections::{BTreeMap, HashMap},
+    collections::BTreeMap,
     fs,
     io::{Read, Write},
-    os::unix::fs::DirBuilderExt,
-    path::PathBuf,
+    sync::Arc,
 };
 
 use bytes::Bytes;
@@ -13,69 +12,21 @@ use nix::sys::stat::fstat;
 use parking_lot::Mutex;
 use sha1::{Digest, Sha1};
 
-use super::{Dialect, HEADER_BYTES, Manifest, OVERHEAD_BYTES, manifest::File, seal_blob};
+use super::{Dialect, HEADER_BYTES, Manifest, OVERHEAD_BYTES, journal::Journal, manifest::File, seal_blob};
 use crate::{
-    BlobName, Code, Counter, Entry, Error, Kind, Piece, Result, SnapshotId, Status,
+    Access, BlobName, Code, Counter, Entry, Error, FileTime, IoContext, Kind, Piece, Result, Snapshot, SnapshotId,
+    Status,
     backup::{Job, Summary},
     crypto,
     local::{self, Found, Stamp, Walk},
     parallel,
     provider::MAX_FILE_BYTES,
+    text,
 };
 
 /// A blob larger than this goes in pieces, and an interrupted upload repeats at most two of them.
-const PIECE_BYTES: usize = 8 << 20;
+pub(super) const PIECE_BYTES: usize = 8 << 20;
 const ATTEMPTS: usize = 3;
-
-/// Remembers which blob each file became, so that an interrupted upload goes on. It lies in the cache.
-struct Journal<'a> {
-    job: &'a Job<'a>,
-    folder: PathBuf,
-    earlier: HashMap<String, File>,
-    log: Mutex<Option<fs::File>>,
-}
-
-impl<'a> Journal<'a> {
-    fn open(job: &'a Job<'a>) -> Self {
-        let folder = job.cache_dir.join("geogram");
-        let _ = fs::DirBuilder::new().recursive(true).mode(0o700).create(&folder);
-        let parse = |line: &str| {
-            let (seal, json) = line.split_once(' ')?;
-            (seal == Self::seal(job, json.as_bytes())).then(|| serde_json::from_str(json).ok())?
-        };
-        let earlier = fs::read(folder.join("journal")).unwrap_or_default();
-        let earlier = String::from_utf8_lossy(&earlier).lines().filter_map(parse).collect();
-        let log = fs::File::options().create(true).append(true).open(folder.join("journal")).ok();
-        Self { job, folder, earlier, log: Mutex::new(log) }
-    }
-
-    fn seal(job: &Job, bytes: &[u8]) -> String {
-        hex::encode(&job.identity.keyring.identify(bytes)[..16])
-    }
-
-    /// Differs whenever the file may have changed.
-    fn key(entry: &Entry, stamp: Stamp) -> String {
-        format!("{:?}", (entry.path(), entry.size, entry.mtime, stamp))
-    }
-
-    /// The ciphertext of a large file is kept too: encrypting it again would not give the same bytes.
-    fn note(&self, key: String, file: &File, blob: &[u8]) {
-        if blob.len() > PIECE_BYTES {
-            let _ = fs::write(self.folder.join(&file.encrypted_name.0), blob);
-        }
-        let json = serde_json::to_string(&(key, file)).unwrap_or_default();
-        let line = format!("\n{} {json}\n", Self::seal(self.job, json.as_bytes()));
-        let _ = self.log.lock().as_mut().map(|log| log.write_all(line.as_bytes()));
-    }
-
-    fn kept_blob(&self, file: &File) -> Option<Vec<u8>> {
-        let path = self.folder.join(&file.encrypted_name.0);
-        let mut entry = Entry { size: file.size, ..Entry::new(Default::default(), Vec::new(), Kind::File) };
-        hex::decode_to_slice(&file.sha1, &mut entry.sha1).ok()?;
-        super::open_blob(&self.job.identity.keyring, fs::read(&path).ok()?, &entry).ok()?;
-        fs::read(path).ok()
-    }
-}
 
 struct Writer<'a> {
     job: &'a Job<'a>,
@@ -89,6 +40,41 @@ struct Writer<'a> {
 }
 
 impl Writer<'_> {
+    /// `blob` is the content, after room for the header.
+    fn seal(&self, path: &str, mtime: FileTime, blob: &mut Vec<u8>) -> Result<File> {
+        let size = (blob.len() - HEADER_BYTES) as u64;
+        let file = File {
+            path: path.to_owned(),
+            sha1: hex::encode(Sha1::digest(&blob[HEADER_BYTES..])),
+            size,
+            encrypted_size: size + OVERHEAD_BYTES,
+            encrypted_name: BlobName(format!("{}.enc", crypto::random_token())),
+            modified_at: mtime.to_timestamp().map(|time| time.to_string()),
+            unknown: Default::default(),
+        };
+        seal_blob(&self.job.identity.keyring, blob).map(|()| file)
+    }
+
+    /// Copies the last good version of each path that could not be read, since this snapshot may replace `parent`.
+    fn carry_forward(&self, parent: &Arc<Snapshot>, files: &mut Vec<File>) -> Result<()> {
+        for problem in self.job.monitor.problems().iter().filter(|problem| problem.error.code() == Code::Unreadable) {
+            let Some(top) = parent.lookup(&text::unescape(&problem.path))? else { continue };
+            for node in parent.walk(top)? {
+                let (node, mut blob) = (node?, vec![0; HEADER_BYTES]);
+                let Some(path) =
+                    String::from_utf8(node.path()).ok().filter(|_| node.is_file() && node.size <= MAX_FILE_BYTES)
+                else {
+                    continue;
+                };
+                parent.open(node.clone(), Access::Whole).read_all(|bytes| blob.write_all(&bytes).at("copy", &path))?;
+                let file = self.seal(&path, node.mtime, &mut blob)?;
+                self.upload(&file.encrypted_name, blob.into(), 0)?;
+                files.push(file);
+            }
+        }
+        Ok(())
+    }
+
     fn encrypt(&self, entry: &Entry, path: &str) -> std::io::Result<(File, Vec<u8>, bool)> {
         let mut attempt = 0;
         loop {
@@ -104,17 +90,7 @@ impl Writer<'_> {
             (&file).take(before.0.size).read_to_end(&mut blob)?;
             let steady = describe()? == before;
             if steady || attempt == ATTEMPTS {
-                let size = (blob.len() - HEADER_BYTES) as u64;
-                let file = File {
-                    path: path.to_owned(),
-                    sha1: hex::encode(Sha1::digest(&blob[HEADER_BYTES..])),
-                    size,
-                    encrypted_size: size + OVERHEAD_BYTES,
-                    encrypted_name: BlobName(format!("{}.enc", crypto::random_token())),
-                    modified_at: before.0.mtime.to_timestamp().map(|time| time.to_string()),
-                    unknown: Default::default(),
-                };
-                seal_blob(&self.job.identity.keyring, &mut blob).map_err(std::io::Error::other)?;
+                let file = self.seal(path, before.0.mtime, &mut blob).map_err(std::io::Error::other)?;
                 return Ok((file, blob, steady));
             }
         }
@@ -200,7 +176,8 @@ fn select(job: &Job) -> Result<Vec<(Entry, Stamp, String)>> {
 }
 
 pub(crate) fn back_up(job: &Job, dialect: Dialect) -> Result<Summary> {
-    let (mut about, _) = job.prepare(&job.archive())?;
+    let archive = job.archive();
+    let (mut about, list) = job.prepare(&archive)?;
     let selected = select(job)?;
     job.check_not_empty(selected.len() as u64)?;
     let total_bytes = selected.iter().map(|(entry, ..)| entry.size).sum();
@@ -220,6 +197,15 @@ pub(crate) fn back_up(job: &Job, dialect: Dialect) -> Result<Summary> {
         files.extend(file);
         Ok(())
     })?;
+    if let Some(parent) = list.iter().find(|listed| about.parents.contains(&listed.snapshot_id)) {
+        match writer.carry_forward(&archive.open(parent)?, &mut files) {
+            Err(error) if error.code() == Code::QuotaExceeded => *writer.out_of_room.lock() = Some(error),
+            Err(error) if error.is_damage() => {
+                tracing::warn!("an earlier version of an unreadable file could not be kept: {error}")
+            }
+            other => other?,
+        }
+    }
     // The provider cannot read the manifest, so it is for the client to see that nothing has gone missing.
     let stored = job.provider.progress(id)?.files;
     if files.iter().any(|file| stored.get(&file.encrypted_name) != Some(&file.encrypted_size)) {

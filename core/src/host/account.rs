@@ -81,7 +81,7 @@ impl Account {
     }
 
     /// Read afresh each time: the owner may change it from another process.
-    pub fn relationship(&self) -> Result<Relationship> {
+    pub(crate) fn relationship(&self) -> Result<Relationship> {
         match self.host.relationship(&self.callsign)? {
             Some(client) => Ok(client),
             None if self.host.root.join(&self.callsign.0).is_dir() || self.host.served => {

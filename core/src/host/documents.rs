@@ -118,6 +118,6 @@ impl Account {
         self.require_erasable()?;
         let (_lock, keys) = (self.lock()?, ["blob", "json"].map(|extension| self.document_key(id, extension)));
         self.host.store.size(&keys[1])?.ok_or_else(no_document)?;
-        self.host.store.remove(&keys).inspect(|()| self.host.usage.forget(&self.callsign))
+        self.host.store.remove(&keys).inspect(|()| self.host.usage.invalidate(&self.callsign))
     }
 }

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use parking_lot::{Mutex, RwLock};
 
 use super::{Account, Host};
-use crate::{Callsign, Class, Code, Error, Result, text};
+use crate::{Callsign, Class, Result, provider::full, text};
 
 /// The part of a limit that file content may not use, so that a full account can still finish or rewrite a snapshot.
 fn headroom(limit: u64) -> u64 {
@@ -33,7 +33,7 @@ impl Used {
 }
 
 impl Usage {
-    pub(super) fn forget(&self, callsign: &Callsign) {
+    pub(super) fn invalidate(&self, callsign: &Callsign) {
         self.clients.lock().entry(callsign.clone()).or_default().stored_bytes = None;
     }
 }
@@ -140,10 +140,4 @@ impl Drop for Reservation {
         let mut clients = self.account.host.usage.clients.lock();
         clients.entry(self.account.callsign.clone()).or_default().reserved_bytes -= self.bytes;
     }
-}
-
-pub(crate) fn full(cause: impl std::fmt::Display) -> Error {
-    let advice =
-        "make room with `lookback delete ID` or `lookback compact`, exclude large files, or ask the provider for more";
-    Error::new(Code::QuotaExceeded, format!("{cause}; {advice}"))
 }

@@ -212,7 +212,7 @@ impl Host {
 
     fn erase(&self, callsign: &Callsign) -> Result<()> {
         self.store.remove_folder(&callsign.0)?;
-        self.usage.forget(callsign);
+        self.usage.invalidate(callsign);
         FolderStore::new(self.root.clone()).remove_folder(&callsign.0)
     }
 

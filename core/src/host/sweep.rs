@@ -1,4 +1,4 @@
-//! Frees what no snapshot needs, and checks what is kept against its names. Neither needs a key.
+//! Frees what no snapshot needs. That takes no key.
 
 use std::collections::{BTreeMap, HashSet};
 
@@ -9,8 +9,6 @@ use crate::{Callsign, PackId, Result, Status};
 const LINGER_SECONDS: i64 = 6 * 3600;
 /// How long an upload may lie idle and still be resumed.
 const UPLOAD_IDLE_SECONDS: i64 = 7 * 86_400;
-const SCRUB_INTERVAL_SECONDS: i64 = 30 * 86_400;
-const SCRUB_STEP_BYTES: u64 = 4 << 20;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Urgency {
@@ -86,7 +84,7 @@ impl Account {
                 tracing::warn!("client {}: no space is freed until that snapshot is deleted: {error}", self.callsign)
             }
         }
-        self.host.usage.forget(&self.callsign);
+        self.host.usage.invalidate(&self.callsign);
         let bytes = self.host.stored_bytes(&self.callsign)?.saturating_sub(self.lingering_bytes()?);
         let count = kept.iter().filter(|record| record.status.is_published()).count() as u64;
         // These two are for display alone, so a full disk must not turn a deletion into a failure.
@@ -135,36 +133,6 @@ impl Account {
         let _lock = self.lock()?;
         self.drop_and_sweep(&self.settled_records()?, &[], urgency)
     }
-
-    /// Hashes every pack, and marks those that no longer match their names. Returns how many are marked.
-    fn scrub(&self) -> Result<usize> {
-        let (shelf, mut damaged) = (self.shelf(), Vec::new());
-        for (name, size) in shelf.packs()? {
-            let mut hash = blake3::Hasher::new();
-            for start in (0..size).step_by(SCRUB_STEP_BYTES as usize) {
-                // A sector that cannot be read is damage too.
-                let bytes = shelf.store.read(&shelf.pack_key(name), start..start + SCRUB_STEP_BYTES);
-                hash.update(
-                    &bytes
-                        .or_else(|e| if e.code() == crate::Code::Io { Ok(None) } else { Err(e) })?
-                        .unwrap_or_default(),
-                );
-            }
-            if hash.finalize() != name.0 {
-                damaged.push(name);
-            }
-        }
-        self.report_damage(&damaged)?;
-        let _lock = self.lock()?;
-        let mut ledger = shelf.ledger()?;
-        ledger.scrubbed_at = Some(self.host.clock.now());
-        shelf.save_ledger(&ledger).map(|()| ledger.damaged.len())
-    }
-
-    /// How many packs are marked as damaged.
-    pub fn damaged_packs(&self) -> Result<usize> {
-        Ok(self.shelf().ledger()?.damaged.len())
-    }
 }
 
 impl Host {
@@ -189,8 +157,7 @@ impl Host {
         let mut damage = Vec::new();
         for account in self.accounts()? {
             account.sweep(Urgency::Routine)?;
-            let last = account.shelf().ledger()?.scrubbed_at.or(account.relationship()?.created_at);
-            if scrub_now || last.is_none_or(|then| self.clock.since(then).abs() > SCRUB_INTERVAL_SECONDS) {
+            if scrub_now || account.is_scrub_due()? {
                 damage.push((account.callsign.clone(), account.scrub()?));
             }
         }

@@ -4,16 +4,11 @@ use std::collections::BTreeMap;
 
 use sha2::{Digest, Sha256};
 
-use super::{
-    Account,
-    account::no_snapshot,
-    quota::{self, Reservation},
-    shelf::Record,
-};
+use super::{Account, account::no_snapshot, quota::Reservation, shelf::Record};
 use crate::{
     BlobName, Class, Code, Error, PackId, Piece, Progress, Result, SnapshotId, Status, geogram,
     packed::pack::MAX_PACK_BYTES,
-    provider::{Begin, Begun, MAX_FILE_BYTES, MAX_MANIFEST_BYTES},
+    provider::{Begin, Begun, MAX_FILE_BYTES, MAX_MANIFEST_BYTES, full},
     store::Upload,
     text,
 };
@@ -93,7 +88,7 @@ impl Account {
         (record.files_total, record.bytes_total) = (begin.total_files, begin.total_bytes);
         record.last_activity_at = Some(now);
         shelf.save(&record).map_err(disk_full)?;
-        self.host.usage.forget(&self.callsign);
+        self.host.usage.invalidate(&self.callsign);
         let room = Reservation::new(self, Class::Data)?;
         let available_bytes = match room.available()? {
             Some(bytes) => Some(bytes + self.lingering_bytes()?),
@@ -228,7 +223,7 @@ impl Account {
 
 /// To a client, a full disk is one more way of running out of room.
 pub(super) fn disk_full(error: Error) -> Error {
-    if error.code() == Code::DiskFull { quota::full("the provider's disk is full") } else { error }
+    if error.code() == Code::DiskFull { full("the provider's disk is full") } else { error }
 }
 
 impl Incoming {

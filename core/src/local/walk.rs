@@ -103,11 +103,8 @@ impl Iterator for Walk {
 
 fn list(selection: &Selection, folder: &Arc<[u8]>) -> io::Result<Vec<(Found, Option<Error>)>> {
     let flags = OFlag::O_RDONLY | OFlag::O_DIRECTORY | OFlag::O_CLOEXEC;
-    let handle = match selection.top.folder(folder) {
-        // It has been removed since its parent was listed, so it is empty.
-        Err(error) if error.kind() == io::ErrorKind::NotFound && !folder.is_empty() => return Ok(Vec::new()),
-        other => other?,
-    };
+    // One that has gone since its parent was listed may only have been renamed, so it counts as unreadable, not empty.
+    let handle = selection.top.folder(folder)?;
     let mut names = Vec::new();
     for item in Dir::openat(&handle, ".", flags, Mode::empty())?.iter() {
         let item = item?;
