@@ -32,7 +32,7 @@ pub(crate) fn tidy_key(pasted: &str) -> Zeroizing<String> {
 
 /// The key in a file or on a recovery sheet, whose other lines start with `#`.
 fn key_in(pasted: &str) -> Zeroizing<String> {
-    let lines: Vec<&str> = pasted.lines().filter(|line| !line.trim_start().starts_with('#')).collect();
+    let lines: Vec<&str> = pasted.split(['\r', '\n']).filter(|line| !line.trim_start().starts_with('#')).collect();
     tidy_key(&Zeroizing::new(lines.concat()))
 }
 
