@@ -19,7 +19,7 @@ use lookback_core::{
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 use tokio::{
-    io::{AsyncReadExt, AsyncWriteExt},
+    io::{AsyncReadExt, AsyncWriteExt, BufReader, ReadHalf, WriteHalf},
     sync::Semaphore,
     time::timeout,
 };
@@ -94,8 +94,10 @@ impl Switchboard {
         };
         let connected = timeout(PATIENCE, connect).await.unwrap_or(Err(Verdict::Busy));
         stream.write_u8(connected.as_ref().map_or_else(|verdict| *verdict, |_| Verdict::Joined) as u8).await.ok()?;
-        let (mut other, _permits) = connected.ok()?;
-        tokio::io::copy_bidirectional_with_sizes(&mut stream, &mut other, 64 << 10, 64 << 10).await.ok().map(drop)
+        let (other, _permits) = connected.ok()?;
+        let ((from_caller, to_caller), (from_callee, to_callee)) = (tokio::io::split(stream), tokio::io::split(other));
+        // Either end ends the call. A side that has closed gives no more credit, so a write to it would wait for ever.
+        tokio::select! { done = carry(from_caller, to_callee) => done, done = carry(from_callee, to_caller) => done }
     }
 
     async fn greet(self: &Arc<Self>, socket: &mut WebSocket, host: &str) -> Result<(Hello, Jack)> {
@@ -128,6 +130,11 @@ impl Switchboard {
         }
         mux.ended().await;
     }
+}
+
+async fn carry(from: ReadHalf<Stream>, mut to: WriteHalf<Stream>) -> Option<()> {
+    tokio::io::copy_buf(&mut BufReader::with_capacity(64 << 10, from), &mut to).await.ok()?;
+    to.shutdown().await.ok()
 }
 
 async fn devices(State(board): State<Arc<Switchboard>>) -> Json<Value> {

@@ -102,9 +102,13 @@ impl Escrow {
         let reached = self.held.iter().any(|(_, events)| events.is_ok());
         let causes: Vec<String> =
             self.reports().into_iter().map(|report| format!("{}: {}", report.relay, report.detail)).collect();
-        let message =
-            format!("no key of {} was found ({}); check the npub, and try other relays", self.npub, causes.join("; "));
-        Err(Error::new(if reached { Code::NotFound } else { Code::ProviderOffline }, message))
+        let causes = causes.join("; ");
+        match reached {
+            true => Code::NotFound
+                .fail(format!("no key of {} was found ({causes}); check the npub, and try other relays", self.npub)),
+            false => Code::ProviderOffline
+                .fail(format!("no relay worked ({causes}); check their addresses, and your network")),
+        }
     }
 
     /// The passkeys that could open it, in Base64.
@@ -114,6 +118,20 @@ impl Escrow {
 
     /// Opens the newest envelope. An older one holds the same key, so it serves where the newest does not open.
     pub fn open(&self, unlock: &Unlock) -> Result<(Identity, Hints)> {
+        self.open_exactly(unlock).or_else(|error| match unlock {
+            Unlock::Passphrase(typed) if error.code() == Code::DecryptionFailed => {
+                let hint = typed
+                    .misspelt_word()
+                    .map(|number| format!("; look at the spelling of word {number}"))
+                    .unwrap_or_default();
+                let opened = typed.in_lower_case().and_then(|lower| self.open_exactly(&Unlock::Passphrase(lower)).ok());
+                opened.ok_or_else(|| Error::new(error.code(), format!("{}{hint}", error.message())))
+            }
+            _ => Err(error),
+        })
+    }
+
+    fn open_exactly(&self, unlock: &Unlock) -> Result<(Identity, Hints)> {
         self.require_any()?;
         let mut first_failure = None;
         for (time, envelopes) in self.editions() {
@@ -160,6 +178,13 @@ impl Client {
     pub fn publish_key(&self, relays: &[Relay], unlock: &Unlock, threshold: Option<u8>) -> Result<Vec<Report>> {
         let (identity, wrap) = (self.identity(), unlock.wrap());
         let before = Escrow::fetch(identity.npub(), relays, wrap)?;
+        // New shares replace old ones, and too few of each would open nothing.
+        let reachable = before.held.iter().filter(|(_, events)| events.is_ok()).count();
+        if threshold.is_some_and(|needed| (reachable + 1..=before.held.len()).contains(&needed.into())) {
+            return Code::ProviderOffline.fail(format!(
+                "only {reachable} of the relays answer, which is below the threshold; nothing was changed"
+            ));
+        }
         let (time, hints) = (before.next_time(self), self.hints()?);
         let envelopes = Envelope::seal(identity, &hints, unlock, self.clock())?.spread(before.held.len(), threshold)?;
         let held = parallel::map(before.held.into_iter().zip(envelopes), |((relay, _), envelope)| {

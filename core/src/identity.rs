@@ -175,7 +175,8 @@ impl Identity {
 
     pub fn load(data_dir: &Path) -> Result<Self> {
         Self::find(data_dir)?.ok_or_else(|| {
-            let hint = "run `lookback init` for a new key, or `lookback init --nsec-file FILE` to use your own";
+            let hint =
+                "`lookback key import` or `lookback recover` brings yours back, and `lookback init` makes a new one";
             Error::new(Code::NoIdentity, format!("there is no key in {}; {hint}", text::escape_path(data_dir)))
         })
     }

@@ -34,7 +34,8 @@ pub(crate) struct Adapter {
 }
 
 impl Adapter {
-    pub(crate) fn new(tree: Tree, enforce_permissions: bool) -> io::Result<Self> {
+    pub(crate) fn new(mut tree: Tree, enforce_permissions: bool) -> io::Result<Self> {
+        tree.shows_root_acls = enforce_permissions;
         let tasks = tokio::runtime::Builder::new_current_thread().max_blocking_threads(MAX_WAITING.into()).build()?;
         Ok(Self {
             tree: Arc::new(tree),
@@ -73,6 +74,12 @@ impl Drop for Adapter {
         // Nobody is left to want the answers of tasks that still wait.
         self.tasks.take().into_iter().for_each(Runtime::shutdown_background);
     }
+}
+
+/// Earlier kernels can deadlock when they reclaim a file that was never opened while its read-ahead is under way.
+fn is_safe_without_opens() -> bool {
+    let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
+    release.split(|c: char| !c.is_ascii_digit()).map_while(|part| part.parse::<u32>().ok()).ge([6, 18, 3])
 }
 
 /// The one place where a failure becomes a number. The number says little, so the cause goes to the log.
@@ -141,7 +148,7 @@ impl Filesystem for Adapter {
         }
         enable(InitFlags::FUSE_PARALLEL_DIROPS);
         enable(InitFlags::FUSE_CACHE_SYMLINKS);
-        self.skip_opens = enable(InitFlags::FUSE_NO_OPEN_SUPPORT);
+        self.skip_opens = is_safe_without_opens() && enable(InitFlags::FUSE_NO_OPEN_SUPPORT);
         // The kernel then caches every listing, until the folder's time changes. It looks at that only with the first flag.
         self.skip_folder_opens = enable(InitFlags::FUSE_AUTO_INVAL_DATA) && enable(InitFlags::FUSE_NO_OPENDIR_SUPPORT);
         if self.enforce_permissions {

@@ -45,6 +45,8 @@ pub(crate) struct Tree {
     inodes: Arc<Inodes>,
     /// The one snapshot that is the root, if only one is mounted.
     only: Option<Arc<Slot>>,
+    /// Set where the kernel enforces permissions, and so needs the ACL of each snapshot's own folder.
+    pub shows_root_acls: bool,
     files: Mutex<LruCache<u64, Arc<OpenFile>>>,
     histories: Mutex<LruCache<(View, u64), Listing>>,
     /// Each view's listing as it was when it was last begun, so that a refresh does not shift a reader's offsets.
@@ -65,6 +67,7 @@ impl Tree {
             archive,
             inodes,
             only,
+            shows_root_acls: false,
             files: Mutex::new(LruCache::new(OPEN_FILES)),
             histories: Mutex::new(LruCache::new(CACHED_HISTORIES)),
             begun: Mutex::new(LruCache::new(CACHED_HISTORIES)),
@@ -185,7 +188,11 @@ impl Tree {
     /// `ls -l` asks every name for its ACL. A snapshot's folder has none to show unless it is the mount's root:
     /// else listing `snapshots` would fetch a page of every index.
     fn node_for_xattrs(&self, ino: u64) -> Result<Option<Node>> {
-        if matches!(self.inode(ino)?, Inode::Stored(_, 0)) && self.only.is_none() { Ok(None) } else { self.node(ino) }
+        if matches!(self.inode(ino)?, Inode::Stored(_, 0)) && self.only.is_none() && !self.shows_root_acls {
+            Ok(None)
+        } else {
+            self.node(ino)
+        }
     }
 
     pub(crate) fn xattr(&self, ino: u64, name: &[u8]) -> Result<Option<Vec<u8>>> {

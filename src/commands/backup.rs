@@ -43,7 +43,7 @@ pub(crate) struct Backup {
 
 pub(super) fn warn_if_local(client: &Client, target: &Target) -> anyhow::Result<()> {
     let folder = client.find_provider(target)?.and_then(|provider| provider.folder).map(Target::Folder);
-    if *folder.as_ref().unwrap_or(target) == client.local_target() {
+    if *folder.as_ref().unwrap_or(target) == client.local_target() && client.providers()?.len() <= 1 {
         tracing::warn!(
             "these backups are kept in {}, on this machine's own disk. That undoes mistakes, but is no protection \
              against losing the disk: add another disk or a friend with `lookback provider add`",

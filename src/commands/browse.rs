@@ -199,8 +199,13 @@ impl History {
         let (list, mut versions, mut folder) = (opened.list()?, Vec::new(), false);
         for source in opened.archive.sources(&list)? {
             let own: Vec<_> = list.iter().filter(|listed| listed.source == source.tag).cloned().collect();
-            let Some(newest) = own.iter().find_map(|listed| opened.archive.open(listed).ok()) else { continue };
-            let (found, was_folder) = opened.archive.history(&own, &newest.relative(self.path.as_bytes()))?;
+            // A source may have moved, and a full path may start with any of its folders.
+            let described = own.iter().enumerate().filter(|(index, listed)| *index == 0 || listed.format >= 2);
+            let paths = described
+                .filter_map(|(_, listed)| opened.archive.open(listed).ok())
+                .map(|snapshot| snapshot.relative(self.path.as_bytes()));
+            let Some(path) = paths.min_by_key(Vec::len) else { continue };
+            let (found, was_folder) = opened.archive.history(&own, &path)?;
             versions.extend(found.into_iter().rev().map(|version| (source.name.clone(), version)));
             folder |= was_folder;
         }

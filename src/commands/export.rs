@@ -66,6 +66,9 @@ impl Export {
             return Err(usage("--base, --recipient and --to go with --format backup1"));
         }
         let path = self.output.as_deref().filter(|path| *path != Path::new("-"));
+        if self.format == Format::Sealed && path.and_then(Path::extension).is_some_and(|extension| extension == "tar") {
+            return Err(usage("that would be a sealed export under a tar's name; add --format tar for a plain one"));
+        }
         let to_stdout = path.is_none() && (self.output.is_some() || self.to.is_none());
         if to_stdout && io::stdout().is_terminal() {
             return Err(usage("name a file with --output, or pipe this into another command"));

@@ -153,7 +153,9 @@ impl Import {
         };
         let identity = identity
             .map_err(|error| self.file.iter().fold(error, |error, path| error.about(text::escape_path(path))))?;
-        identity.install(&context.data_dir)?;
+        if Identity::find(&context.data_dir)?.is_none_or(|present| present.npub() != identity.npub()) {
+            identity.install(&context.data_dir)?;
+        }
         context.client_for(identity.clone()).mark_key_saved()?;
         super::identity::print(context, &identity)
     }

@@ -8,7 +8,7 @@ use crate::{
     Exit, Outcome,
     cli::{parsed, usage},
     context::Context,
-    output::{say, table},
+    output::{confirm, say, table},
     secrets::{self, Opener},
 };
 
@@ -69,11 +69,24 @@ impl Publish {
         let client = context.client()?;
         let (relays, npub, file) =
             (self.relays.or_known(Some(&client))?, client.identity().npub(), self.opener.passphrase_file.as_deref());
+        if self.threshold.is_some_and(|needed| !(2..=relays.len()).contains(&needed.into())) {
+            return Err(usage("--threshold must be from 2 to the number of relays"));
+        }
         let mut generated = None;
         let unlock = if self.opener.passkey {
             secrets::passkey(context, npub, Vec::new())?
         } else if self.ask_passphrase || file.is_some() {
-            Unlock::Passphrase(Passphrase::typed(&secrets::new_passphrase(file)?))
+            let unlock = Unlock::Passphrase(Passphrase::typed(&secrets::new_passphrase(file)?));
+            if Escrow::fetch(npub, &relays, self.opener.wrap())?
+                .open(&unlock)
+                .is_err_and(|error| error.code() == Code::DecryptionFailed)
+            {
+                tracing::warn!(
+                    "this is not the passphrase that the key is published with now, and that one will stop working"
+                );
+                confirm("Change the passphrase?", file.is_some())?;
+            }
+            unlock
         } else {
             Unlock::Passphrase(Passphrase::typed(generated.insert(Passphrase::generate()).as_str()))
         };

@@ -26,7 +26,8 @@ fn a_recovery_sheet_imports_as_it_is_with_or_without_a_passphrase() {
     assert!(world.text("sheet").contains(world.at("disk").to_str().unwrap()));
     assert_eq!(alice.json("status")["key_saved"], true);
     assert_eq!(world.blank("plain").json("key import sheet"), alice.json("whoami"));
-    alice.fails("key import sheet", "conflict");
+    alice.ok("key import sheet");
+    world.device("other").fails("key import sheet", "conflict");
 
     world.write("weak", "hunter2");
     world.write("strong", format!("{STRONG}\r\n"));
@@ -116,7 +117,9 @@ fn the_newest_genuine_envelope_wins_with_one_relay_down_and_one_lying() {
 
     let (laptop, recover) =
         (world.blank("laptop"), format!("recover {} {relays} --into out --passphrase-file", alice.npub()));
-    laptop.fails(&format!("{recover} weak"), "decryption_failed");
+    world.write("misspelt", format!("{}qq", world.text("words")));
+    assert!(laptop.fails(&format!("{recover} misspelt"), "decryption_failed").contains("word 7"));
+    world.write("words", world.text("words").to_uppercase());
     assert!(laptop.exits(0, &format!("{recover} words")).stderr.contains("forged"));
     world.assert_same("src", "out");
     world.blank("mallory").fails(&format!("{recover} words"), "conflict");
@@ -126,6 +129,13 @@ fn the_newest_genuine_envelope_wins_with_one_relay_down_and_one_lying() {
         1
     );
 
+    world.write("new", STRONG);
+    assert!(
+        alice
+            .exits(0, &format!("key publish --relay {good} --passphrase-file new"))
+            .stderr
+            .contains("will stop working")
+    );
     alice.ok(&format!("key withdraw --relay {good}"));
     assert!(events_at(&good, &alice).iter().all(|event| event["content"] == ""));
     world

@@ -82,7 +82,8 @@ fn each_mistake_has_its_own_error() {
     let (world, alice) = World::with_files();
     world.blank("nobody").fails("backup src --to disk", "no_identity");
     alice.fails("backup nowhere --to disk", "source_missing");
-    assert!(!world.at("disk").exists());
+    alice.fails("backup src --to no/such", "target_missing");
+    assert!(!world.at("disk").exists() && !world.at("no").exists());
     let mut bob = world.friend(&alice, "");
     let (url, id) = (bob.server.url(), alice.back_up("disk"));
     alice.fails("restore 2001-01-01 --into out", "snapshot_not_found");

@@ -114,6 +114,22 @@ fn an_ordinary_user_mounts_where_fuse_is_open_to_them_and_is_told_what_to_do_whe
     assert!(world.names("mnt").is_empty());
 }
 
+/// The part of an ordinary user's way that can be taken anywhere: the kernel refuses, and the helper does it.
+#[test]
+#[ignore = "needs strace"]
+fn where_mounting_is_refused_fusermount3_mounts_and_unmounts() {
+    let (world, alice) = World::with_files();
+    alice.back_up("disk");
+    let refused =
+        |log: &str| alice.under(&format!("strace -o {log} -e trace=mount,umount2 -e inject=mount,umount2:error=EPERM"));
+    let mut mount = refused("mounting").start("mount mnt");
+    world.assert_same("src", "mnt/latest");
+    assert!(world.sh("grep \" $PWD/mnt \" /proc/mounts").contains("ro,nosuid,nodev"));
+    refused("unmounting").ok("unmount mnt");
+    assert_eq!((mount.wait(), world.names("mnt")), (Some(0), vec![]));
+    assert!(world.text("mounting").contains("INJECTED") && world.text("unmounting").contains("INJECTED"));
+}
+
 #[test]
 fn m6_a_frozen_provider_fails_one_read_and_all_recovers_with_no_remount() {
     let (world, alice) = World::with_files();

@@ -260,6 +260,12 @@ impl Client {
                  `lookback provider add {shown}` starts a new store in that place"
             ));
         }
+        if let Some(parent) = folder.parent().filter(|parent| !parent.is_dir()) {
+            return Code::TargetMissing.fail(format!(
+                "there is no folder {}; is its disk plugged in, and the path right?",
+                text::escape_path(parent)
+            ));
+        }
         let mut client = host.enrol_self()?;
         if let Some(to) = unsent {
             client = host.change_standing(&me, Party::Client, to)?;
@@ -297,6 +303,9 @@ impl Client {
             listed.inspect_err(|error| tracing::warn!("{error}")).is_ok_and(|list| !list.is_empty())
         };
         let chosen = if targets.len() == 1 { first } else { targets.iter().find(answers).unwrap_or(first) };
+        if targets.len() > 1 {
+            tracing::info!("reading from {chosen}; --from names another provider");
+        }
         self.archive_at(chosen, reading, monitor)
     }
 

@@ -1,6 +1,6 @@
 //! Runs a backup of one folder to one provider, and keeps the record of how that went.
 
-use std::{path::Path, process::Command};
+use std::{os::unix::fs::MetadataExt, path::Path, process::Command};
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
@@ -137,7 +137,20 @@ impl Client {
     pub fn assign(&self, folder: &Path, target: &Target) -> Result<(FolderConfig, ProviderConfig)> {
         let provider = match self.find_provider(target)? {
             Some(provider) => provider,
-            None => self.enrol(target, &LinkOptions::default(), false)?.1,
+            None => {
+                let (provider, device) = (self.enrol(target, &LinkOptions::default(), false)?.1, |path: &Path| {
+                    path.metadata().ok().map(|found| found.dev())
+                });
+                if let Some(store) =
+                    target.folder().filter(|store| *store != self.data_dir && device(store) == device(folder))
+                {
+                    tracing::warn!(
+                        "{} is on the same disk as this folder, so it is no protection against losing that disk",
+                        text::escape_path(store)
+                    );
+                }
+                provider
+            }
         };
         let folder = self.update_folder(folder, |folder| {
             if !folder.providers.contains(&provider.provider_callsign) {

@@ -30,12 +30,25 @@ impl Passphrase {
         &self.0
     }
 
+    /// As it may have been meant: generated words have no capitals, and people who copy them add some.
+    pub(super) fn in_lower_case(&self) -> Option<Self> {
+        Some(Self(Zeroizing::new(self.0.to_lowercase()))).filter(|lower| lower.0 != self.0)
+    }
+
+    /// Which word is wrong, if all but that one could be generated ones.
+    pub(super) fn misspelt_word(&self) -> Option<usize> {
+        let words: Vec<&str> = self.0.split(' ').collect();
+        let mut unknown =
+            (1..).zip(&words).filter(|(_, word)| bip39::Language::English.find_word(&word.to_lowercase()).is_none());
+        unknown.next().filter(|_| words.len() == GENERATED_WORDS && unknown.next().is_none()).map(|(number, _)| number)
+    }
+
     pub fn require_strong(&self) -> Result<()> {
         let famous = ["lookback", "nostr", "correct horse battery staple", "correcthorsebatterystaple"];
         if self.0.chars().count() >= MIN_CHARACTERS && zxcvbn::zxcvbn(&self.0, &famous).guesses() >= MIN_GUESSES {
             return Ok(());
         }
-        Code::InvalidInput.fail("that passphrase could be guessed, and anyone may try; use six or more unrelated words, or let lookback choose")
+        Code::InvalidInput.fail("that passphrase could be guessed, and anyone may try; use six or more unrelated words")
     }
 }
 

@@ -59,6 +59,8 @@ impl SeenEvents {
             let _ = durable::write(&self.path, &records);
             state.log = File::options().append(true).open(&self.path).ok();
         }
+        // Its body may have taken so long that its first use has been dropped from memory.
+        event.check_fresh(clock)?;
         let id = event.0.id.as_bytes().as_chunks().0[0];
         if state.created_at.insert(id, event.created_at()).is_some() {
             return Code::AuthFailed.fail("this event has been used before; sign a new one");

@@ -71,7 +71,11 @@ fn connect(url: &str) -> Result<(AmazonS3, Key)> {
         .map(|rest| rest.split_once('/').unwrap_or((rest, "")))
         .filter(|(name, _)| !name.is_empty());
     let (name, prefix) = place.ok_or_else(|| invalid(format!("{url:?} is not a store like s3://bucket/prefix")))?;
-    let builder = AmazonS3Builder::from_env().with_bucket_name(name);
+    let mut builder = AmazonS3Builder::from_env().with_bucket_name(name);
+    if std::env::var_os("AWS_TIMEOUT").is_none() {
+        // It covers a whole pack's upload, and a client waits 120 seconds for that.
+        builder = builder.with_config(AmazonS3ConfigKey::Client(object_store::ClientConfigKey::Timeout), "110s");
+    }
     // Without these, object_store would go looking for a cloud's metadata service.
     if [AmazonS3ConfigKey::AccessKeyId, AmazonS3ConfigKey::SecretAccessKey]
         .iter()
@@ -81,8 +85,10 @@ fn connect(url: &str) -> Result<(AmazonS3, Key)> {
             "{url} needs AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, and for your own server AWS_ENDPOINT_URL"
         )));
     }
-    let plain =
-        builder.get_config_value(&AmazonS3ConfigKey::Endpoint).is_some_and(|endpoint| endpoint.starts_with("http://"));
+    let endpoint = [AmazonS3ConfigKey::S3Endpoint, AmazonS3ConfigKey::Endpoint]
+        .iter()
+        .find_map(|key| builder.get_config_value(key));
+    let plain = endpoint.is_some_and(|endpoint| endpoint.starts_with("http://"));
     let retry = RetryConfig { max_retries: 6, retry_timeout: Duration::from_secs(90), ..RetryConfig::default() };
     let _inside = runtime().enter();
     let client =
@@ -117,7 +123,9 @@ impl Bucket {
     fn at(&self, key: &str) -> Result<(&AmazonS3, Key)> {
         let (client, prefix) =
             self.0.client.get_or_init(|| connect(&self.0.url.clone()?)).as_ref().map_err(Error::clone)?;
-        Ok((client, Key::from(format!("{prefix}/{key}"))))
+        let path =
+            Key::parse(format!("{prefix}/{key}")).map_err(|error| Error::new(Code::InvalidInput, error.to_string()))?;
+        Ok((client, path))
     }
 
     /// A copy of the data dir, on another machine or under another path, has other locks, and so is another owner.
@@ -176,10 +184,12 @@ impl Store for Bucket {
 
     fn list(&self, folder: &str) -> Result<Vec<(String, u64)>> {
         let (client, path) = self.at(folder)?;
-        let relative = |object: object_store::ObjectMeta| {
-            (object.location.as_ref()[path.as_ref().len() + 1..].to_owned(), object.size)
-        };
-        runtime().block_on(client.list(Some(&path)).map_ok(relative).try_collect()).map_err(failed)
+        let objects: Vec<_> = runtime().block_on(client.list(Some(&path)).try_collect()).map_err(failed)?;
+        // Consoles make empty objects to stand for folders. Nothing that we store is empty.
+        let (prefix, stored) = (format!("{path}/"), objects.iter().filter(|object| object.size > 0));
+        Ok(stored
+            .filter_map(|object| Some((object.location.as_ref().strip_prefix(&prefix)?.to_owned(), object.size)))
+            .collect())
     }
 
     fn folders(&self, folder: &str) -> Result<Vec<String>> {
@@ -215,7 +225,9 @@ impl Store for Bucket {
         let (mut top, deeper) = self.levels(from)?;
         top.sort_by_key(|name| name != "status.json");
         parallel::map(&deeper, copy)?;
-        top.iter().try_for_each(copy).and_then(|()| self.remove_folder(from))
+        top.iter().try_for_each(copy)?;
+        // A delete of several keys can fail for some. While the status is there, the folder is believed whole.
+        self.remove(&[format!("{from}/status.json")]).and_then(|()| self.remove_folder(from))
     }
 
     fn tidy(&self, folder: &str) -> Result<()> {

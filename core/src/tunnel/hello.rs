@@ -48,7 +48,7 @@ impl Challenge {
         Ok(json!(Message::new(ACTION, Some(Signed::action(identity, clock, ACTION, None, &tags, &"")?))))
     }
 
-    /// `host` is the name under which the device reached us. Without it, another station could pass our challenge on.
+    /// `host` is the request's. Behind a proxy that routes by name, it keeps another station from passing our challenge on.
     pub fn check(&self, answer: &[u8], host: &str, clock: &Clock) -> Result<Hello> {
         let message = Message::parse(answer)?;
         let event = message.checked_event(ACTION, clock)?;

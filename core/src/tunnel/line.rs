@@ -121,7 +121,8 @@ impl Dialer {
         })
     }
 
-    async fn call(&self, callee: Npub) -> Result<DuplexStream> {
+    /// The line stays open for as long as the caller holds it, even if later calls dial a new one.
+    async fn call(&self, callee: Npub) -> Result<(DuplexStream, Mux)> {
         let mux = {
             let mut line = self.line.lock().await;
             match line.clone().filter(|mux| !mux.has_ended()) {
@@ -148,7 +149,7 @@ impl Dialer {
             self.line.lock().await.take();
             return Err(unreachable(&self.station, "no answer"));
         };
-        done.map(|(_, plain)| plain)
+        done.map(|(_, plain)| (plain, mux))
     }
 
     /// HTTP to `callee`. reqwest takes no transport of ours, so it connects to a private socket whose other end is
@@ -166,7 +167,7 @@ impl Dialer {
                 let dialer = dialer.clone();
                 tokio::spawn(async move {
                     match dialer.call(npub).await {
-                        Ok(mut remote) => drop(
+                        Ok((mut remote, _line)) => drop(
                             tokio::io::copy_bidirectional_with_sizes(&mut local, &mut remote, 64 << 10, 64 << 10).await,
                         ),
                         Err(error) => refuse(local, &error).await,
