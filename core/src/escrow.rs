@@ -17,11 +17,6 @@ pub use self::{
 };
 use crate::{Callsign, Client, Code, Error, Identity, Npub, Result, Signed, parallel, tunnel::Station};
 
-/// NIP-78: an application's data.
-const KIND: u16 = 30078;
-/// NIP-09: a request to delete.
-const DELETION_KIND: u16 = 5;
-
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct ProviderHint {
     pub callsign: Callsign,
@@ -57,6 +52,10 @@ impl Report {
     }
 }
 
+fn newest<'a>(events: impl IntoIterator<Item = &'a Signed>) -> Option<&'a Signed> {
+    events.into_iter().max_by_key(|event| event.created_at())
+}
+
 /// What some relays hold for one key under one wrap.
 pub struct Escrow {
     npub: Npub,
@@ -69,7 +68,7 @@ impl Escrow {
         unique.sort();
         unique.dedup();
         let held = parallel::map(unique, |relay| {
-            let events = relay.fetch(npub, KIND, wrap.d_tag());
+            let events = relay.fetch(npub, wrap.d_tag());
             Ok((relay, events))
         })?;
         Ok(Self { npub, held })
@@ -80,18 +79,22 @@ impl Escrow {
     }
 
     fn newest_time(&self) -> Option<i64> {
-        self.events().map(Signed::created_at).max()
+        newest(self.events()).map(Signed::created_at)
     }
 
     /// Each publication with the envelopes that were found of it, newest first.
     fn editions(&self) -> Vec<(i64, Vec<Envelope>)> {
-        let mut editions = std::collections::BTreeMap::<_, Vec<Envelope>>::new();
+        let mut by_nonce = std::collections::BTreeMap::<_, (i64, Vec<Envelope>)>::new();
         for event in self.events() {
             if let Ok(envelope) = event.content::<Envelope>() {
-                editions.entry((event.created_at(), envelope.nonce.clone())).or_default().push(envelope);
+                let (time, envelopes) = by_nonce.entry(envelope.nonce.clone()).or_default();
+                *time = event.created_at().max(*time);
+                envelopes.push(envelope);
             }
         }
-        editions.into_iter().rev().map(|((time, _), envelopes)| (time, envelopes)).collect()
+        let mut editions: Vec<_> = by_nonce.into_values().collect();
+        editions.sort_by_key(|(time, _)| std::cmp::Reverse(*time));
+        editions
     }
 
     /// Fails unless some relay has an envelope, and says what each relay answered.
@@ -152,12 +155,12 @@ impl Escrow {
 
     /// Whether each relay has the newest envelope.
     pub fn reports(&self) -> Vec<Report> {
-        let judge = |events: &Vec<Signed>| match events.iter().max_by_key(|event| event.created_at()) {
+        let nonce = |event: &Signed| event.content::<Envelope>().ok().map(|envelope| envelope.nonce);
+        let current = newest(self.events()).and_then(nonce);
+        let judge = |events: &Vec<Signed>| match newest(events) {
             None => Code::NotFound.fail("has no copy"),
             Some(event) if event.0.content.is_empty() => Code::NotFound.fail("the key was withdrawn"),
-            Some(event) if Some(event.created_at()) != self.newest_time() => {
-                Code::RolledBack.fail("has only an older copy")
-            }
+            Some(event) if nonce(event) != current => Code::RolledBack.fail("has only an older copy"),
             Some(_) => Ok("has the newest copy"),
         };
         self.held
@@ -187,14 +190,20 @@ impl Client {
         }
         let (time, hints) = (before.next_time(self), self.hints()?);
         let envelopes = Envelope::seal(identity, &hints, unlock, self.clock())?.spread(before.held.len(), threshold)?;
-        let held = parallel::map(before.held.into_iter().zip(envelopes), |((relay, _), envelope)| {
-            let tags = [("d", wrap.d_tag()), ("alt", "An encrypted lookback key")];
-            let event = Signed::new(identity, time, KIND, &tags, &serde_json::json!(envelope).to_string())?;
-            let confirmed = relay.publish(&event).and_then(|()| relay.await_event(&event, wrap.d_tag()));
-            Ok((relay, confirmed.map(|stored| vec![stored])))
+        let held = parallel::map(before.held.iter().zip(envelopes), |((relay, _), envelope)| {
+            Ok((relay.clone(), relay.store(identity, time, wrap.d_tag(), &serde_json::json!(envelope).to_string())))
         })?;
         let after = Escrow { npub: identity.npub(), held };
-        after.open(unlock).map_err(|error| error.about("the key is NOT safely published"))?;
+        if let Err(error) = after.open(unlock) {
+            let mut verdict = "the key is NOT safely published";
+            for ((relay, old), _) in before.held.iter().zip(&after.held).filter(|(_, (_, new))| new.is_ok()) {
+                let put_back = |old: &Signed| relay.store(identity, time + 1, wrap.d_tag(), &old.0.content).is_ok();
+                if newest(old.iter().flatten()).is_some_and(put_back) {
+                    verdict = "the key is NOT published anew; the earlier copy, with its passphrase, was put back";
+                }
+            }
+            return Err(error.about(verdict));
+        }
         self.update_settings(|settings| {
             settings.key_relays.retain(|known| !relays.contains(known));
             settings.key_relays.extend(after.held.iter().map(|(relay, _)| relay.clone()));
@@ -209,17 +218,14 @@ impl Client {
         let withdraw = |relay: &Relay, wrap: Wrap| {
             let fetch = || Escrow::fetch(identity.npub(), std::slice::from_ref(relay), wrap);
             let before = fetch()?;
-            let (time, old) = (before.next_time(self), before.held[0].1.clone()?);
-            let ids: Vec<String> = old.iter().filter(|event| !event.0.content.is_empty()).map(Signed::id).collect();
-            if ids.is_empty() {
+            let (time, mut old) = (before.next_time(self), before.held[0].1.clone()?);
+            old.retain(|event| !event.0.content.is_empty());
+            if old.is_empty() {
                 return Ok(());
             }
-            let blank = Signed::new(identity, time, KIND, &[("d", wrap.d_tag())], "")?;
-            relay.publish(&blank).and_then(|()| relay.await_event(&blank, wrap.d_tag()))?;
-            let kind = KIND.to_string();
-            let tags: Vec<_> = ids.iter().map(|id| ("e", &**id)).chain([("k", &*kind)]).collect();
+            relay.store(identity, time, wrap.d_tag(), "")?;
             // Not every relay takes deletions. What counts is what it gives out afterwards.
-            let _ = relay.publish(&Signed::new(identity, time, DELETION_KIND, &tags, "")?);
+            let _ = relay.ask_to_delete(identity, time, &old);
             if fetch()?.editions().is_empty() { Ok(()) } else { Code::Conflict.fail("it still gives out the old copy") }
         };
         let reports = parallel::map(relays, |relay| {

@@ -2,7 +2,6 @@
 
 use std::{
     io::Write,
-    net::TcpListener,
     process::{Command, Stdio},
 };
 
@@ -10,6 +9,7 @@ use serde_json::{Value, json};
 
 use crate::support::{
     files,
+    relays::{StrictRelay, lying_relay},
     services::{free_address, relay},
     wire::Signer,
     world::{Daemon, Device, World, column, eventually, in_tests},
@@ -63,22 +63,6 @@ fn events_at(url: &str, device: &Device) -> Vec<Value> {
     let replies =
         std::iter::repeat_with(|| serde_json::from_slice::<Value>(&socket.read().unwrap().into_data()).unwrap());
     replies.take_while(|reply| reply[0] == "EVENT").map(|reply| reply[2].clone()).collect()
-}
-
-/// A relay that says yes to everything, stores nothing, and always gives out `events`.
-fn lying_relay(events: Vec<Value>) -> String {
-    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-    let url = format!("ws://{}", listener.local_addr().unwrap());
-    std::thread::spawn(move || {
-        for mut socket in listener.incoming().flatten().flat_map(tungstenite::accept) {
-            let asked: Value = serde_json::from_slice(&socket.read().unwrap().into_data()).unwrap();
-            let given = events.iter().map(|event| json!(["EVENT", asked[1], event])).chain([json!(["EOSE", asked[1]])]);
-            let replies =
-                if asked[0] == "EVENT" { vec![json!(["OK", asked[1]["id"], true, ""])] } else { given.collect() };
-            replies.iter().for_each(|reply| drop(socket.send(reply.to_string().into())));
-        }
-    });
-    url
 }
 
 #[test]
@@ -161,6 +145,37 @@ fn any_two_of_three_shares_recover_the_key_and_one_does_not() {
     for (name, chosen) in [("a", [0, 1]), ("b", [0, 2]), ("c", [2, 1])] {
         assert_eq!(world.blank(name).json(&recover(&chosen)), alice.json("whoami"));
     }
+}
+
+#[test]
+fn the_key_is_recovered_from_a_relay_that_gives_application_data_only_to_its_owner() {
+    let world = World::new();
+    let (alice, relay) = (world.device("alice"), StrictRelay::start());
+    world.write("words", STRONG);
+    let flags = format!("--relay {} --passphrase-file words", relay.url);
+    alice.ok(&format!("key publish {flags}"));
+    assert_eq!(relay.kinds_with_content(), [30078, 35678]);
+    assert_eq!(world.blank("laptop").json(&format!("key recover {} {flags}", alice.npub())), alice.json("whoami"));
+    alice.ok("key withdraw");
+    assert!(relay.kinds_with_content().is_empty());
+}
+
+#[test]
+fn shares_that_too_few_relays_take_leave_the_earlier_ones_working() {
+    let world = World::new();
+    let (alice, relays) = (world.device("alice"), [(); 2].map(|()| StrictRelay::start()));
+    let flags = format!("--relay {} --relay {}", relays[0].url, relays[1].url);
+    world.write("words", STRONG);
+    alice.ok(&format!("key publish {flags} --threshold 2 --passphrase-file words"));
+    let down = format!("--relay {} --relay ws://{}", relays[0].url, free_address());
+    assert!(
+        alice.fails(&format!("key publish {down} --threshold 2"), "provider_offline").contains("nothing was changed")
+    );
+    relays[1].stop_taking_events();
+    assert!(alice.fails(&format!("key publish {flags} --threshold 2"), "not_found").contains("was put back"));
+    alice.ok("key check --passphrase-file words");
+    let recover = format!("key recover {} {flags} --passphrase-file words", alice.npub());
+    assert_eq!(world.blank("laptop").json(&recover), alice.json("whoami"));
 }
 
 #[test]

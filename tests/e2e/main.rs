@@ -5,6 +5,7 @@ mod support {
     pub(crate) mod files;
     pub(crate) mod frames;
     pub(crate) mod proxy;
+    pub(crate) mod relays;
     pub(crate) mod services;
     pub(crate) mod tracer;
     pub(crate) mod wire;

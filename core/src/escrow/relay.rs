@@ -1,16 +1,23 @@
-//! As much of NIP-01 as it takes to store one event on a relay and to ask for it.
+//! As much of NIP-01 and NIP-42 as it takes to keep one text on a relay, and to ask for it with no key.
 
 use std::{fmt, str::FromStr, time::Duration};
 
-use serde_json::json;
+use serde::Deserialize;
+use serde_json::{Value, json};
 
 use crate::{
-    Code, Error, Npub, Result, Signed,
+    Clock, Code, Error, Identity, Npub, Result, Signed,
     names::as_text,
     runtime, text,
     tunnel::socket::{Socket, unreachable},
 };
 
+/// A text is stored under both. The first is NIP-78's, for an application's data; but that NIP tells relays to give it
+/// to its signed-in owner alone, and whoever has lost the key cannot sign in. The second is ours.
+const KINDS: [u16; 2] = [30078, 35678];
+/// NIP-09: a request to delete.
+const DELETION_KIND: u16 = 5;
+const SIGN_IN_KIND: u16 = 22242;
 /// An honest relay sends one event and an end mark.
 const MAX_MESSAGES: usize = 32;
 const SUBSCRIPTION: &str = "key";
@@ -37,66 +44,96 @@ impl fmt::Display for Relay {
     }
 }
 
-fn refused(reason: &serde_json::Value) -> Error {
-    Error::new(Code::Forbidden, format!("the relay refused: {}", text::from_peer(reason.as_str().unwrap_or_default())))
+fn refused(reason: &str) -> Error {
+    Error::new(Code::Forbidden, format!("the relay refused: {}", text::from_peer(reason)))
+}
+
+/// Does `work` for each kind. A relay may refuse one of them, but not both.
+fn for_kinds<T>(mut work: impl FnMut(u16) -> Result<T>) -> Result<Vec<T>> {
+    let (mut done, mut refusal) = (Vec::new(), None);
+    for kind in KINDS {
+        match work(kind) {
+            Ok(result) => done.push(result),
+            Err(error) if error.code() == Code::Forbidden => refusal = Some(error),
+            Err(error) => return Err(error),
+        }
+    }
+    refusal.filter(|_| done.is_empty()).map_or(Ok(done), Err)
 }
 
 impl Relay {
-    pub(super) fn publish(&self, event: &Signed) -> Result<()> {
-        runtime().block_on(async {
-            let mut socket = Socket::connect(&self.0).await?;
-            socket.send(&json!(["EVENT", event])).await?;
-            for _ in 0..MAX_MESSAGES {
-                let reply = socket.receive().await?;
-                if reply[0] == "OK" {
-                    return if reply[2] == true { Ok(()) } else { Err(refused(&reply[3])) };
+    /// Sends an `EVENT` or `REQ`, and gives the events that come back. If the relay wants that, `signer` signs in.
+    async fn ask(&self, request: &Value, signer: &Identity) -> Result<Vec<Value>> {
+        let mut socket = Socket::connect(&self.0).await?;
+        let (mut challenge, mut sign_in, mut events) = (None::<String>, None::<String>, Vec::new());
+        socket.send(request).await?;
+        for _ in 0..MAX_MESSAGES {
+            let reply = match socket.receive().await {
+                Err(_) if !events.is_empty() => break,
+                reply => reply?,
+            };
+            match (reply[0].as_str().unwrap_or_default(), reply[2] == true) {
+                ("AUTH", _) => challenge = reply[1].as_str().map(String::from),
+                ("EVENT", _) => events.push(reply[2].clone()),
+                ("OK", true) if sign_in.as_ref().is_some_and(|id| reply[1] == **id) => socket.send(request).await?,
+                ("OK", true) | ("EOSE", _) => return Ok(events),
+                (verb @ ("OK" | "CLOSED"), _) => {
+                    let reason = reply[if verb == "OK" { 3 } else { 2 }].as_str().unwrap_or_default();
+                    let may_sign_in = reason.starts_with("auth-required:") && sign_in.is_none();
+                    let challenge = challenge.take().filter(|_| may_sign_in).ok_or_else(|| refused(reason))?;
+                    let (now, tags) = (Clock::default().now(), [("relay", &*self.0), ("challenge", &challenge)]);
+                    let event = Signed::new(signer, now.as_second(), SIGN_IN_KIND, &tags, "")?;
+                    sign_in = Some(event.id());
+                    socket.send(&json!(["AUTH", event])).await?;
                 }
+                _ => {}
             }
-            Err(unreachable(self, "it does not say whether it took the event"))
-        })
+        }
+        if events.is_empty() { Err(unreachable(self, "it talks, but does not answer")) } else { Ok(events) }
     }
 
-    /// The genuine events of `author` with this kind and `d` tag. Whatever else the relay sends is dropped.
-    pub(super) fn fetch(&self, author: Npub, kind: u16, d: &str) -> Result<Vec<Signed>> {
-        runtime().block_on(async {
-            let (mut socket, mut events) = (Socket::connect(&self.0).await?, Vec::new());
-            socket
-                .send(&json!(["REQ", SUBSCRIPTION, { "authors": [author.to_hex()], "kinds": [kind], "#d": [d] }]))
-                .await?;
-            for _ in 0..MAX_MESSAGES {
-                let reply = match socket.receive().await {
-                    Err(_) if !events.is_empty() => break,
-                    reply => reply?,
-                };
-                match reply[0].as_str() {
-                    Some("EOSE") => break,
-                    Some("CLOSED") => return Err(refused(&reply[2])),
-                    Some("EVENT") => match serde_json::from_value::<Signed>(reply[2].clone()) {
-                        Ok(event)
-                            if event.check_signature(kind).is_ok()
-                                && event.author() == author
-                                && event.tag("d") == Some(d) =>
-                        {
-                            events.push(event)
-                        }
-                        _ => tracing::warn!("{self} sent a forged event, which is ignored"),
-                    },
-                    _ => {}
-                }
-            }
-            Ok(events)
-        })
+    fn publish(&self, author: &Identity, event: Signed) -> Result<Signed> {
+        runtime().block_on(self.ask(&json!(["EVENT", event]), author)).map(|_| event)
     }
 
-    /// Reads `event` back. Some relays say yes a moment before they have stored it.
-    pub(super) fn await_event(&self, event: &Signed, d: &str) -> Result<Signed> {
+    /// The genuine events of `author` with this `d` tag. Whatever else the relay sends is dropped. It always asks as
+    /// a stranger, since that is what the owner will be on the day that it matters.
+    pub(super) fn fetch(&self, author: Npub, d: &str) -> Result<Vec<Signed>> {
+        let stranger = Identity::generate();
+        let found = for_kinds(|kind| {
+            let filter = json!({ "authors": [author.to_hex()], "kinds": [kind], "#d": [d] });
+            let sent = runtime().block_on(self.ask(&json!(["REQ", SUBSCRIPTION, filter]), &stranger))?;
+            let wanted = |event: &Signed| {
+                event.check_signature(kind).is_ok() && event.author() == author && event.tag("d") == Some(d)
+            };
+            let genuine: Vec<Signed> = sent.iter().flat_map(Signed::deserialize).filter(wanted).collect();
+            if genuine.len() < sent.len() {
+                tracing::warn!("{self} sent a forged event, which is ignored");
+            }
+            Ok(genuine)
+        });
+        found.map(|events| events.concat())
+    }
+
+    /// Replaces what is under `d`, and gives what was read back of it.
+    pub(super) fn store(&self, author: &Identity, time: i64, d: &str, content: &str) -> Result<Vec<Signed>> {
+        let tags = [("d", d), ("alt", "An encrypted lookback key")];
+        let taken = for_kinds(|kind| self.publish(author, Signed::new(author, time, kind, &tags, content)?))?;
+        // Some relays say yes a moment before they have stored it.
         for pause in [0, 200, 1000, 2000] {
             std::thread::sleep(Duration::from_millis(pause));
-            let stored = self.fetch(event.author(), event.0.kind.as_u16(), d)?;
-            if let Some(stored) = stored.into_iter().find(|stored| stored.id() == event.id()) {
+            let mut stored = self.fetch(author.npub(), d)?;
+            stored.retain(|stored| taken.iter().any(|event| event.id() == stored.id()));
+            if !stored.is_empty() {
                 return Ok(stored);
             }
         }
-        Code::NotFound.fail("it took the event, but does not give it back")
+        Code::NotFound.fail("it took the event, but does not give it back to someone who has no key")
+    }
+
+    pub(super) fn ask_to_delete(&self, author: &Identity, time: i64, events: &[Signed]) -> Result<()> {
+        let (ids, kinds) = (events.iter().map(Signed::id).collect::<Vec<_>>(), KINDS.map(|kind| kind.to_string()));
+        let tags: Vec<_> = ids.iter().map(|id| ("e", &**id)).chain(kinds.iter().map(|kind| ("k", &**kind))).collect();
+        self.publish(author, Signed::new(author, time, DELETION_KIND, &tags, "")?).map(drop)
     }
 }
