@@ -55,7 +55,7 @@ pub use crate::{
     http::runtime,
     identity::{Identity, Npub, read_secret_file},
     lan::Announcement,
-    local::{MOUNT_SUBTYPE, lookback_mounts, resolve},
+    local::{MOUNT_SUBTYPE, lookback_mounts, mount_identity, resolve},
     monitor::{Counter, Monitor, Problem},
     names::{BlobName, Callsign, PackId, SnapshotId, SourceTag},
     protocol::{Caller, MAX_MESSAGE_BYTES, Message, RequestLine, Signed},

@@ -24,7 +24,7 @@ use nix::{
 };
 use sha1::{Digest, Sha1};
 
-pub use self::mounts::{MOUNT_SUBTYPE, lookback_mounts, resolve};
+pub use self::mounts::{MOUNT_SUBTYPE, lookback_mounts, mount_identity, resolve};
 pub(crate) use self::walk::{Found, Walk};
 use crate::{
     Code, Entry, Error, FileTime, IoContext, Kind, Result,

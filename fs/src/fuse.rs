@@ -9,7 +9,7 @@ use fuser::{
     ReplyXattr, Request,
 };
 use lookback_core::{Code, Error, Kind, Result, waiting};
-use nix::libc;
+use nix::{libc, sys::utsname::uname};
 use tokio::runtime::Runtime;
 
 use crate::tree::{Attr, Tree};
@@ -78,7 +78,7 @@ impl Drop for Adapter {
 
 /// Earlier kernels can deadlock when they reclaim a file that was never opened while its read-ahead is under way.
 fn is_safe_without_opens() -> bool {
-    let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
+    let release = uname().map(|system| system.release().to_string_lossy().into_owned()).unwrap_or_default();
     release.split(|c: char| !c.is_ascii_digit()).map_while(|part| part.parse::<u32>().ok()).ge([6, 18, 3])
 }
 

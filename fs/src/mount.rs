@@ -11,7 +11,9 @@ use std::{
 };
 
 use fuser::{Config, MountOption, Session, SessionACL};
-use lookback_core::{Archive, Code, Error, IoContext, Listed, MOUNT_SUBTYPE, Result, lookback_mounts, resolve, text};
+use lookback_core::{
+    Archive, Code, Error, IoContext, Listed, MOUNT_SUBTYPE, Result, lookback_mounts, mount_identity, resolve, text,
+};
 use nix::{
     errno::Errno,
     mount::{MntFlags, umount2},
@@ -37,7 +39,9 @@ pub struct MountOptions {
 /// A running mount. Dropping it unmounts.
 pub struct Mount {
     path: PathBuf,
-    /// Once it has been unmounted, whatever is on that path is someone else's.
+    /// A busy mount that is taken off its path lives on, and another may take its place.
+    identity: Option<Vec<u8>>,
+    /// Once it has ended, another may get the same identity.
     ended: Arc<AtomicBool>,
 }
 
@@ -110,18 +114,18 @@ impl Mount {
             config.acl = SessionACL::All;
             config.mount_options.push(MountOption::DefaultPermissions);
         }
-        let mount = Self { path: path.clone(), ended: Arc::default() };
-        let ended = mount.ended.clone();
+        let ended = Arc::new(AtomicBool::new(false));
+        let has_ended = ended.clone();
         let run = move |session: Session<Adapter>| {
             session.run().unwrap_or_else(|error| tracing::error!("the mount has failed: {error}"));
-            ended.store(true, Relaxed);
+            has_ended.store(true, Relaxed);
             on_end();
         };
         Adapter::new(tree, options.allow_other)
             .and_then(|adapter| Session::new(adapter, &path, &config))
             .and_then(|session| std::thread::Builder::new().spawn(move || run(session)))
             .map_err(|error| fuse_unavailable(&error, options.allow_other))?;
-        Ok(mount)
+        Ok(Self { identity: mount_identity(&path), path, ended })
     }
 
     pub fn path(&self) -> &Path {
@@ -132,7 +136,8 @@ impl Mount {
 impl Drop for Mount {
     fn drop(&mut self) {
         if !self.ended.load(Relaxed)
-            && lookback_mounts().contains(&self.path)
+            && self.identity.is_some()
+            && self.identity == mount_identity(&self.path)
             && let Err(error) = detach(&self.path, true)
         {
             tracing::warn!("{error}");

@@ -165,6 +165,31 @@ fn m7_a_killed_mount_is_cleaned_up_and_an_overlap_is_refused() {
 }
 
 #[test]
+fn a_mount_that_was_detached_while_busy_leaves_its_successor_alone() {
+    let (world, alice) = World::with_files();
+    alice.back_up("disk");
+    let mut old = alice.start("mount mnt");
+    let _busy = fs::File::open(world.at("mnt/latest/notes.txt")).unwrap();
+    alice.ok("unmount mnt");
+    let _new = alice.start("mount mnt");
+    old.signal(Signal::SIGTERM);
+    assert_eq!(old.wait(), Some(0));
+    assert_eq!(world.text("mnt/latest/notes.txt"), "first draft\n");
+}
+
+/// `setarch` makes the kernel give its version as 2.6, so the mount has it announce each open.
+#[test]
+fn on_an_earlier_kernel_the_mount_serves_the_same_bytes() {
+    let (world, alice) = World::with_files();
+    world.write("src/film", noise(5, 12 << 20));
+    world.sh("cp /bin/sh src/sh");
+    alice.back_up("disk");
+    let _mount = alice.under("setarch --uname-2.6").start("mount mnt");
+    world.assert_same("src", "mnt/latest");
+    assert_eq!(world.sh("mnt/latest/sh -c 'cat mnt/latest/notes.txt'"), "first draft\n");
+}
+
+#[test]
 fn m8_an_open_file_reads_on_while_latest_moves_and_its_snapshot_expires() {
     let (world, alice) = World::with_files();
     world.write("src/film", noise(5, 12 << 20));

@@ -21,14 +21,20 @@ fn unescape(field: &[u8]) -> PathBuf {
     OsString::from_vec(bytes).into()
 }
 
-/// The mount points for whose source and type `wanted` holds.
-fn mount_points(wanted: impl Fn(&[u8], &[u8]) -> bool) -> Vec<PathBuf> {
-    let table = std::fs::read("/proc/self/mounts").unwrap_or_default();
-    let point = |line: &[u8]| match line.split(|byte| *byte == b' ').collect::<Vec<_>>()[..] {
-        [source, point, kind, ..] if wanted(source, kind) => Some(unescape(point)),
+/// The mounts for whose source and type `wanted` holds, each with its device number.
+fn mounts(wanted: impl Fn(&[u8], &[u8]) -> bool) -> Vec<(PathBuf, Vec<u8>)> {
+    let table = std::fs::read("/proc/self/mountinfo").unwrap_or_default();
+    let mount = |line: &[u8]| match line.split(|byte| *byte == b' ').collect::<Vec<_>>()[..] {
+        [_, _, device, _, point, .., kind, source, _] if wanted(source, kind) => {
+            Some((unescape(point), device.to_vec()))
+        }
         _ => None,
     };
-    table.split(|byte| *byte == b'\n').filter_map(point).collect()
+    table.split(|byte| *byte == b'\n').filter_map(mount).collect()
+}
+
+fn mount_points(wanted: impl Fn(&[u8], &[u8]) -> bool) -> Vec<PathBuf> {
+    mounts(wanted).into_iter().map(|(point, _)| point).collect()
 }
 
 fn is_ours(source: &[u8], kind: &[u8]) -> bool {
@@ -37,6 +43,11 @@ fn is_ours(source: &[u8], kind: &[u8]) -> bool {
 
 pub fn lookback_mounts() -> Vec<PathBuf> {
     mount_points(is_ours)
+}
+
+/// Tells the lookback mount that is on `path` from any other that is alive.
+pub fn mount_identity(path: &Path) -> Option<Vec<u8>> {
+    mounts(is_ours).into_iter().rfind(|(point, _)| point == path).map(|(_, device)| device)
 }
 
 /// Our own mounts, and the kernel's, which hold no files of anyone's.
