@@ -177,10 +177,13 @@ impl Escrow {
 
 impl Client {
     /// Publishes the key, reads it back and opens it. With `threshold`, each relay gets a share, and so many are
-    /// needed. Fails unless what was read back is enough to recover from.
+    /// needed; with none, the split stays as it is published, and 1 ends it. Fails unless what was read back is enough
+    /// to recover from.
     pub fn publish_key(&self, relays: &[Relay], unlock: &Unlock, threshold: Option<u8>) -> Result<Vec<Report>> {
         let (identity, wrap) = (self.identity(), unlock.wrap());
         let before = Escrow::fetch(identity.npub(), relays, wrap)?;
+        // A whole copy cannot be recalled, so it is never published by an oversight.
+        let threshold = threshold.or_else(|| before.editions().first()?.1[0].threshold).filter(|needed| *needed != 1);
         // New shares replace old ones, and too few of each would open nothing.
         let reachable = before.held.iter().filter(|(_, events)| events.is_ok()).count();
         if threshold.is_some_and(|needed| (reachable + 1..=before.held.len()).contains(&needed.into())) {

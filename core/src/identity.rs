@@ -129,7 +129,7 @@ impl Identity {
         Self::parse(&content).map_err(|error| error.about(format!("{}, line {}", text::escape_path(path), line + 1)))
     }
 
-    /// Whether this is a key under a passphrase, as NIP-49 has it.
+    /// Whether this is a key under a passphrase, as NIP-49 has it. It is marked as one that has lain unencrypted, as ours does.
     pub fn is_sealed(pasted: &str) -> bool {
         key_in(pasted).starts_with("ncryptsec")
     }
@@ -148,7 +148,7 @@ impl Identity {
     /// The key under a passphrase, as NIP-49 has it.
     pub fn seal(&self, passphrase: &str) -> Result<String> {
         let failed = |error: &dyn fmt::Display| Error::new(Code::EncryptionFailed, error.to_string());
-        let sealed = EncryptedSecretKey::new(self.keys.secret_key(), passphrase, SCRYPT_LOG_N, KeySecurity::Unknown);
+        let sealed = EncryptedSecretKey::new(self.keys.secret_key(), passphrase, SCRYPT_LOG_N, KeySecurity::Weak);
         sealed.map_err(|error| failed(&error))?.to_bech32().map_err(|error| failed(&error))
     }
 

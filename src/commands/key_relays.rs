@@ -59,7 +59,7 @@ pub(crate) struct Publish {
     /// Ask for a passphrase: your own, or the one from last time
     #[arg(long, conflicts_with_all = ["passphrase_file", "passkey"])]
     ask_passphrase: bool,
-    /// Split the key, so that this many of the relays are needed to recover it
+    /// Split the key, so that this many of the relays are needed to recover it; 1 ends a split [default: as before]
     #[arg(long, value_name = "K")]
     threshold: Option<u8>,
 }
@@ -69,8 +69,8 @@ impl Publish {
         let client = context.client()?;
         let (relays, npub, file) =
             (self.relays.or_known(Some(&client))?, client.identity().npub(), self.opener.passphrase_file.as_deref());
-        if self.threshold.is_some_and(|needed| !(2..=relays.len()).contains(&needed.into())) {
-            return Err(usage("--threshold must be from 2 to the number of relays"));
+        if self.threshold.is_some_and(|needed| !(1..=relays.len()).contains(&needed.into())) {
+            return Err(usage("--threshold must be from 1 to the number of relays"));
         }
         let mut generated = None;
         let unlock = if self.opener.passkey {

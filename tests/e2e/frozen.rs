@@ -4,8 +4,11 @@
 
 use std::fs;
 
+use serde_json::{Value, json};
+
 use crate::support::{
     files::{self, noise},
+    relays::{StrictRelay, lying_relay},
     world::{World, in_tests},
 };
 
@@ -23,7 +26,8 @@ fn fill(world: &World, top: &str) {
     ));
 }
 
-/// A data dir, a store with a rewritten snapshot and both dialects of format 1, and each kind of export.
+/// A data dir, a store with a rewritten snapshot and both dialects of format 1, each kind of export, and the key
+/// as relays hold it: whole, and as two shares.
 fn freeze(world: &World) {
     let alice = world.fixture_owner("frozen/alice");
     fill(world, "src");
@@ -38,6 +42,13 @@ fn freeze(world: &World) {
     for format in ["geogram", "geogram-1.1"] {
         alice.ok(&format!("backup src/plain --to frozen/{format} --format {format}"));
     }
+    world.write("frozen/passphrase", "marble tundra eleven oyster gravel lantern");
+    for (name, threshold) in [("whole", 1), ("split", 2)] {
+        let relays = [(); 2].map(|()| StrictRelay::start());
+        let flags = format!("--relay {} --relay {} --threshold {threshold}", relays[0].url, relays[1].url);
+        alice.ok(&format!("key publish {flags} --passphrase-file frozen/passphrase"));
+        world.write(format!("frozen/key-{name}.json"), json!([relays[0].events(), relays[1].events()]).to_string());
+    }
     world.sh("rm -r src frozen/alice/cache");
 }
 
@@ -46,7 +57,7 @@ fn thaw(world: &World) {
     let alice = world.blank("frozen/alice");
     assert_eq!(alice.json("folder list")["folders"][0]["interval_seconds"], 6 * 3600);
     let status = alice.command("--json status").output().unwrap().stdout;
-    assert!(serde_json::from_slice::<serde_json::Value>(&status).unwrap()["jobs"][0]["last_success"].is_string());
+    assert!(serde_json::from_slice::<Value>(&status).unwrap()["jobs"][0]["last_success"].is_string());
 
     let ids = alice.ids("frozen/store");
     let owner = nix::unistd::geteuid();
@@ -61,6 +72,13 @@ fn thaw(world: &World) {
         world.assert_same_content("expected/plain", format!("{from}/{below}"));
     }
     assert_eq!(world.names("delta.json"), ["plain"]);
+
+    for name in ["whole", "split"] {
+        let held: Vec<Vec<Value>> = serde_json::from_value(world.json(format!("frozen/key-{name}.json"))).unwrap();
+        let relays: String = held.into_iter().map(|events| format!("--relay {} ", lying_relay(events))).collect();
+        let recover = format!("key recover {} {relays} --passphrase-file frozen/passphrase", alice.npub());
+        assert_eq!(world.blank(name).json(&recover), alice.json("whoami"));
+    }
 
     let sent = alice.json("backup expected --to frozen/store")["uploaded_bytes"].as_u64().unwrap();
     assert!(sent < 200_000);

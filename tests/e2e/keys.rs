@@ -161,12 +161,15 @@ fn the_key_is_recovered_from_a_relay_that_gives_application_data_only_to_its_own
 }
 
 #[test]
-fn shares_that_too_few_relays_take_leave_the_earlier_ones_working() {
+fn a_split_survives_publishing_again_and_an_attempt_that_too_few_relays_take() {
     let world = World::new();
     let (alice, relays) = (world.device("alice"), [(); 2].map(|()| StrictRelay::start()));
     let flags = format!("--relay {} --relay {}", relays[0].url, relays[1].url);
     world.write("words", STRONG);
     alice.ok(&format!("key publish {flags} --threshold 2 --passphrase-file words"));
+    alice.ok("key publish --passphrase-file words");
+    let from_one = format!("key recover {} --relay {} --passphrase-file words", alice.npub(), relays[0].url);
+    assert!(world.blank("thief").fails(&from_one, "not_found").contains("1 of the 2 shares"));
     let down = format!("--relay {} --relay ws://{}", relays[0].url, free_address());
     assert!(
         alice.fails(&format!("key publish {down} --threshold 2"), "provider_offline").contains("nothing was changed")

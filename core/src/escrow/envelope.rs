@@ -96,7 +96,7 @@ pub(super) struct Envelope {
     #[serde(with = "base64_bytes")]
     wrapped_key: Vec<u8>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    threshold: Option<u8>,
+    pub threshold: Option<u8>,
     #[serde(with = "base64_bytes")]
     pub nonce: Vec<u8>,
     #[serde(with = "base64_bytes")]
@@ -146,8 +146,9 @@ impl Envelope {
     pub(super) fn spread(self, count: usize, threshold: Option<u8>) -> Result<Vec<Self>> {
         let Some(needed) = threshold else { return Ok(vec![self; count]) };
         if needed < 2 || usize::from(needed) > count || count > u8::MAX.into() {
-            return Code::InvalidInput
-                .fail(format!("the threshold must be from 2 to the number of different relays, which is {count}"));
+            return Code::InvalidInput.fail(format!(
+                "a threshold of {needed} does not suit {count} different relays; name more, or change --threshold"
+            ));
         }
         let shares = Sharks(needed).dealer(&self.wrapped_key).take(count);
         Ok(shares.map(|share| Self { wrapped_key: Vec::from(&share), threshold, ..self.clone() }).collect())

@@ -89,6 +89,10 @@ impl StrictRelay {
         self.held.lock().unwrap().is_full = true;
     }
 
+    pub(crate) fn events(&self) -> Vec<Value> {
+        self.held.lock().unwrap().events.values().cloned().collect()
+    }
+
     pub(crate) fn kinds_with_content(&self) -> Vec<u64> {
         let held = self.held.lock().unwrap();
         held.events.iter().filter(|(_, event)| event["content"] != "").map(|((kind, _), _)| *kind).collect()
