@@ -88,7 +88,7 @@ impl Archive {
                 monitor.clone(),
             ),
             manifest_cipher: Manifest::cipher(&identity.keyring),
-            pages: Pages::new(fetcher),
+            pages: Pages::new(fetcher, extras.mirrors.clone()),
             origin,
             identity,
             monitor,

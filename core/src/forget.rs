@@ -13,7 +13,7 @@ use serde::Serialize;
 
 use self::survey::Survey;
 use crate::{
-    About, Archive, Code, Identity, Monitor, Result, SnapshotId,
+    About, Archive, Code, Error, Identity, Monitor, Result, SnapshotId,
     entry::{components, is_within},
     provider::Provider,
     text,
@@ -142,7 +142,10 @@ impl Forgetting<'_> {
                 return Code::Conflict
                     .fail("new backups keep bringing it back; exclude the path on every device, and run this again");
             }
-            rewrite::round(self, &archive, &survey)?;
+            rewrite::round(self, &archive, &survey).map_err(|error| {
+                let advice = "`lookback verify` names the snapshots that need it; delete those first";
+                if error.is_damage() { Error::new(error.code(), format!("{}; {advice}", error.message())) } else { error }
+            })?;
         }
     }
 }

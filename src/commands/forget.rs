@@ -1,6 +1,9 @@
 //! `forget` and `compact`: the commands that rewrite snapshots.
 
-use std::{ffi::OsString, path::PathBuf};
+use std::{
+    ffi::OsString,
+    path::{Path, PathBuf},
+};
 
 use clap::Args;
 use lookback_core::{Client, Code, Forgotten, Result, Target, text};
@@ -21,7 +24,7 @@ Examples:
   lookback forget taxes/passport.pdf --dry-run
   lookback forget ~/Documents/diary --yes --exclude")]
 pub(crate) struct Forget {
-    /// Each from the snapshots' root, or in full on the machine that was backed up
+    /// Each from the snapshots' root; or, as on the machine that was backed up, in full or starting with ./
     #[arg(required = true)]
     paths: Vec<OsString>,
     /// Only say what would be erased
@@ -42,6 +45,11 @@ pub(crate) struct Forget {
 }
 
 type Outcomes = Vec<(Target, Result<Forgotten>)>;
+
+/// `./notes.txt` is the file here, not the one of that name at the top of the snapshots.
+fn spelt_out(typed: &OsString) -> std::io::Result<OsString> {
+    if Path::new(typed).starts_with(".") { std::path::absolute(typed).map(Into::into) } else { Ok(typed.clone()) }
+}
 
 fn describe(outcomes: &Outcomes, done: bool) -> Vec<String> {
     let mut lines = Vec::new();
@@ -98,7 +106,8 @@ impl Forget {
     }
 
     pub(crate) fn run(self, context: &Context) -> Outcome {
-        let (client, paths) = (context.client()?, bytes(self.paths.clone()));
+        let (client, paths) =
+            (context.client()?, bytes(self.paths.iter().map(spelt_out).collect::<std::io::Result<_>>()?));
         let all = || {
             client
                 .providers()

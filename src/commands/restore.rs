@@ -93,6 +93,10 @@ impl Restore {
             let planned = Mutex::new(Vec::new());
             let note = |entry: &Entry| planned.lock().into_iter().for_each(|mut planned| planned.push(entry.path()));
             let (paths, overwrite) = (bytes(self.paths.clone()), self.overwrite.unwrap_or_default());
+            if self.into.is_none() && overwrite != Overwrite::Never && !self.dry_run {
+                let folder = text::escape_path(&into);
+                confirm(&format!("Overwrite differing files in {folder}, keeping no copy of them?"), self.yes)?;
+            }
             let work = || restore.run(&paths, overwrite, self.dry_run.then_some(&note));
             let restored = progress::show("Restoring", monitor, context.quiet, work)?;
             let mut planned = planned.into_inner().unwrap_or_default();

@@ -136,17 +136,18 @@ fn a_provider_keeps_documents_for_accepted_clients_within_their_quota() {
     alice.replacement("laptop").ok(&format!("restore latest --from {}/backup/{delta} --into out", bob.url));
     world.assert_same_content("src", "out");
 
-    let get = |signer: &Device, path: &str, age: u64| {
+    let signed = |signer: &Device, (method, path): (&str, &str), body: &[u8], age: u64| {
         let (time, digest) =
-            ((nostr::prelude::Timestamp::now().as_secs() - age).to_string(), blake3::hash(b"").to_string());
+            ((nostr::prelude::Timestamp::now().as_secs() - age).to_string(), blake3::hash(body).to_string());
         let request =
-            Http::request("GET", &bob.url, path).with("x-hn-did", signer.json("key did")["did"].as_str().unwrap());
-        let signature = sign(signer, &["GET", path, &time, &digest].join("\n"));
+            Http::request(method, &bob.url, path).with("x-hn-did", signer.json("key did")["did"].as_str().unwrap());
+        let signature = sign(signer, &[method, path, &time, &digest].join("\n"));
         request
             .with("x-hn-timestamp", &time)
             .with("digest", &format!("blake3={digest}"))
             .with("x-hn-signature", &signature)
     };
+    let get = |signer: &Device, path: &str, age: u64| signed(signer, ("GET", path), b"", age);
     let (path, document) = (format!("/backup/{full}"), world.json("full.json"));
     let header = get(&alice, &path, 0).send().json();
     assert_eq!((&header["signature"], &header["ciphertext"]), (&document["signature"], &Value::Null));
@@ -154,6 +155,17 @@ fn a_provider_keeps_documents_for_accepted_clients_within_their_quota() {
     assert_eq!(get(&alice, &path, 400).send().status(), 401);
     assert_eq!(get(&bob.device, &path, 0).send().status(), 401);
     assert_eq!(get(&alice, &path, 0).with("x-hn-signature", &sign(&alice, "something else")).send().status(), 401);
+
+    let carol = world.device("carol");
+    bob.device.ok(&format!("client accept {}", carol.npub()));
+    carol.back_up("carols-disk");
+    carol.ok(&format!("export latest notes.txt --format backup1 --to {}", bob.url));
+    assert_eq!(get(&carol, &format!("{path}/blob"), 0).send().status(), 404);
+    let body = world.read("full.json");
+    let post = |signer: &Device, signed_body: &[u8]| {
+        signed(signer, ("POST", "/backup"), signed_body, 0).body(&body[..]).send().status()
+    };
+    assert_eq!([post(&alice, &body), post(&alice, b"{}"), post(&carol, &body)], [200, 401, 403]);
 
     world.write("src/film", noise(5, 3 << 20));
     alice.back_up("disk");

@@ -156,3 +156,35 @@ fn a_format_1_blob_that_no_manifest_names_is_erased() {
     assert!(!world.at(stray).exists());
     assert_eq!(alice.json("verify")["files"], 3);
 }
+
+#[test]
+fn a_path_that_starts_with_a_dot_is_from_the_current_folder() {
+    let (world, alice) = World::with_files();
+    world.write("src/photos/notes.txt", "captions");
+    alice.back_up("disk");
+    assert!(
+        alice
+            .command("forget ./notes.txt --yes")
+            .current_dir(world.at("src/photos"))
+            .output()
+            .unwrap()
+            .status
+            .success()
+    );
+    alice.fails("cat latest photos/notes.txt", "not_found");
+    assert_eq!(alice.ok("cat latest notes.txt"), "first draft\n");
+}
+
+#[test]
+fn damage_that_touches_no_file_does_not_block_it() {
+    let (world, alice) = World::with_files();
+    let bob = world.friend(&alice, "");
+    alice.back_up(&bob.url);
+    let pack = &files::packs_in(&bob.device.data_dir())[0];
+    files::flip_bit(pack, pack.metadata().unwrap().len() - 100);
+    bob.device.command("client scrub").output().unwrap();
+    bob.device.exits(1, "status");
+    alice.ok("forget notes.txt --yes");
+    alice.ok("verify");
+    bob.device.ok("status");
+}

@@ -10,6 +10,7 @@ use std::{
 use crate::support::{
     files::{self, noise},
     proxy::Fate,
+    wire::Http,
     world::{World, column, eventually},
 };
 
@@ -157,4 +158,63 @@ fn another_provider_stands_in_for_a_damaged_or_absent_one() {
     world.sh("ls -lR mnt/latest/");
     bob.server.kill();
     world.assert_same("src", "mnt/latest");
+}
+
+#[test]
+fn a_disk_that_is_plugged_in_later_stands_in_too() {
+    let (world, alice) = World::with_files();
+    let mut bob = world.friend(&alice, "");
+    alice.back_up(&bob.url);
+    alice.back_up("disk");
+    let _mount = alice.start(&format!("mount mnt --from {}", bob.url));
+    world.sh("ls -lR mnt/latest/; mv disk unplugged");
+    bob.server.kill();
+    let notes = || std::fs::read(world.at("mnt/latest/notes.txt"));
+    assert!(notes().is_err());
+    world.sh("mv unplugged disk");
+    eventually("the disk is used", || notes().is_ok_and(|bytes| bytes == b"first draft\n"));
+}
+
+#[test]
+fn a_second_provider_that_is_away_does_not_make_a_restore_less_patient() {
+    let (world, alice) = World::with_files();
+    let bob = world.friend(&alice, "");
+    alice.back_up(&bob.url);
+    alice.back_up("disk");
+    world.sh("mv disk unplugged");
+    // Each pack is refused more often than the link alone would ask for it.
+    let asked = std::sync::Mutex::new(Vec::new());
+    bob.proxy.rule(move |request, pass| {
+        let (mut asked, what) = (asked.lock().unwrap(), format!("{} {:?}", request.path(), request.header("range")));
+        asked.push(what.clone());
+        let times = asked.iter().filter(|other| **other == what).count();
+        if request.is_pack_read() && times < 8 { Fate::Answer(Http::reply(503)) } else { pass(request) }
+    });
+    alice.ok(&format!("restore latest notes.txt --from {} --into out", bob.url));
+    assert_eq!(world.text("out/notes.txt"), "first draft\n");
+}
+
+#[test]
+fn overwriting_the_working_folder_needs_a_yes() {
+    let (world, alice) = World::with_files();
+    alice.back_up("disk");
+    world.write("src/notes.txt", "unsaved work");
+    alice.fails("restore latest --overwrite always", "cancelled");
+    assert_eq!(world.text("src/notes.txt"), "unsaved work");
+    alice.ok("restore latest --overwrite always --yes");
+    assert_eq!(world.text("src/notes.txt"), "first draft\n");
+}
+
+#[test]
+fn replace_finds_changes_that_no_time_betrays() {
+    let (world, alice) = World::with_files();
+    world.sh(
+        "mkdir -p src/box rotten; echo good >src/box/file; echo evil >rotten/file; touch -r src/box/file rotten/file",
+    );
+    // A snapshot's time has whole seconds, and these files must be older.
+    world.sh("sleep 1");
+    alice.back_up("disk");
+    world.sh("mv src/box sound; mv rotten src/box");
+    alice.ok("restore latest --into src --replace");
+    assert_eq!(world.text("src/box/file"), "good\n");
 }

@@ -4,6 +4,7 @@ use std::{
     fmt,
     path::{Path, PathBuf},
     sync::Arc,
+    time::Duration,
 };
 
 use super::{Client, ProviderConfig};
@@ -315,8 +316,11 @@ impl Client {
         }
         let mut options = LinkOptions::patient(monitor);
         let has_mirrors = reading != Reading::Check && self.providers().is_ok_and(|providers| providers.len() > 1);
-        if reading == Reading::Browse || has_mirrors {
-            options.patience = std::time::Duration::from_secs(if reading == Reading::Browse { 0 } else { 3 });
+        let mut last_resort = Duration::ZERO;
+        if reading == Reading::Browse {
+            options.patience = Duration::ZERO;
+        } else if has_mirrors {
+            last_resort = std::mem::replace(&mut options.patience, Duration::from_secs(3));
         }
         let Connection { provider, config, scope, remote } = self.connect(target, &options)?;
         let settings = self.settings().inspect_err(|error| tracing::warn!("{error}")).unwrap_or_default();
@@ -331,14 +335,15 @@ impl Client {
         }
         if reading != Reading::Check {
             let (client, monitor) = (self.clone(), monitor.clone());
-            extras.mirrors = Arc::new(Mirrors::new(Box::new(move || {
+            let connect = move || {
                 let others = client.providers().unwrap_or_default().into_iter().map(|config| config.provider_callsign);
                 let open = |other: Callsign| {
                     let provider = client.connect(&other.into(), &LinkOptions::default()).ok()?.provider;
                     Some(Archive::over(provider, client.identity.clone(), monitor.clone()))
                 };
                 others.filter(|other| Some(other) != callsign.as_ref()).filter_map(open).collect()
-            })));
+            };
+            extras.mirrors = Arc::new(Mirrors::new(Box::new(connect), last_resort));
         }
         Ok(Archive::new(provider, self.identity.clone(), monitor.clone(), extras))
     }

@@ -7,7 +7,7 @@ use std::{
 
 use super::{Doomed, Forgetting, Forgotten, within};
 use crate::{
-    About, Archive, BlobName, Error, Listed, Manifests, PackId, Result, Snapshot, SourceTag,
+    About, Archive, BlobName, Listed, Manifests, PackId, Result, Snapshot, SourceTag,
     entry::Extent,
     geogram,
     packed::{Frame, Pointer, pack},
@@ -54,23 +54,23 @@ impl Liveness {
         chunks.insert(pointer.start, (pointer.len, pointer.id));
     }
 
-    /// Takes out the packs that are larger than their wholly live frames account for.
-    fn take_dirty(&mut self, sizes: &BTreeMap<PackId, u64>) -> Result<BTreeMap<PackId, BTreeMap<u32, LiveFrame>>> {
+    /// Takes out the packs that are larger than their wholly live frames account for, and those marked as
+    /// damaged, whose live chunks may well be sound.
+    fn take_dirty(&mut self, sizes: &BTreeMap<PackId, u64>) -> BTreeMap<PackId, BTreeMap<u32, LiveFrame>> {
         let mut dirty = BTreeMap::new();
         for (name, frames) in std::mem::take(&mut self.0) {
-            let advice = "`lookback verify` names the snapshots that need it; delete those first";
-            let size =
-                sizes.get(&name).ok_or_else(|| Error::damaged(format_args!("a pack is lost or damaged; {advice}")))?;
             let is_whole =
                 |(frame, chunks): &LiveFrame| chunks.values().map(|(len, _)| len).sum::<u32>() == frame.plain_len;
             let sealed_bytes = frames.values().map(|(frame, _)| u64::from(frame.sealed_len)).sum();
-            if !frames.values().all(is_whole) || pack::size_with(frames.len() as u64, sealed_bytes) != *size {
+            if !frames.values().all(is_whole)
+                || sizes.get(&name) != Some(&pack::size_with(frames.len() as u64, sealed_bytes))
+            {
                 dirty.insert(name, frames);
             } else {
                 self.0.insert(name, frames);
             }
         }
-        Ok(dirty)
+        dirty
     }
 }
 
@@ -170,14 +170,14 @@ impl Survey {
             }
         }
         let sizes = job.provider.packs()?;
-        survey.dirty = content.take_dirty(&sizes)?;
+        survey.dirty = content.take_dirty(&sizes);
         let wanted: HashSet<_> =
             survey.dirty.values().flat_map(BTreeMap::values).flat_map(pointers_in).map(|pointer| pointer.id).collect();
         let clean = content.0.values().flat_map(BTreeMap::values).flat_map(pointers_in);
         survey.elsewhere =
             clean.filter(|pointer| wanted.contains(&pointer.id)).map(|pointer| (pointer.id, pointer)).collect();
         // Pages are never copied: every round writes all indexes afresh.
-        survey.dirty.extend(pages.take_dirty(&sizes)?.into_keys().map(|name| (name, BTreeMap::new())));
+        survey.dirty.extend(pages.take_dirty(&sizes).into_keys().map(|name| (name, BTreeMap::new())));
         Ok(survey)
     }
 }

@@ -20,6 +20,7 @@ use super::{
 };
 use crate::{
     Entry, PackId, Result,
+    archive::Mirrors,
     byte_lru::ByteLru,
     entry::{Extent, Key},
     snapshot::{Leaf, Reader, Span},
@@ -38,13 +39,19 @@ pub(crate) struct Pages {
     pub fetcher: Arc<Fetcher>,
     /// Pages are fetched far ahead, and in one cache content would push them out before their turn.
     index: Arc<Fetcher>,
+    mirrors: Arc<Mirrors>,
     /// Each page is a frame of its own, so its place names it.
     decoded: Mutex<ByteLru<(PackId, u32), (Page, u64)>>,
 }
 
 impl Pages {
-    pub(crate) fn new(fetcher: Arc<Fetcher>) -> Arc<Self> {
-        Arc::new(Self { index: fetcher.sibling(), fetcher, decoded: Mutex::new(ByteLru::new(PAGE_CACHE_BYTES)) })
+    pub(crate) fn new(fetcher: Arc<Fetcher>, mirrors: Arc<Mirrors>) -> Arc<Self> {
+        Arc::new(Self {
+            index: fetcher.sibling(),
+            fetcher,
+            mirrors,
+            decoded: Mutex::new(ByteLru::new(PAGE_CACHE_BYTES)),
+        })
     }
 
     /// The page at `pointer`, which its parent says covers so many entries or bytes.
@@ -53,7 +60,8 @@ impl Pages {
         let (page, actual) = match cached {
             Some(cached) => cached,
             None => {
-                let page = Page::decode(&self.index.read(pointer)?)?;
+                let read = || self.index.read(pointer);
+                let page = Page::decode(&self.mirrors.outlast(read(), read)?)?;
                 let (actual, bytes) = (page.covers(), pointer.len as usize + page.overhead_bytes());
                 self.decoded.lock().put(pointer.frame.place(), (page.clone(), actual), bytes);
                 self.index.release(&pointer.frame);

@@ -52,7 +52,7 @@ impl<'a> Restore<'a> {
         let ours = [format!("/{STAGING}"), format!("/{DISPLACED}-*")];
         let selection = Selection::new(&self.into, [&about.excludes, excludes, &ours].concat(), &self.own_folders)?;
         let (mut displace, mut bring_back, mut newer) = (Vec::new(), Vec::new(), Vec::new());
-        live_changes(self.snapshot, &selection, self.monitor, |difference| {
+        live_changes(self.snapshot, &selection, false, self.monitor, |difference| {
             let path = difference.path();
             // The snapshot says nothing of what it could not read, so that is not for it to remove.
             let unsaved = || {
@@ -66,7 +66,10 @@ impl<'a> Restore<'a> {
             }
             if let Some(live) = &difference.new {
                 displace.push((path.clone(), live.is_folder()));
-                if !live.is_folder() && difference.changed_at >= Some(FileTime::from(about.started_at)) {
+                // The manifest lists only the first of the paths that it could not read.
+                let unlisted = about.skipped_count > about.skipped.len() as u64;
+                let missed = difference.old.as_ref().map_or(unlisted, |old| old.stale);
+                if !live.is_folder() && (missed || difference.changed_at >= Some(FileTime::from(about.started_at))) {
                     newer.push(path.clone());
                 }
             }
@@ -88,7 +91,7 @@ impl Replacement<'_> {
         &self.bring_back
     }
 
-    /// Those of the displaced files that changed after the snapshot was made.
+    /// Those of the displaced files that changed after the snapshot was made, or that it may have failed to read.
     pub fn newer(&self) -> &[Vec<u8>] {
         &self.newer
     }

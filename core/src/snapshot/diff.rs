@@ -78,10 +78,12 @@ pub fn diff(old: &Snapshot, new: &Snapshot, mut take: impl FnMut(Difference) -> 
     }
 }
 
-/// As [`diff`], with a live folder as the newer side. What cannot be read goes to `monitor`.
+/// As [`diff`], with a live folder as the newer side. What cannot be read goes to `monitor`. With `trust_times`,
+/// a file that seems untouched since the snapshot is not read; but a failing disk changes no times.
 pub(crate) fn live_changes(
     snapshot: &Snapshot,
     selection: &Selection,
+    trust_times: bool,
     monitor: &Monitor,
     mut take: impl FnMut(Difference) -> Result<()>,
 ) -> Result<()> {
@@ -111,7 +113,7 @@ pub(crate) fn live_changes(
                 let untouched = old.mtime == live.mtime && ctime < Some(backed_up_at) && !old.stale;
                 match old.is_file() && live.is_file() {
                     true if old.size != live.size => false,
-                    true if untouched => true,
+                    true if trust_times && untouched => true,
                     true => {
                         selection.sha1(live).inspect_err(|e| monitor.report(&live.path(), e.clone())).ok()
                             == Some(old.sha1)
@@ -136,5 +138,11 @@ pub fn diff_live(
     monitor: &Monitor,
     take: impl FnMut(Difference) -> Result<()>,
 ) -> Result<()> {
-    live_changes(snapshot, &Selection::new(folder, snapshot.about().excludes.clone(), own_folders)?, monitor, take)
+    live_changes(
+        snapshot,
+        &Selection::new(folder, snapshot.about().excludes.clone(), own_folders)?,
+        true,
+        monitor,
+        take,
+    )
 }

@@ -185,8 +185,10 @@ impl OpenFile {
                 return Err(error);
             }
             waiting::permit()?;
-            let mirror = self.snapshot.mirrors.same_file(self.snapshot.about(), &self.node, self.access);
-            mirror.and_then(|mirror| from_mirror(self.mirror.get_or_init(|| Box::new(mirror))).ok()).ok_or(error)
+            let mirrors = &self.snapshot.mirrors;
+            let mirror = mirrors.same_file(self.snapshot.about(), &self.node, self.access);
+            let found = mirror.and_then(|mirror| from_mirror(self.mirror.get_or_init(|| Box::new(mirror))).ok());
+            mirrors.outlast(found.ok_or(error), || reader.load(&self.node, extent))
         })
     }
 
