@@ -67,6 +67,7 @@ function jobCard(job, run) {
       button("Back up now", start, { id: `start ${job.provider} ${job.folder}`, ariaDisabled: String(job.running) })),
     run && progress("Backing up", run),
     job.damage && banner("bad", `${messageOf(job.damage)}. A new backup replaces what the folder still has.`),
+    job.lost_snapshot && banner("bad", `The provider has lost snapshot ${job.lost_snapshot}, and perhaps earlier ones. A new one has been made.`),
     job.last_error && banner(tone === "bad" ? "bad" : "warn", messageOf(job.last_error.message)),
     job.skipped_files > 0 && banner("warn", `${count(job.skipped_files, "path")} could not be saved. \`lookback backup\` lists them.`),
     facts([

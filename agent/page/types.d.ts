@@ -6,7 +6,7 @@ interface Job {
   folder: string; provider: string; place: string; in_data_dir: boolean; running: boolean;
   condition: "ok" | "paused" | "waiting" | "retrying" | "full" | "overdue" | "damaged";
   last_success: string | null; last_snapshot: string | null; last_drill: string | null; next_run: string | null;
-  last_error: Failure | null; damage: string | null; skipped_files: number;
+  last_error: Failure | null; damage: string | null; lost_snapshot: string | null; skipped_files: number;
   used_bytes: number; quota_bytes: number | null;
 }
 

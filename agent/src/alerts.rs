@@ -1,4 +1,5 @@
-//! Tells the user, once a day, of what needs them: an overdue backup, a full provider, damage, an invite.
+//! Tells the user, once a day, of what needs them: an overdue backup, a full provider, damage, files that cannot be
+//! read, an invite.
 
 use std::{
     collections::HashMap,
@@ -9,11 +10,13 @@ use jiff::Timestamp;
 use lookback_core::text;
 use parking_lot::Mutex;
 
-use crate::{Agent, Condition, Health};
+use crate::{Agent, Condition, Health, JobHealth};
 
 const REPEAT_SECONDS: i64 = 86_400;
 /// About ten minutes of retries. A laptop that wakes before its Wi-Fi is overdue for a moment, and that is no news.
 const QUIET_FAILURES: u32 = 8;
+/// A run that hangs never fails, so one that is overdue is told of after this long.
+const QUIET_RUN_SECONDS: i64 = 3600;
 
 /// When each alert that still holds was last raised, by kind and subject.
 #[derive(Default)]
@@ -29,7 +32,7 @@ impl Alerts {
 /// Kind, subject and message.
 type Alert = (&'static str, String, String);
 
-fn alerts_in(health: &Health, schedules: bool) -> Vec<Alert> {
+fn alerts_in(health: &Health, schedules: bool, running_for: impl Fn(&JobHealth) -> i64) -> Vec<Alert> {
     let mut alerts = Vec::new();
     for job in health.jobs.iter().filter(|_| schedules) {
         let subject = format!("{} at {}", job.folder, job.provider);
@@ -38,11 +41,22 @@ fn alerts_in(health: &Health, schedules: bool) -> Vec<Alert> {
             (_, Some(damage)) => {
                 ("damage", format!("{subject}: {damage}. A new backup replaces what the folder still has."))
             }
+            (Condition::Damaged, None) => {
+                ("damage", format!("{subject}: the provider has lost snapshots. A new one has been made."))
+            }
             _ if job.last_error.as_ref().is_some_and(|error| error.code() == lookback_core::Code::QuotaExceeded) => {
                 ("quota", format!("{subject} is not fully backed up: {cause}."))
             }
             (Condition::Overdue, _) if job.failures >= QUIET_FAILURES => {
                 ("overdue", format!("The backup of {subject} is overdue: {cause}."))
+            }
+            (Condition::Overdue, _) if running_for(job) >= QUIET_RUN_SECONDS => {
+                let span = text::duration(running_for(job) as u64);
+                ("overdue", format!("The backup of {subject} is overdue: it has been running for {span}."))
+            }
+            (Condition::Ok, _) if job.runs_with_unreadable > 1 => {
+                let paths = text::count(job.skipped_files, "path");
+                ("unreadable", format!("{subject}: {paths} cannot be saved. `lookback backup` lists them."))
             }
             _ => continue,
         };
@@ -92,8 +106,9 @@ fn notify(command: Option<&str>, kind: &str, message: &str) {
 impl Agent {
     /// `broken` is why the schedule itself cannot run, if it cannot.
     pub(crate) fn raise_alerts(&self, schedules: bool, broken: Option<String>) {
-        let mut alerts =
-            Health::of(&self.client, &self.host).map_or_else(|_| Vec::new(), |health| alerts_in(&health, schedules));
+        let running_for = |job: &JobHealth| self.runs.started_at(job).map_or(0, |then| self.client.clock().since(then));
+        let health = Health::of(&self.client, &self.host);
+        let mut alerts = health.map_or_else(|_| Vec::new(), |health| alerts_in(&health, schedules, running_for));
         alerts.extend(
             broken.map(|error| ("overdue", "settings".to_owned(), format!("No backups are being made: {error}"))),
         );

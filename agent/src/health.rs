@@ -58,7 +58,11 @@ pub struct JobHealth {
     pub last_error: Option<Error>,
     pub failures: u32,
     pub skipped_files: u64,
+    /// How many backups in a row have met something that they could not read.
+    pub runs_with_unreadable: u32,
     pub damage: Option<String>,
+    /// The last backup found that the provider had lost this snapshot, which it had signed for.
+    pub lost_snapshot: Option<SnapshotId>,
     pub used_bytes: u64,
     pub quota_bytes: Option<u64>,
 }
@@ -85,9 +89,11 @@ impl Health {
                 (client.job_state(folder.source, &provider.provider_callsign), provider.interval_for(&folder));
             let running = client.is_running(folder.source, &provider.provider_callsign);
             let condition = match state.last_error.as_ref().map(Error::code) {
-                _ if state.damage.is_some() => Condition::Damaged,
+                _ if state.damage.is_some() || state.lost_snapshot.is_some() => Condition::Damaged,
                 _ if provider.is_stopped_by_user() => Condition::Paused,
-                _ if schedule::is_overdue(&state, interval, now) => Condition::Overdue,
+                _ if schedule::is_overdue(&state, folder.added_at.max(provider.created_at), interval, now) => {
+                    Condition::Overdue
+                }
                 Some(Code::QuotaExceeded) => Condition::Full,
                 Some(_) => Condition::Retrying,
                 None if state.last_success.is_none() => Condition::Waiting,
@@ -109,7 +115,9 @@ impl Health {
                 last_error: state.last_error,
                 failures: state.failures,
                 skipped_files: state.skipped,
+                runs_with_unreadable: state.runs_with_unreadable,
                 damage: state.damage,
+                lost_snapshot: state.lost_snapshot,
                 used_bytes: provider.current_storage_bytes,
                 quota_bytes: provider.max_storage_bytes,
             });

@@ -19,7 +19,9 @@ const PER_JOB: [(&str, &str, Reading); 10] = [
     ("last_drill_timestamp_seconds", "When a sample was last read back", |job| seconds(job.last_drill)),
     ("next_run_timestamp_seconds", "When the next backup is due", |job| seconds(job.next_run)),
     ("overdue", "1 if a whole slot has been missed", |job| Some((job.condition == Condition::Overdue).into())),
-    ("damaged", "1 if the newest snapshot is damaged", |job| Some(job.damage.is_some().into())),
+    ("damaged", "1 if the newest snapshot is damaged, or the one before was lost", |job| {
+        Some((job.condition == crate::Condition::Damaged).into())
+    }),
     ("running", "1 during a backup", |job| Some(job.running.into())),
     ("failures", "Failed tries since the last success", |job| Some(job.failures.into())),
     ("skipped_files", "Paths that the last snapshot could not save", |job| Some(job.skipped_files)),

@@ -16,7 +16,7 @@ use lookback_core::{
 use parking_lot::{Condvar, Mutex};
 use serde_json::{Value, json};
 
-use crate::{Agent, priority};
+use crate::{Agent, JobHealth, priority};
 
 /// How long a request to start a backup waits for its id, which comes after the folder has been walked.
 const ID_PATIENCE: Duration = Duration::from_secs(20);
@@ -88,6 +88,11 @@ pub(crate) struct Runs {
 impl Runs {
     pub(crate) fn is_active(&self, key: &JobKey) -> bool {
         self.active.lock().contains_key(key)
+    }
+
+    pub(crate) fn started_at(&self, job: &JobHealth) -> Option<Timestamp> {
+        let is_its = |run: &&Arc<Run>| run.provider == job.provider && text::escape_path(&run.folder) == job.folder;
+        self.active.lock().values().find(is_its).map(|run| run.started_at)
     }
 
     pub(crate) fn backups(&self) -> Vec<Value> {

@@ -31,14 +31,15 @@ pub(crate) fn next_run(state: &JobState, interval_seconds: u64, now: Timestamp) 
     due.and_then(|seconds| Timestamp::from_second(seconds).ok()).unwrap_or(now)
 }
 
-/// Whether a whole slot has been missed. A folder that has only ever failed counts from its first try.
-pub(crate) fn is_overdue(state: &JobState, interval_seconds: u64, now: Timestamp) -> bool {
+/// Whether a whole slot has been missed. A folder that has only ever failed counts from its first try; one that has
+/// not even done that, from when it was `set_up`.
+pub(crate) fn is_overdue(state: &JobState, set_up: Option<Timestamp>, interval_seconds: u64, now: Timestamp) -> bool {
     match (state.last_success, state.first_attempt) {
         (Some(success), _) if success <= now => now.as_second() - success.as_second() > 2 * interval_seconds as i64,
         (_, Some(first)) => {
             state.last_error.is_some() && now.as_second() - first.as_second() >= interval_seconds as i64
         }
-        _ => false,
+        _ => past(set_up, now).is_some_and(|then| now.as_second() - then > interval_seconds as i64),
     }
 }
 

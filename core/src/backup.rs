@@ -10,7 +10,14 @@ mod scan;
 mod spool;
 mod thinning;
 
-use std::{path::PathBuf, str::FromStr, sync::Arc};
+use std::{
+    path::PathBuf,
+    str::FromStr,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+};
 
 use serde::Serialize;
 
@@ -85,6 +92,9 @@ pub struct Summary {
     pub(crate) receipt: Option<Signed>,
     #[serde(skip)]
     pub(crate) sequence: u64,
+    /// The provider no longer had the snapshot before this one.
+    #[serde(skip)]
+    pub(crate) rolled_back: bool,
 }
 
 /// One folder on its way to one provider.
@@ -96,6 +106,8 @@ pub(crate) struct Job<'a> {
     pub device: &'a str,
     /// The highest sequence number that this source is known to have used.
     pub last_sequence: u64,
+    /// Set if the provider's newest snapshot of it turns out to be older than that.
+    pub rolled_back: AtomicBool,
     /// Whether there is room to store the live part of mostly dead packs a second time.
     pub may_rewrite: bool,
     /// This source's own, for this provider.
@@ -143,6 +155,7 @@ impl Job<'_> {
         let cache = cache::Cache::open(self, &archive, &list, packs?, about.sequence)?;
         let scan = scan::scan(self, &cache)?;
         self.check_not_empty(scan.files)?;
+        self.check_any_read(scan.files, scan.stale_files)?;
         if let Some(previous) = cache.describes.as_ref().filter(|_| self.options.skip_unchanged && !scan.changed) {
             return Ok(Summary { unchanged: true, ..self.summary(previous) });
         }
@@ -153,6 +166,9 @@ impl Job<'_> {
         let index = index::write(self, &cache, &scan, read, &shipper, &mut about)?;
         if about.total_files == 0 {
             out_of_room.clone().map_or_else(|| self.check_not_empty(0), Err)?;
+        }
+        if out_of_room.is_none() {
+            self.check_any_read(about.total_files, index.stale_files)?;
         }
         self.conclude(
             &mut about,
@@ -176,11 +192,13 @@ impl Job<'_> {
                 Err(error) if error.is_damage() => None,
                 other => other?,
             };
+        let offered = parent.as_ref().map_or(0, |parent| parent.about().sequence);
+        self.rolled_back.fetch_or(offered < self.last_sequence, Relaxed);
         let about = About {
             source: Some(self.source),
             device: self.device.to_owned(),
             folder: text::escape_path(&self.selection.top.path),
-            sequence: parent.as_ref().map_or(0, |parent| parent.about().sequence).max(self.last_sequence) + 1,
+            sequence: offered.max(self.last_sequence) + 1,
             parents: parent.iter().map(|parent| parent.about().id).collect(),
             note: self.options.note.clone(),
             excludes: self.selection.patterns.clone(),
@@ -197,6 +215,16 @@ impl Job<'_> {
         let folder = text::escape_path(&self.selection.top.path);
         Code::SourceMissing
             .fail(format!("{folder} has no files to save; is its disk mounted? --allow-empty saves it anyway"))
+    }
+
+    /// A snapshot of nothing but old versions is no backup.
+    fn check_any_read(&self, files: u64, stale_files: u64) -> Result<()> {
+        let Some(first) = self.monitor.problems().into_iter().next().filter(|_| files > 0 && files == stale_files)
+        else {
+            return Ok(());
+        };
+        let folder = text::escape_path(&self.selection.top.path);
+        Code::Unreadable.fail(format!("no file in {folder} can be read; {}: {}", first.path, first.error.message()))
     }
 
     /// Nothing can be said to be backed up of a folder whose top cannot be listed.
@@ -232,6 +260,7 @@ impl Job<'_> {
             out_of_room: None,
             receipt: None,
             sequence: about.sequence,
+            rolled_back: self.rolled_back.load(Relaxed),
         }
     }
 

@@ -28,7 +28,7 @@ pub use self::mounts::{MOUNT_SUBTYPE, lookback_mounts, mount_identity, resolve};
 pub(crate) use self::walk::{Found, Walk};
 use crate::{
     Code, Entry, Error, FileTime, IoContext, Kind, Result,
-    entry::{as_path, components},
+    entry::{as_path, components, is_within},
     text,
 };
 
@@ -104,6 +104,12 @@ impl Top {
 
     pub(crate) fn below(&self, path: &[u8]) -> io::Result<Self> {
         Ok(Self { fd: self.folder(path)?, path: self.full_path(path) })
+    }
+
+    /// Those of `paths` that lie below it, as paths from here.
+    fn inside(&self, paths: impl Iterator<Item = PathBuf>) -> Vec<Vec<u8>> {
+        let below = |path: PathBuf| Some(path.strip_prefix(&self.path).ok()?.as_os_str().as_bytes().to_vec());
+        paths.filter_map(below).filter(|path| !path.is_empty()).collect()
     }
 
     pub(crate) fn full_path(&self, path: &[u8]) -> PathBuf {
@@ -194,6 +200,8 @@ pub(crate) struct Selection {
     excludes: Arc<Gitignore>,
     /// Paths from the top that are passed over without so much as a `stat`, which on our own mount could deadlock.
     own: Arc<[Vec<u8>]>,
+    /// Empty folders on which a disk used to be mounted. They count as unreadable, not as emptied.
+    unmounted: Arc<[Vec<u8>]>,
 }
 
 impl Selection {
@@ -205,19 +213,28 @@ impl Selection {
             Error::new(Code::SourceMissing, message)
         })?;
         let own = own_folders.iter().map(|path| resolve(path)).chain(mounts::unsaved_mounts());
-        let below = |path: PathBuf| Some(path.strip_prefix(&top.path).ok()?.as_os_str().as_bytes().to_vec());
-        let own = own.filter_map(below).filter(|path| !path.is_empty()).collect();
-        Ok(Self { top: Arc::new(top), excludes: Arc::new(compile_excludes(&patterns)?), patterns, own })
+        let (own, excludes) = (top.inside(own).into(), Arc::new(compile_excludes(&patterns)?));
+        Ok(Self { top: Arc::new(top), excludes, patterns, own, unmounted: Arc::default() })
+    }
+
+    /// Takes the paths at which disks were mounted during the last backup, and gives those to look for at the next.
+    pub(crate) fn expect_mounts(&mut self, before: &[Vec<u8>]) -> Vec<Vec<u8>> {
+        let mut now = self.top.inside(mounts::mount_points(|_, _| true).into_iter());
+        now.retain(|path| !self.is_own(path));
+        let is_empty = |path: &[u8]| self.top.full_path(path).read_dir().is_ok_and(|mut names| names.next().is_none());
+        self.unmounted = before.iter().filter(|path| !now.contains(path) && is_empty(path)).cloned().collect();
+        now.extend(before.iter().filter(|path| self.unmounted.iter().any(|gone| is_within(path, gone))).cloned());
+        now
     }
 
     /// Whether `path` is one of lookback's own folders, or holds one.
     pub(crate) fn holds_own(&self, path: &[u8]) -> bool {
-        self.own.iter().any(|own| crate::entry::is_within(own, path))
+        self.own.iter().any(|own| is_within(own, path))
     }
 
     /// Whether `path` is one of lookback's own folders, or lies in one.
     pub(crate) fn is_own(&self, path: &[u8]) -> bool {
-        self.own.iter().any(|own| crate::entry::is_within(path, own))
+        self.own.iter().any(|own| is_within(path, own))
     }
 
     pub(crate) fn read_xattrs(&self, entry: &mut Entry) {

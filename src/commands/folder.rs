@@ -6,7 +6,7 @@ use std::{
 };
 
 use clap::{Args, Subcommand};
-use lookback_core::{Client, Code, FolderConfig, text};
+use lookback_core::{Client, Code, FolderConfig, Monitor, Reading, text};
 use serde_json::{Value, json};
 
 use super::backup::warn_if_local;
@@ -38,6 +38,10 @@ pub(crate) struct Plan {
     /// A shell command to run after each backup, with LOOKBACK_RESULT set
     #[arg(long, value_name = "COMMAND")]
     after: Option<String>,
+    /// Carry on the backups of a lost machine's folder, of which this is a whole copy: its snapshots will rotate out
+    /// as this one's. Name the source where the key has several
+    #[arg(long, num_args = 0..=1, require_equals = true, value_name = "NAME")]
+    adopt: Option<Option<String>>,
 }
 
 impl Plan {
@@ -51,6 +55,14 @@ impl Plan {
             true => client.default_targets(path)?,
             false => self.to.iter().map(|typed| client.target(typed)).collect::<Result<_, _>>()?,
         };
+        if let Some(name) = &self.adopt {
+            let archive = client.archive(targets.first(), Reading::Check, &Monitor::default())?;
+            let about = archive.open(&archive.select("latest", name.as_deref())?)?.about().clone();
+            let adopted_before = client.settings()?.folder(path).map(|folder| folder.source) == about.source;
+            if !adopted_before && !client.adopt_source(path, &about)? {
+                return Ok(Code::Conflict.fail("those backups cannot be adopted: another folder here carries them on")?);
+            }
+        }
         for target in &targets {
             client.assign(path, target)?;
         }

@@ -83,6 +83,11 @@ impl Recover {
         let provider = client.rejoin_providers(self.source.as_deref(), self.into.is_some())?;
         tracing::info!("using the backups at {provider}");
         let from = || From::provider(&provider, self.source.clone());
+        if self.into.is_none() {
+            tracing::info!(
+                "nothing is being backed up yet; once your files are back, run `lookback agent FOLDER --adopt`"
+            );
+        }
         match (&self.mount, &self.into) {
             (Some(dir), _) => Mount::everything(dir.clone(), from()).run(context),
             (None, None) => Snapshots { from: from() }.run(context),

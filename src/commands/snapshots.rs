@@ -10,7 +10,7 @@ use crate::{
     Exit, Outcome,
     cli::{parsed, usage},
     context::{Context, From, target},
-    output::{local_time, report_problems, say, table},
+    output::{confirm, local_time, report_problems, say, table},
     progress,
 };
 
@@ -120,20 +120,28 @@ impl Verify {
 /// Delete one snapshot. What other snapshots share with it stays
 #[derive(Args)]
 pub(crate) struct Delete {
-    /// A snapshot id, or the id of a backup@1 document that was pushed there
+    /// A snapshot id, `latest`, or the id of a backup@1 document that was pushed there
     id: String,
     /// Where it is [default: the only provider]
     #[arg(long, value_name = "TARGET")]
     from: Option<PathBuf>,
-    /// Naming the id is confirmation enough; this is accepted for scripts that pass it to every command
-    #[arg(long, short, hide = true)]
+    /// Which folder's `latest`, where the key has several
+    #[arg(long, value_name = "NAME")]
+    source: Option<String>,
+    /// Do not ask before deleting `latest`. Naming an id is confirmation enough
+    #[arg(long, short)]
     yes: bool,
 }
 
 impl Delete {
-    pub(crate) fn run(self, context: &Context) -> Outcome {
+    pub(crate) fn run(mut self, context: &Context) -> Outcome {
         let client = context.client()?;
         let target = target(&client, self.from.as_deref())?.map_or_else(|| client.sole_target(), Ok)?;
+        if self.id == "latest" {
+            let archive = client.archive(Some(&target), Reading::Check, &context.monitor)?;
+            self.id = archive.select("latest", self.source.as_deref())?.snapshot_id.to_string();
+            confirm(&format!("Delete snapshot {} at {target}?", self.id), self.yes)?;
+        }
         match self.id.starts_with("backup:") {
             true => client.delete_document(&target, &self.id)?,
             false => client.delete_snapshot(&target, parsed(&self.id).map_err(usage)?)?,

@@ -63,6 +63,9 @@ fn print_job(job: &JobHealth) -> std::io::Result<()> {
         say!("  not saved     {}; `lookback backup` lists them", text::count(job.skipped_files, "path"))?;
     }
     job.damage.iter().try_for_each(|damage| say!("  damage        {damage}; a new backup heals it"))?;
+    job.lost_snapshot
+        .iter()
+        .try_for_each(|id| say!("  lost          snapshot {id}, and perhaps earlier ones; ask why"))?;
     job.last_error.iter().try_for_each(|error| say!("  last error    {error}"))
 }
 

@@ -112,7 +112,7 @@ struct SmallDisk(std::path::PathBuf);
 
 impl SmallDisk {
     fn at(world: &World, path: &str, size: &str) -> Self {
-        world.sh(&format!("mkdir -p {path}; mount -t tmpfs -o size={size} tmpfs {path}"));
+        world.sh(&format!("mkdir -p '{path}'; mount -t tmpfs -o size={size} tmpfs '{path}'"));
         Self(world.at(path))
     }
 
@@ -205,4 +205,22 @@ fn a_restore_checks_for_room_first_and_a_disk_that_fills_leaves_no_short_file() 
     disk.free();
     alice.ok("restore latest --into out");
     world.assert_same("src", "out");
+}
+
+#[test]
+#[ignore = "needs root"]
+fn b2_a_disk_below_the_folder_that_is_not_mounted_keeps_its_files_in_the_backup() {
+    let (world, alice) = World::with_files();
+    let disk = SmallDisk::at(&world, "src/second disk", "1m");
+    world.write("src/second disk/song", "la la");
+    alice.back_up("disk");
+    drop(disk);
+    for _ in 0..2 {
+        assert!(alice.exits(3, "backup").stderr.contains("second disk: its disk is not mounted"));
+        assert_eq!(alice.ok("cat latest 'second disk/song'"), "la la");
+        fs::remove_dir_all(alice.cache_dir()).unwrap();
+    }
+    fs::remove_dir(world.at("src/second disk")).unwrap();
+    alice.back_up("disk");
+    alice.assert_restores("latest", "disk", "src");
 }

@@ -153,3 +153,79 @@ fn b3_the_last_good_version_survives_a_format_1_replacement_and_a_rewrite_by_ano
         assert_eq!(alice.ok("cat latest notes.txt"), "first draft\n");
     }
 }
+
+#[test]
+fn a_backup_that_can_read_nothing_fails() {
+    let (world, alice) = World::with_files();
+    let alice = alice.unprivileged();
+    alice.back_up("disk");
+    for lock in ["chmod 0 src/notes.txt src/photos", "rm -f src/notes.txt"] {
+        world.sh(lock);
+        alice.fails("backup", "unreadable");
+    }
+    assert_eq!(alice.json("ls latest notes.txt")["entries"][0]["stale"], false);
+}
+
+#[test]
+fn b3_a_folder_that_is_renamed_in_mid_backup_keeps_its_last_version() {
+    let (world, alice) = World::with_files();
+    let bob = world.friend(&alice, "");
+    alice.back_up(&bob.url);
+    world.sh("touch src/photos/beach.jpg");
+    let elsewhere = world.clone();
+    bob.proxy.rule(move |request, pass| {
+        if files::contains(&request.body, "backup_start") {
+            elsewhere.sh("mv src/photos src/pictures");
+        }
+        pass(request)
+    });
+    assert_eq!(column(&alice.json_with(3, "backup")["problems"], "path"), ["photos/beach.jpg"]);
+    assert_eq!(alice.json("ls latest photos/beach.jpg")["entries"][0]["stale"], true);
+    bob.proxy.behave();
+    let id = alice.back_up(&bob.url);
+    alice.assert_restores(&id, &bob.url, "src");
+}
+
+#[test]
+fn no_backup_is_built_on_a_pack_that_is_cut_short() {
+    let (world, alice) = World::with_files();
+    alice.back_up("disk");
+    for pack in files::packs_in(&world.at("disk")) {
+        fs::File::options().write(true).open(&pack).unwrap().set_len(pack.metadata().unwrap().len() / 3).unwrap();
+    }
+    let id = alice.back_up("disk");
+    alice.assert_restores(&id, "disk", "src");
+}
+
+#[test]
+fn a_snapshot_whose_folder_cannot_be_read_blocks_no_other() {
+    let (world, alice) = World::with_files();
+    let alice = alice.unprivileged();
+    let first = alice.back_up("disk");
+    world.sh("cp -a src monday; rm src/photos/beach.jpg");
+    let second = alice.back_up("disk");
+    world.sh(&format!("chmod 0 disk/backups/*/{first}"));
+    alice.assert_restores(&second, "disk", "src");
+    let third = alice.back_up("disk");
+    alice.ok(&format!("delete {third}"));
+    world.sh(&format!("chmod 700 disk/backups/*/{first}"));
+    alice.assert_restores(&first, "disk", "monday");
+}
+
+#[test]
+fn a_new_machine_adopts_the_old_ones_source_on_request() {
+    let (world, alice) = World::with_files();
+    let first = alice.back_up("disk");
+    let laptop = alice.replacement("laptop");
+    laptop.ok("restore latest --from disk --into new");
+    for _ in 0..2 {
+        laptop.ok("folder add new --to disk --adopt");
+    }
+    laptop.fails("folder add src --to disk --adopt", "conflict");
+    world.write("new/notes.txt", "carried on");
+    laptop.ok("backup new");
+    assert_eq!(laptop.ok("cat latest notes.txt"), "carried on");
+    laptop.fails("delete latest", "cancelled");
+    laptop.ok("delete latest --yes");
+    assert_eq!(laptop.ids("disk"), [first]);
+}

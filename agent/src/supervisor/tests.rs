@@ -123,3 +123,43 @@ fn b7_a_run_on_a_wrong_clock_does_not_stop_the_schedule() {
         assert_eq!(laptop.snapshots(), 2);
     }
 }
+
+#[test]
+fn a_run_that_hangs_is_told_of_once_it_is_overdue() {
+    let laptop = Laptop::new();
+    let (agent, gate) = (&laptop.agent, laptop.home.path().join("gate"));
+    let wait = format!("until [ -e '{}' ]; do sleep 0.05; done", gate.display());
+    agent.client.update_folder(&laptop.home.path().join("src"), |folder| folder.before_command = Some(wait)).unwrap();
+    let alerts = [6, 12, 13].map(|hour| {
+        laptop.now.store(START + hour * HOUR, Relaxed);
+        agent.round();
+        agent.alerts.kinds()
+    });
+    fs::write(gate, "").unwrap();
+    assert_eq!(alerts, [vec![], vec![], vec!["overdue"]]);
+    assert_eq!(laptop.wake_at(13 * HOUR).condition, Condition::Ok);
+}
+
+#[test]
+fn a_folder_that_no_agent_ever_takes_up_becomes_overdue() {
+    let laptop = Laptop::new();
+    let (client, at) = (&laptop.agent.client, |name| laptop.home.path().join(name));
+    laptop.agent.supervisor.state.lock().schedules = false;
+    client.assign(&at("src"), &Target::Folder(at("second"))).unwrap();
+    for (hour, condition) in [(6, Condition::Waiting), (7, Condition::Overdue)] {
+        laptop.wake_at(hour * HOUR);
+        assert_eq!(Health::of(client, &laptop.agent.host).unwrap().jobs[1].condition, condition);
+    }
+}
+
+#[test]
+fn a_provider_that_has_lost_snapshots_is_told_of_although_the_next_backup_works() {
+    let laptop = Laptop::new();
+    let (lost, client) = (laptop.wake_at(0).last_snapshot.unwrap(), &laptop.agent.client);
+    let shelf = laptop.home.path().join("disk/backups").join(client.identity().callsign().to_string());
+    fs::remove_dir_all(shelf.join(lost.to_string())).unwrap();
+    let job = laptop.wake_at(6 * HOUR);
+    assert_eq!((job.condition, job.lost_snapshot, laptop.snapshots()), (Condition::Damaged, Some(lost), 1));
+    assert_eq!(laptop.agent.alerts.kinds(), ["damage"]);
+    assert_eq!(laptop.wake_at(12 * HOUR).condition, Condition::Ok);
+}

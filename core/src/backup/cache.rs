@@ -37,7 +37,8 @@ pub(super) fn discard(folder: &Path) {
 /// What is kept beside the entries.
 #[derive(Default)]
 pub(super) struct Trailer {
-    pub root_id: [u8; 32],
+    /// The top page's identity and pack. The same page in another pack belongs to another snapshot.
+    root: [[u8; 32]; 2],
     pub pages: Vec<Pointer>,
     /// How many stored bytes of each pack the snapshot uses.
     pub live_bytes: HashMap<PackId, u64>,
@@ -53,13 +54,17 @@ impl Trailer {
         *self.live_bytes.entry(frame.pack.name).or_default() += share + 1;
     }
 
+    pub(super) fn set_root(&mut self, top: &Pointer) {
+        self.root = [top.id, top.frame.pack.name.0];
+    }
+
     fn is_of(&self, manifest: &Manifest) -> bool {
-        manifest.root().is_ok_and(|root| root.pointer.id == self.root_id)
+        manifest.root().is_ok_and(|root| self.root == [root.pointer.id, root.pointer.frame.pack.name.0])
     }
 
     fn encode(&self) -> Vec<u8> {
         let mut encoder = Encoder::default();
-        encoder.raw(&self.root_id);
+        encoder.raw(self.root.as_flattened());
         encoder.number(self.live_bytes.len() as u64);
         for (pack, bytes) in &self.live_bytes {
             encoder.raw(&pack.0);
@@ -72,14 +77,14 @@ impl Trailer {
 
     fn decode(bytes: &[u8]) -> Result<Self> {
         let mut input = Decoder::new(bytes)?;
-        let root_id = input.raw()?;
+        let root = [input.raw()?, input.raw()?];
         let (mut live_bytes, mut born) = (HashMap::new(), HashMap::new());
         for _ in 0..input.number()? {
             let pack = PackId(input.raw()?);
             live_bytes.insert(pack, input.number()?);
             born.insert(pack, input.number()?);
         }
-        Ok(Self { root_id, live_bytes, born, pages: input.rest(Decoder::pointer)? })
+        Ok(Self { root, live_bytes, born, pages: input.rest(Decoder::pointer)? })
     }
 }
 
@@ -213,7 +218,7 @@ impl<'a> Cache<'a> {
                 entry.extents.iter().filter_map(|extent| extent.pointer()).for_each(|pointer| trailer.count(pointer));
                 writer.push(State::Ready, &entry, Stamp::default())?;
             }
-            trailer.root_id = root.pointer.id;
+            trailer.set_root(&root.pointer);
             let mut note = |page: &Pointer| {
                 trailer.count(page);
                 trailer.pages.push(page.clone());
@@ -232,10 +237,12 @@ impl<'a> Cache<'a> {
 
     fn lacks_packs_of(&self, trailer: &Trailer) -> bool {
         trailer.live_bytes.keys().any(|pack| !self.stored.contains_key(pack))
+            || !trailer.pages.iter().all(|page| self.is_stored(page))
     }
 
+    /// An interrupted copy of a store, or a repair of its disk, leaves packs that are cut short.
     pub(super) fn is_stored(&self, pointer: &Pointer) -> bool {
-        self.stored.contains_key(&pointer.frame.pack.name)
+        self.stored.get(&pointer.frame.pack.name).is_some_and(|size| *size >= pointer.frame.end())
     }
 
     pub(super) fn is_reusable(&self, pointer: &Pointer) -> bool {

@@ -17,6 +17,8 @@ pub(super) struct Index {
     pub root: Root,
     /// Every pack that the snapshot needs.
     pub packs: Vec<PackId>,
+    /// How many of its files were carried forward unread.
+    pub stale_files: u64,
 }
 
 /// What goes into the snapshot for a file that had to be read.
@@ -24,7 +26,6 @@ fn settle(placeholder: Record, mut outcome: Option<Record>, shipper: &Shipper) -
     let stored = outcome.as_mut().is_some_and(|read| read.state == State::Ready && shipper.resolve(&mut read.entry));
     match outcome {
         Some(read) if stored => Some(read),
-        Some(read) if read.state == State::Vanished => None,
         _ if placeholder.state == State::New => None,
         _ => Some(Record {
             state: State::Ready,
@@ -47,6 +48,7 @@ pub(super) fn write(
     let upload = |pack: &_| shipper.ship(pack, Class::Index);
     let mut index = IndexWriter::new(&job.identity.keyring, &mut stored, &upload);
     let ((file, mut next_cache), mut trailer, mut outcomes) = (cache.start_next()?, Trailer::default(), read.records());
+    let mut stale_files = 0;
     for record in scan.entries.records() {
         let record = match record? {
             ready if ready.state == State::Ready => Some(ready),
@@ -58,6 +60,7 @@ pub(super) fn write(
             entry.links = scan.links.get(&entry.link_group).copied().unwrap_or(1);
             entry.link_group = if entry.links > 1 { entry.link_group } else { 0 };
             about.count(&entry);
+            stale_files += u64::from(entry.stale);
         } else if entry.name.is_empty() {
             about.root_access = (entry.mode, entry.uid, entry.gid);
         }
@@ -67,10 +70,11 @@ pub(super) fn write(
     }
     let (root, pages) = index.finish()?;
     pages.iter().for_each(|page| trailer.count(page));
-    (trailer.root_id, trailer.pages) = (root.pointer.id, pages);
+    trailer.set_root(&root.pointer);
+    trailer.pages = pages;
     // Saved before the commit: should that fail, the next attempt need not read these files again.
     cache.replace(file, &next_cache.finish()?, &mut trailer);
     let mut packs: Vec<PackId> = trailer.live_bytes.into_keys().collect();
     packs.sort();
-    Ok(Index { root, packs })
+    Ok(Index { root, packs, stale_files })
 }

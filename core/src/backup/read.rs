@@ -225,9 +225,11 @@ impl Reader<'_> {
                 }
                 Err(Stop::Backup(error)) if error.code() == Code::QuotaExceeded => State::Unreadable,
                 Err(Stop::Backup(error)) => return Err(error),
+                // Its new name, if it has one, is not in this snapshot: so the old one stays for now.
                 Err(Stop::File(error)) if error.kind() == io::ErrorKind::NotFound => {
-                    monitor.report(&listed.path(), Error::new(Code::Unreadable, "it was removed during the backup"));
-                    State::Vanished
+                    let gone = Error::new(Code::ChangedWhileRead, "it was removed or renamed during the backup");
+                    monitor.report(&listed.path(), gone);
+                    State::Unreadable
                 }
                 Err(Stop::File(error)) => {
                     monitor.report(&listed.path(), local::unreadable(error));

@@ -21,6 +21,8 @@ pub(super) struct Scan {
     pub files_to_read: u64,
     /// Entries other than folders.
     pub files: u64,
+    /// Those of them that lie in folders which could not be listed.
+    pub stale_files: u64,
     pub bytes: u64,
     /// Whether anything at all differs from the cache.
     pub changed: bool,
@@ -58,6 +60,7 @@ struct Scanner<'a> {
     to_read: SpoolWriter,
     files_to_read: u64,
     files: u64,
+    stale_files: u64,
     bytes: u64,
     unchanged: (u64, u64),
     changed: bool,
@@ -82,6 +85,7 @@ impl Scanner<'_> {
         self.changed |= !old.entry.stale;
         if self.is_stored(&old.entry) {
             self.count(&old.entry);
+            self.stale_files += u64::from(!old.entry.is_folder());
             self.entries.push(State::Ready, &Entry { stale: true, ..old.entry }, Stamp::default())?;
         }
         Ok(())
@@ -136,6 +140,7 @@ pub(super) fn scan(job: &Job, cache: &Cache) -> Result<Scan> {
         to_read: cache.scratch()?,
         files_to_read: 0,
         files: 0,
+        stale_files: 0,
         bytes: 0,
         unchanged: (0, 0),
         changed: false,
@@ -163,13 +168,14 @@ pub(super) fn scan(job: &Job, cache: &Cache) -> Result<Scan> {
         }
     }
     let removed = previous.removed || previous.next.is_some() || previous.records.next().transpose()?.is_some();
-    let Scanner { entries, to_read, files_to_read, files, bytes, unchanged, changed, links, .. } = scanner;
+    let Scanner { entries, to_read, files_to_read, files, stale_files, bytes, unchanged, changed, links, .. } = scanner;
     job.monitor.advance(unchanged.0, unchanged.1);
     Ok(Scan {
         entries: entries.finish()?,
         to_read: to_read.finish()?,
         files_to_read,
         files,
+        stale_files,
         bytes,
         changed: changed || removed,
         links,

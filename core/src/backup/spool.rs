@@ -26,10 +26,9 @@ pub(super) enum State {
     /// The file must be read, and has no previous version.
     New,
     Unreadable,
-    Vanished,
 }
 
-const STATES: [State; 5] = [State::Ready, State::Changed, State::New, State::Unreadable, State::Vanished];
+const STATES: [State; 4] = [State::Ready, State::Changed, State::New, State::Unreadable];
 
 pub(super) struct Record {
     pub state: State,

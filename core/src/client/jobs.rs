@@ -32,12 +32,18 @@ pub struct JobState {
     pub failures: u32,
     /// How many paths the last snapshot could not save.
     pub skipped: u64,
+    /// How many backups in a row have met something that they could not read.
+    pub runs_with_unreadable: u32,
+    /// The last backup found that the provider had lost this snapshot, which it had signed for.
+    pub lost_snapshot: Option<SnapshotId>,
     pub last_drill: Option<Timestamp>,
     /// What is damaged in the newest snapshot. The next complete backup clears it.
     pub damage: Option<String>,
     pub damage_found_at: Option<Timestamp>,
     pub(crate) acknowledged: Option<Acknowledged>,
     receipt: Option<Signed>,
+    /// Where below the folder other disks are mounted, escaped.
+    mount_points: Vec<String>,
     #[serde(flatten)]
     unknown: json_file::Unknown,
 }
@@ -219,13 +225,21 @@ impl Client {
     ) -> Result<Summary> {
         let (settings, state) = (self.settings()?, self.job_state(folder.source, &provider.provider_callsign));
         let excludes = [&settings.excludes_for(&folder.path)[..], &options.excludes].concat();
+        let mut selection = Selection::new(&folder.path, excludes, &self.own_folders(None)?)?;
+        let before: Vec<_> = state.mount_points.iter().map(|path| text::unescape(path)).collect();
+        let now = selection.expect_mounts(&before);
+        if now != before {
+            let escaped = now.iter().map(|path| text::escape(path)).collect();
+            self.update_job(folder.source, &provider.provider_callsign, |state| state.mount_points = escaped)?;
+        }
         let job = Job {
             provider: connection.provider,
             identity: &self.identity,
-            selection: &Selection::new(&folder.path, excludes, &self.own_folders(None)?)?,
+            selection: &selection,
             source: folder.source,
             device: &settings.device(),
             last_sequence: state.acknowledged.map_or(0, |held| held.sequence),
+            rolled_back: false.into(),
             may_rewrite,
             cache_dir: self.cache_dir.join("sources").join(format!("{}-{}", folder.source, connection.scope)),
             options,
@@ -258,6 +272,16 @@ impl Client {
                     (state.last_success, state.last_snapshot) = (Some(now), Some(summary.snapshot_id));
                     (state.last_error, state.failures, state.damage) = (None, 0, None);
                     state.skipped = monitor.get(Counter::Problems);
+                    let unreadable = monitor.problems().iter().any(|problem| problem.error.code() == Code::Unreadable);
+                    state.runs_with_unreadable =
+                        if unreadable { state.runs_with_unreadable.saturating_add(1) } else { 0 };
+                    state.lost_snapshot =
+                        state.acknowledged.as_ref().filter(|_| summary.rolled_back).map(|held| held.snapshot_id);
+                    if let Some(id) = state.lost_snapshot {
+                        tracing::warn!(
+                            "{callsign} has lost snapshot {id}, which it signed for, and perhaps earlier ones"
+                        );
+                    }
                     state.receipt = summary.receipt.clone().or(state.receipt.take());
                     let Summary { snapshot_id, sequence, .. } = **summary;
                     state.acknowledged = Some(Acknowledged { source: folder.source, snapshot_id, sequence });

@@ -84,6 +84,8 @@ pub struct FolderConfig {
     pub exclude_patterns: Vec<String>,
     pub before_command: Option<String>,
     pub after_command: Option<String>,
+    #[serde(default, deserialize_with = "lenient_time")]
+    pub added_at: Option<Timestamp>,
     #[serde(flatten)]
     unknown: Unknown,
 }
@@ -197,6 +199,7 @@ impl Client {
                         exclude_patterns: Vec::new(),
                         before_command: None,
                         after_command: None,
+                        added_at: Some(self.clock.now()),
                         unknown: Unknown::new(),
                     });
                     settings.folders.len() - 1

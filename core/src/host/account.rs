@@ -10,7 +10,7 @@ use bytes::Bytes;
 
 use super::{
     Body, ClientRef, Host, Relationship, Standing, Terms,
-    shelf::{Record, Shelf},
+    shelf::{Record, Shelf, if_readable},
     sweep::Urgency,
 };
 use crate::{
@@ -190,7 +190,10 @@ impl Origin for Account {
             let newest = record.status == Status::Complete && sources.insert(record.source);
             let wanted = manifests == Manifests::All || (manifests == Manifests::Newest && (newest || record.guessed));
             if wanted && record.format >= 2 && record.status.is_published() {
-                listed.manifest = shelf.store.read_all(&shelf.manifest_key(record))?.unwrap_or_default().into();
+                listed.manifest = if_readable(shelf.store.read_all(&shelf.manifest_key(record)))?
+                    .flatten()
+                    .unwrap_or_default()
+                    .into();
             }
             list.push(listed);
         }

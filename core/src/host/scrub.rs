@@ -1,6 +1,6 @@
 //! Checks stored packs against their names. That takes no key.
 
-use super::Account;
+use super::{Account, shelf::if_readable};
 use crate::Result;
 
 const SCRUB_INTERVAL_SECONDS: i64 = 30 * 86_400;
@@ -20,11 +20,7 @@ impl Account {
             for start in (0..size).step_by(SCRUB_STEP_BYTES as usize) {
                 // A sector that cannot be read is damage too.
                 let bytes = shelf.store.read(&shelf.pack_key(name), start..start + SCRUB_STEP_BYTES);
-                hash.update(
-                    &bytes
-                        .or_else(|e| if e.code() == crate::Code::Io { Ok(None) } else { Err(e) })?
-                        .unwrap_or_default(),
-                );
+                hash.update(&if_readable(bytes)?.flatten().unwrap_or_default());
             }
             if hash.finalize() != name.0 {
                 damaged.push(name);

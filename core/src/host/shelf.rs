@@ -9,7 +9,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Callsign, Error, Listed, PackId, Result, SnapshotId, SourceTag, Status,
+    Callsign, Code, Error, Listed, PackId, Result, SnapshotId, SourceTag, Status,
     clock::lenient_time,
     json_file::{self, Unknown},
     packed::manifest::Manifest,
@@ -120,6 +120,11 @@ pub(super) struct Ledger {
     unknown: Unknown,
 }
 
+/// `None` where the disk refuses.
+pub(super) fn if_readable<T>(read: Result<T>) -> Result<Option<T>> {
+    read.map(Some).or_else(|error| if error.code() == Code::Io { Ok(None) } else { Err(error) })
+}
+
 pub(super) struct Shelf<'a> {
     pub store: &'a dyn Store,
     pub callsign: &'a Callsign,
@@ -165,7 +170,11 @@ impl Shelf<'_> {
     pub(super) fn record(&self, id: SnapshotId, staged: bool) -> Result<Option<Record>> {
         let mut blank = Record::new(id, staged, 1);
         let key = self.key_in(&blank, "status.json");
-        let stored = self.store.read_all(&key)?.map(|bytes| json_file::parse::<Record>(&bytes, Path::new(&key)));
+        // A bad sector, or a folder that root has made, must not stand in the way of the other snapshots.
+        let stored = match self.store.read_all(&key) {
+            Err(error) if error.code() == Code::Io && !staged => Some(Err(error)),
+            read => read?.map(|bytes| json_file::parse::<Record>(&bytes, Path::new(&key))),
+        };
         match stored {
             Some(Ok(record)) => return Ok(Some(Record { snapshot_id: id, folder: blank.folder, ..record })),
             Some(Err(error)) => tracing::warn!("{error}"),
@@ -179,10 +188,14 @@ impl Shelf<'_> {
             "" => Some(0),
             prefix => prefix.strip_suffix('.')?.parse().ok(),
         };
-        let files = self.store.list(&self.key(&blank.folder))?;
+        (blank.format, blank.status, blank.guessed) = (2, Status::Complete, true);
+        // What cannot even be listed may need any pack, and its unreadable list keeps them all.
+        let Some(files) = if_readable(self.store.list(&self.key(&blank.folder)))? else { return Ok(Some(blank)) };
         let Some(generation) = files.into_iter().filter_map(generation).max() else { return Ok(None) };
-        (blank.format, blank.generation, blank.status, blank.guessed) = (2, generation, Status::Complete, true);
-        if !self.store.read(&self.manifest_key(&blank), 0..8)?.is_some_and(|start| Manifest::is_packed(&start)) {
+        blank.generation = generation;
+        if let Some(start) = if_readable(self.store.read(&self.manifest_key(&blank), 0..8))?
+            && !start.is_some_and(|start| Manifest::is_packed(&start))
+        {
             blank.format = 1;
         }
         Ok(Some(blank))

@@ -33,7 +33,7 @@ fn mounts(wanted: impl Fn(&[u8], &[u8]) -> bool) -> Vec<(PathBuf, Vec<u8>)> {
     table.split(|byte| *byte == b'\n').filter_map(mount).collect()
 }
 
-fn mount_points(wanted: impl Fn(&[u8], &[u8]) -> bool) -> Vec<PathBuf> {
+pub(super) fn mount_points(wanted: impl Fn(&[u8], &[u8]) -> bool) -> Vec<PathBuf> {
     mounts(wanted).into_iter().map(|(point, _)| point).collect()
 }
 

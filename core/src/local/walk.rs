@@ -102,6 +102,9 @@ impl Iterator for Walk {
 }
 
 fn list(selection: &Selection, folder: &Arc<[u8]>) -> io::Result<Vec<(Found, Option<Error>)>> {
+    if selection.unmounted.iter().any(|path| **path == **folder) {
+        return Err(io::Error::other("its disk is not mounted; if that is gone for good, remove the empty folder"));
+    }
     let flags = OFlag::O_RDONLY | OFlag::O_DIRECTORY | OFlag::O_CLOEXEC;
     // One that has gone since its parent was listed may only have been renamed, so it counts as unreadable, not empty.
     let handle = selection.top.folder(folder)?;
