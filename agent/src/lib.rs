@@ -23,7 +23,7 @@ pub use crate::{
     page::PageAddress,
     passkey::ask_passkey,
     station::run_station,
-    supervisor::{MountPlan, is_running},
+    supervisor::is_running,
 };
 
 /// One data dir at work. What it does depends on which of its parts are started.

@@ -88,10 +88,7 @@ impl State {
     }
 
     pub(crate) fn close_idle_archives(&self) {
-        let mut archives = self.archives.lock();
-        if archives.extract_if(|_, (_, used)| used.elapsed() > ARCHIVE_IDLE).count() > 0 {
-            crate::priority::release_memory();
-        }
+        self.archives.lock().retain(|_, (_, used)| used.elapsed() <= ARCHIVE_IDLE);
     }
 }
 

@@ -90,6 +90,10 @@ impl Runs {
         self.active.lock().contains_key(key)
     }
 
+    pub(crate) fn is_idle(&self) -> bool {
+        self.active.lock().is_empty()
+    }
+
     pub(crate) fn started_at(&self, job: &JobHealth) -> Option<Timestamp> {
         let is_its = |run: &&Arc<Run>| run.provider == job.provider && text::escape_path(&run.folder) == job.folder;
         self.active.lock().values().find(is_its).map(|run| run.started_at)
@@ -157,7 +161,6 @@ impl Agent {
             agent.supervisor.note_end(&key, reason, outcome.is_ok());
             let _ = run.outcome.set(outcome);
             agent.runs.active.lock().retain(|_, other| !Arc::ptr_eq(other, &run));
-            priority::release_memory();
             agent.runs.ended.notify_all();
             agent.supervisor.wake();
         });

@@ -35,14 +35,6 @@ pub fn is_running(data_dir: &std::path::Path) -> Result<bool> {
     Ok(data_dir.join(LOCK).exists() && Lock::try_take(&data_dir.join(LOCK))?.is_none())
 }
 
-/// Where the agent keeps a mount.
-#[derive(Clone)]
-pub struct MountPlan {
-    pub path: PathBuf,
-    /// With none, the provider that was backed up to last.
-    pub target: Option<Target>,
-}
-
 #[derive(Default)]
 pub(crate) struct Supervisor {
     state: Mutex<State>,
@@ -151,6 +143,10 @@ impl Agent {
         let schedules = self.supervisor.state.lock().schedules;
         self.raise_alerts(schedules, error);
         self.page.close_idle_archives();
+        self.supervisor.mount.try_lock().as_deref().into_iter().flatten().for_each(Mount::rest_if_unused);
+        if self.runs.is_idle() {
+            crate::priority::release_memory();
+        }
         Duration::from_secs(outcome.unwrap_or(MAX_SLEEP_SECONDS).clamp(1, MAX_SLEEP_SECONDS) as u64)
     }
 
@@ -224,25 +220,24 @@ impl Agent {
 
     /// Mounts, and mounts again whenever that ends. A provider that is away is waited for; so is FUSE, since
     /// backups must go on without it.
-    pub fn keep_mounted(self: &Arc<Self>, plan: MountPlan) -> Result<()> {
+    /// With no `target`, it shows the provider that was backed up to last.
+    pub fn keep_mounted(self: &Arc<Self>, path: PathBuf, target: Option<Target>) -> Result<()> {
         let mut options = MountOptions::default();
-        options.own_folders = self.client.own_folders(plan.target.as_ref())?;
-        Mount::prepare(&plan.path, &options)?;
+        options.own_folders = self.client.own_folders(target.as_ref())?;
+        Mount::prepare(&path, &options)?;
         let agent = self.clone();
         thread::spawn(move || {
             let (mut pause, mut last_error) = (1, None);
             loop {
                 let (ended, end) = std::sync::mpsc::channel();
-                let mounted = agent
-                    .client
-                    .archive(plan.target.as_ref(), Reading::Browse, &Monitor::default())
-                    .and_then(|archive| {
+                let mounted =
+                    agent.client.archive(target.as_ref(), Reading::Browse, &Monitor::default()).and_then(|archive| {
                         // Fetched first, so that the lock below is not held across a request.
                         archive.list(lookback_core::Manifests::None)?;
                         let mut slot = agent.supervisor.mount.lock();
                         if !agent.supervisor.state.lock().stopping {
-                            *slot = Some(Mount::start(archive, &plan.path, &options, move || drop(ended))?);
-                            tracing::info!("your snapshots are in {}", text::escape_path(&plan.path));
+                            *slot = Some(Mount::start(archive, &path, &options, move || drop(ended))?);
+                            tracing::info!("your snapshots are in {}", text::escape_path(&path));
                         }
                         Ok(())
                     });

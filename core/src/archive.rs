@@ -136,10 +136,15 @@ impl Archive {
         Ok(list)
     }
 
-    /// After `forget`, nothing of what was erased may stay readable here.
-    fn drop_caches(&self) {
+    /// Drops the index pages and content that it holds in memory.
+    pub fn free_memory(&self) {
         self.pages.clear();
         self.geogram_files.clear();
+    }
+
+    /// After `forget`, nothing of what was erased may stay readable here.
+    fn drop_caches(&self) {
+        self.free_memory();
         self.extras.disk.iter().for_each(|disk| disk.clear());
     }
 

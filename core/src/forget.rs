@@ -144,7 +144,11 @@ impl Forgetting<'_> {
             }
             rewrite::round(self, &archive, &survey).map_err(|error| {
                 let advice = "`lookback verify` names the snapshots that need it; delete those first";
-                if error.is_damage() { Error::new(error.code(), format!("{}; {advice}", error.message())) } else { error }
+                if error.is_damage() {
+                    Error::new(error.code(), format!("{}; {advice}", error.message()))
+                } else {
+                    error
+                }
             })?;
         }
     }

@@ -97,6 +97,7 @@ impl Listed {
 /// Which format 2 manifests a list should bring along, to save their round trips.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
+#[non_exhaustive]
 pub enum Manifests {
     #[default]
     None,
@@ -107,6 +108,7 @@ pub enum Manifests {
 
 /// Something that a provider stores and a client reads ranges of.
 #[derive(Clone, Debug)]
+#[non_exhaustive]
 pub enum Object {
     Pack(PackId),
     Blob(SnapshotId, BlobName),

@@ -41,6 +41,7 @@ const SORTED_FILES: u64 = 8192;
 /// What becomes of an existing file whose content differs from the snapshot's.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Deserialize)]
 #[serde(rename_all = "snake_case")]
+#[non_exhaustive]
 pub enum Overwrite {
     /// It stays, and is listed.
     #[default]

@@ -42,6 +42,11 @@ pub(crate) trait Store: Send + Sync {
         true
     }
 
+    /// Whether a read is mostly waiting, so that many are best made at once.
+    fn is_remote(&self) -> bool {
+        false
+    }
+
     /// Makes sure that no other data dir uses this store; with `take_over`, none from now on.
     fn claim(&self, _take_over: bool) -> Result<()> {
         Ok(())

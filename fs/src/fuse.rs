@@ -34,16 +34,9 @@ pub(crate) struct Adapter {
 }
 
 impl Adapter {
-    pub(crate) fn new(mut tree: Tree, enforce_permissions: bool) -> io::Result<Self> {
-        tree.shows_root_acls = enforce_permissions;
+    pub(crate) fn new(tree: Arc<Tree>, enforce_permissions: bool) -> io::Result<Self> {
         let tasks = tokio::runtime::Builder::new_current_thread().max_blocking_threads(MAX_WAITING.into()).build()?;
-        Ok(Self {
-            tree: Arc::new(tree),
-            tasks: Some(tasks),
-            enforce_permissions,
-            skip_opens: false,
-            skip_folder_opens: false,
-        })
+        Ok(Self { tree, tasks: Some(tasks), enforce_permissions, skip_opens: false, skip_folder_opens: false })
     }
 
     /// Works out an answer, here if that needs no waiting, and sends it. `work` may run twice.

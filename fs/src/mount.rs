@@ -8,6 +8,7 @@ use std::{
         Arc,
         atomic::{AtomicBool, Ordering::Relaxed},
     },
+    time::Duration,
 };
 
 use fuser::{Config, MountOption, Session, SessionACL};
@@ -24,6 +25,7 @@ use crate::{fuse::Adapter, tree::Tree};
 
 /// One copies a reply to the kernel while the other checks the next chunk.
 const THREADS: usize = 2;
+const REST_AFTER: Duration = Duration::from_secs(120);
 
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
@@ -43,6 +45,7 @@ pub struct Mount {
     identity: Option<Vec<u8>>,
     /// Once it has ended, another may get the same identity.
     ended: Arc<AtomicBool>,
+    tree: Arc<Tree>,
 }
 
 fn is_dead(path: &Path) -> bool {
@@ -100,7 +103,9 @@ impl Mount {
         on_end: impl FnOnce() + Send + 'static,
     ) -> Result<Self> {
         let path = Self::prepare(path, options)?;
-        let tree = Tree::new(Arc::new(archive), options.snapshot.as_ref())?;
+        let mut tree = Tree::new(Arc::new(archive), options.snapshot.as_ref())?;
+        tree.shows_root_acls = options.allow_other;
+        let tree = Arc::new(tree);
         let mut config = Config::default();
         config.n_threads = Some(THREADS);
         config.mount_options = vec![
@@ -121,15 +126,20 @@ impl Mount {
             has_ended.store(true, Relaxed);
             on_end();
         };
-        Adapter::new(tree, options.allow_other)
+        Adapter::new(tree.clone(), options.allow_other)
             .and_then(|adapter| Session::new(adapter, &path, &config))
             .and_then(|session| std::thread::Builder::new().spawn(move || run(session)))
             .map_err(|error| fuse_unavailable(&error, options.allow_other))?;
-        Ok(Self { identity: mount_identity(&path), path, ended })
+        Ok(Self { identity: mount_identity(&path), path, ended, tree })
     }
 
     pub fn path(&self) -> &Path {
         &self.path
+    }
+
+    /// Frees what it keeps in memory, if nobody has looked at it for a while.
+    pub fn rest_if_unused(&self) {
+        self.tree.rest_if_unused_for(REST_AFTER);
     }
 }
 

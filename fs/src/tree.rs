@@ -4,7 +4,11 @@ mod catalog;
 mod inodes;
 mod views;
 
-use std::{num::NonZeroUsize, sync::Arc};
+use std::{
+    num::NonZeroUsize,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use bytes::Bytes;
 use lookback_core::{Access, Archive, Code, Error, FileTime, Kind, Listed, Node, OpenFile, Result, join, text};
@@ -51,6 +55,7 @@ pub(crate) struct Tree {
     histories: Mutex<LruCache<(View, u64), Listing>>,
     /// Each view's listing as it was when it was last begun, so that a refresh does not shift a reader's offsets.
     begun: Mutex<LruCache<u64, Listing>>,
+    used_at: Mutex<Instant>,
 }
 
 fn not_a_file() -> Error {
@@ -71,10 +76,20 @@ impl Tree {
             files: Mutex::new(LruCache::new(OPEN_FILES)),
             histories: Mutex::new(LruCache::new(CACHED_HISTORIES)),
             begun: Mutex::new(LruCache::new(CACHED_HISTORIES)),
+            used_at: Mutex::new(Instant::now()),
         })
     }
 
+    /// Open files keep their place in their SHA-1, and fetch again what they need.
+    pub(crate) fn rest_if_unused_for(&self, span: Duration) {
+        if self.used_at.lock().elapsed() >= span {
+            self.files.lock().iter().for_each(|(_, file)| file.free_memory());
+            self.archive.free_memory();
+        }
+    }
+
     fn inode(&self, ino: u64) -> Result<Inode> {
+        *self.used_at.lock() = Instant::now();
         match &self.only {
             Some(slot) if ino == ROOT => Ok(Inode::Stored(slot.clone(), 0)),
             _ => self.inodes.get(ino),
@@ -261,5 +276,11 @@ mod tests {
         assert_eq!(tree.read(file, 1, 3).unwrap(), "lph");
         assert_eq!(waiting::attempt(|| tree.read(file, 3, 99)).unwrap().unwrap(), "ha");
         assert_eq!(monitor.get(Counter::Downloads), 2);
+
+        tree.rest_if_unused_for(Duration::MAX);
+        assert!(waiting::attempt(|| tree.read(file, 1, 3)).is_some());
+        tree.rest_if_unused_for(Duration::ZERO);
+        assert!(waiting::attempt(|| tree.read(file, 1, 3)).is_none());
+        assert_eq!(tree.read(file, 1, 3).unwrap(), "lph");
     }
 }

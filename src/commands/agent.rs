@@ -7,7 +7,6 @@ use std::{
 };
 
 use clap::Args;
-use lookback_agent::MountPlan;
 use lookback_core::{Announcement, Client, tunnel::Station};
 use serde_json::{Value, json};
 
@@ -152,7 +151,7 @@ impl Agent {
                 .filter(|_| self.plan.to.len() == 1)
                 .map(|typed| client.target(typed))
                 .transpose()?;
-            agent.keep_mounted(MountPlan { path, target })?;
+            agent.keep_mounted(path, target)?;
         }
         work(context, &client, &agent, ready, signals)
     }

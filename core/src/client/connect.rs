@@ -56,6 +56,7 @@ impl fmt::Display for Target {
 
 /// What an archive is opened for.
 #[derive(Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Reading {
     /// A mount or a page: a failure is told quickly, and downloads are kept on disk.
     Browse,

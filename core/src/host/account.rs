@@ -184,20 +184,17 @@ impl Origin for Account {
             staged.contains(&record.snapshot_id)
                 && records.iter().any(|other| other.snapshot_id == record.snapshot_id && rank(other) > rank(record))
         };
-        let (mut list, mut sources) = (Vec::new(), HashSet::new());
+        let (mut shown, mut sources) = (Vec::new(), HashSet::new());
         for record in records.iter().filter(|record| !outranked(record)) {
-            let mut listed = record.listed();
             let newest = record.status == Status::Complete && sources.insert(record.source);
             let wanted = manifests == Manifests::All || (manifests == Manifests::Newest && (newest || record.guessed));
-            if wanted && record.format >= 2 && record.status.is_published() {
-                listed.manifest = if_readable(shelf.store.read_all(&shelf.manifest_key(record)))?
-                    .flatten()
-                    .unwrap_or_default()
-                    .into();
-            }
-            list.push(listed);
+            shown.push((record, wanted && record.format >= 2 && record.status.is_published()));
         }
-        Ok(list)
+        shelf.each(shown, |(record, with_manifest)| {
+            let read = || if_readable(shelf.store.read_all(&shelf.manifest_key(record)));
+            let manifest = if with_manifest { read()?.flatten() } else { None };
+            Ok(Listed { manifest: manifest.unwrap_or_default().into(), ..record.listed() })
+        })
     }
 
     fn manifest(&self, id: SnapshotId) -> Result<Bytes> {

@@ -13,6 +13,7 @@ use crate::{
     clock::lenient_time,
     json_file::{self, Unknown},
     packed::manifest::Manifest,
+    parallel,
     provider::{decode_packs, encode_packs, format_1},
     store::Store,
 };
@@ -201,15 +202,19 @@ impl Shelf<'_> {
         Ok(Some(blank))
     }
 
+    /// `read` on every item: several at a time, where each is a request.
+    pub(super) fn each<T: Send, R: Send>(&self, items: Vec<T>, read: impl Fn(T) -> Result<R> + Sync) -> Result<Vec<R>> {
+        if self.store.is_remote() { parallel::map(items, read) } else { items.into_iter().map(read).collect() }
+    }
+
     /// Every snapshot and upload, in commit order.
     pub(super) fn records(&self) -> Result<Vec<Record>> {
-        let mut records = Vec::new();
-        for name in self.store.folders(&self.callsign.0)? {
+        let read = |name: String| {
             let plain = name.strip_suffix(STAGED);
-            if let Ok(id) = plain.unwrap_or(&name).parse() {
-                records.extend(self.record(id, plain.is_some())?);
-            }
-        }
+            plain.unwrap_or(&name).parse().map_or(Ok(None), |id| self.record(id, plain.is_some()))
+        };
+        let mut records: Vec<Record> =
+            self.each(self.store.folders(&self.callsign.0)?, read)?.into_iter().flatten().collect();
         records.sort_by_key(|record| (!record.status.is_published(), record.sequence, record.snapshot_id));
         Ok(records)
     }

@@ -18,6 +18,7 @@ static ZEROS: LazyLock<Bytes> = LazyLock::new(|| vec![0; 1 << 20].into());
 const GROWTH: u64 = 4;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Access {
     /// The reader may stop or seek at any time.
     Lazy,
@@ -70,6 +71,11 @@ fn sha1_mismatch() -> Error {
 impl OpenFile {
     pub fn node(&self) -> &Node {
         &self.node
+    }
+
+    /// Drops the chunks that were read last.
+    pub fn free_memory(&self) {
+        self.state.lock().recent = Default::default();
     }
 
     /// `len` bytes, or fewer where the file ends. Within one chunk nothing is copied.

@@ -247,6 +247,10 @@ impl Store for Bucket {
         )
     }
 
+    fn is_remote(&self) -> bool {
+        true
+    }
+
     fn claim(&self, take_over: bool) -> Result<()> {
         // The look comes first, for servers that ignore the condition.
         if take_over || self.size(OWNER)?.is_none() {
