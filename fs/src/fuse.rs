@@ -12,7 +12,10 @@ use lookback_core::{Code, Error, Kind, Result, waiting};
 use nix::{libc, sys::utsname::uname};
 use tokio::runtime::Runtime;
 
-use crate::tree::{Attr, Tree};
+use crate::{
+    linger::Linger,
+    tree::{Attr, Tree},
+};
 
 /// A snapshot never changes.
 const FOREVER: Duration = Duration::from_secs(365 * 86_400);
@@ -26,6 +29,7 @@ const BLOCK_BYTES: u32 = 128 << 10;
 pub(crate) struct Adapter {
     tree: Arc<Tree>,
     tasks: Option<Runtime>,
+    linger: Arc<Linger>,
     enforce_permissions: bool,
     /// Whether the kernel can do without opens, which saves two of the three requests for a small file.
     skip_opens: bool,
@@ -34,9 +38,9 @@ pub(crate) struct Adapter {
 }
 
 impl Adapter {
-    pub(crate) fn new(tree: Arc<Tree>, enforce_permissions: bool) -> io::Result<Self> {
+    pub(crate) fn new(tree: Arc<Tree>, linger: Arc<Linger>, enforce_permissions: bool) -> io::Result<Self> {
         let tasks = tokio::runtime::Builder::new_current_thread().max_blocking_threads(MAX_WAITING.into()).build()?;
-        Ok(Self { tree, tasks: Some(tasks), enforce_permissions, skip_opens: false, skip_folder_opens: false })
+        Ok(Self { tree, tasks: Some(tasks), linger, enforce_permissions, skip_opens: false, skip_folder_opens: false })
     }
 
     /// Works out an answer, here if that needs no waiting, and sends it. `work` may run twice.
@@ -202,6 +206,9 @@ impl Filesystem for Adapter {
         reply: ReplyData,
     ) {
         self.answer(ino, reply, move |tree, _| tree.read(ino.0, offset, size as usize), send_data);
+        if size < BLOCK_BYTES {
+            self.linger.until_next_request();
+        }
     }
 
     fn lseek(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
@@ -253,6 +260,7 @@ impl Filesystem for Adapter {
             Ok(()) => reply.ok(),
             Err(errno) => reply.error(errno),
         });
+        self.linger.until_next_request();
     }
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {

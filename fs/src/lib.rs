@@ -2,6 +2,7 @@
 //! translates for the kernel. `docs/mount.md` states the semantics.
 
 mod fuse;
+mod linger;
 mod mount;
 mod tree;
 

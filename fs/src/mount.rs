@@ -21,7 +21,7 @@ use nix::{
     sys::statfs::statfs,
 };
 
-use crate::{fuse::Adapter, tree::Tree};
+use crate::{fuse::Adapter, linger::Linger, tree::Tree};
 
 /// One copies a reply to the kernel while the other checks the next chunk.
 const THREADS: usize = 2;
@@ -126,8 +126,10 @@ impl Mount {
             has_ended.store(true, Relaxed);
             on_end();
         };
-        Adapter::new(tree.clone(), options.allow_other)
+        let linger = Arc::new(Linger::default());
+        Adapter::new(tree.clone(), linger.clone(), options.allow_other)
             .and_then(|adapter| Session::new(adapter, &path, &config))
+            .inspect(|session| linger.watch(session))
             .and_then(|session| std::thread::Builder::new().spawn(move || run(session)))
             .map_err(|error| fuse_unavailable(&error, options.allow_other))?;
         Ok(Self { identity: mount_identity(&path), path, ended, tree })
