@@ -16,7 +16,7 @@ use crate::{IoContext, Result};
 pub(crate) const TEMP_PREFIX: &str = ".tmp-";
 
 /// A full pack will hardly be read soon. Left in the page cache, a backup would push out all that the user works with.
-const UNCACHED_BYTES: u64 = 8 << 20;
+pub(crate) const UNCACHED_BYTES: u64 = 8 << 20;
 
 fn parent(path: &Path) -> &Path {
     path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))

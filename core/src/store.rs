@@ -1,6 +1,7 @@
 //! Where a provider keeps bytes: a folder or a bucket. Keys are relative paths made of validated names.
 
 mod bucket;
+mod direct;
 mod folder;
 
 use std::{ops::Range, path::Path, sync::Arc};

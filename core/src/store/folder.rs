@@ -10,15 +10,17 @@ use std::{
 
 use bytes::Bytes;
 
-use super::{Store, Upload};
+use super::{Store, Upload, direct};
 use crate::{
     Code, IoContext, Result, crypto,
-    durable::{self, NewFile, TEMP_PREFIX, optional},
+    durable::{self, NewFile, TEMP_PREFIX, UNCACHED_BYTES, optional},
     text,
 };
 
 /// A writer takes its lock just after it creates its file; this covers the moment between.
 const TEMP_GRACE_SECONDS: u64 = 10;
+/// Smaller reads gain more from the kernel's read-ahead than from going around it.
+const MIN_DIRECT_BYTES: u64 = 256 << 10;
 
 pub(crate) struct FolderStore {
     root: PathBuf,
@@ -63,7 +65,14 @@ impl Store for FolderStore {
         let Some(mut file) = optional(File::open(&path)).at("read", &path)? else {
             return self.check_present().map(|()| None);
         };
-        let len = range.end.min(file.metadata().at("read", &path)?.len()).saturating_sub(range.start);
+        let size = file.metadata().at("read", &path)?.len();
+        let len = range.end.min(size).saturating_sub(range.start);
+        if size >= UNCACHED_BYTES
+            && len >= MIN_DIRECT_BYTES
+            && let Some(bytes) = direct::read(&path, range.start, len as usize)
+        {
+            return Ok(Some(bytes));
+        }
         let mut bytes = Vec::with_capacity(len as usize);
         if len > 0 && range.start > 0 {
             file.seek(SeekFrom::Start(range.start)).at("read", &path)?;
