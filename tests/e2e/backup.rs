@@ -206,6 +206,8 @@ fn a_snapshot_whose_folder_cannot_be_read_blocks_no_other() {
     let second = alice.back_up("disk");
     world.sh(&format!("chmod 0 disk/backups/*/{first}"));
     alice.assert_restores(&second, "disk", "src");
+    alice.ok("provider set disk --quota 1GiB");
+    world.write("src/notes.txt", "second draft");
     let third = alice.back_up("disk");
     alice.ok(&format!("delete {third}"));
     world.sh(&format!("chmod 700 disk/backups/*/{first}"));

@@ -4,8 +4,8 @@ use std::collections::HashMap;
 
 use parking_lot::{Mutex, RwLock};
 
-use super::{Account, Host};
-use crate::{Callsign, Class, Result, provider::full, text};
+use super::{Account, Host, shelf::if_readable};
+use crate::{Callsign, Class, Result, SnapshotId, provider::full, text};
 
 /// The part of a limit that file content may not use, so that a full account can still finish or rewrite a snapshot.
 fn headroom(limit: u64) -> u64 {
@@ -44,9 +44,20 @@ impl Host {
             return Ok(bytes);
         }
         let _exclusive = self.usage.settling.write();
-        let bytes = self.store.list(&callsign.0)?.iter().map(|(_, size)| size).sum();
+        let bytes = self.measure(callsign)?;
         self.usage.clients.lock().entry(callsign.clone()).or_default().stored_bytes = Some(bytes);
         Ok(bytes)
+    }
+
+    /// A snapshot's folder that cannot be read counts as empty: else it would stop every client's uploads.
+    fn measure(&self, callsign: &Callsign) -> Result<u64> {
+        let bytes_in = |folder: &str| Ok(self.store.list(folder)?.iter().map(|(_, size)| size).sum::<u64>());
+        let part = |name: String| match bytes_in(&format!("{callsign}/{name}")) {
+            counted if name.parse::<SnapshotId>().is_ok() => if_readable(counted).map(Option::unwrap_or_default),
+            counted => counted,
+        };
+        if_readable(bytes_in(&callsign.0))?
+            .map_or_else(|| self.store.folders(&callsign.0)?.into_iter().map(part).sum(), Ok)
     }
 
     /// What all clients have stored, unfinished uploads included.

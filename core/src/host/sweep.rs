@@ -2,7 +2,10 @@
 
 use std::collections::{BTreeMap, HashSet};
 
-use super::{Account, ClientRef, Host, shelf::Record};
+use super::{
+    Account, ClientRef, Host,
+    shelf::{Record, if_readable},
+};
 use crate::{Callsign, PackId, Result, Status};
 
 /// How long a released pack stays, for mounts that still have its snapshot open.
@@ -73,7 +76,12 @@ impl Account {
             let_go.extend(shelf.references(record).unwrap_or_default());
             shelf.store.remove_folder(&shelf.key(&record.folder))?;
         }
-        shelf.store.tidy(&self.callsign.0)?;
+        let tidied = shelf.store.tidy(&self.callsign.0);
+        if urgency == Urgency::Erase {
+            tidied?
+        } else {
+            if_readable(tidied).map(drop)?
+        }
         match self.unneeded(kept.iter().copied()) {
             Ok(unneeded) => {
                 let uploading = kept.iter().any(|record| record.status == Status::InProgress && record.format >= 2);
