@@ -22,7 +22,7 @@ use crate::{
 /// Twice what all readers together may read ahead, so that nothing is dropped before its reader arrives.
 const CACHE_BYTES: usize = 2 * crate::snapshot::READ_AHEAD_BYTES as usize;
 /// One request's worth. Its first frame is usable only when all of it has arrived.
-const MAX_REQUEST_BYTES: u64 = 2 << 20;
+const MAX_REQUEST_BYTES: u64 = 4 << 20;
 /// Downloading this much that nobody wants is quicker than another request.
 const MAX_GAP_BYTES: u64 = 32 << 10;
 /// Enough requests under way to fill a fast link with a long round trip.
