@@ -31,6 +31,16 @@ def wait_for(ready: Callable[[], bool], seconds: float, what: str) -> None:
         time.sleep(0.002)
 
 
+def stop(process: sp.Popen[bytes]) -> None:
+    """borg's mount now and then outlives both its unmount and SIGTERM."""
+    process.terminate()
+    try:
+        process.wait(10)
+    except sp.TimeoutExpired:
+        process.kill()
+        process.wait()
+
+
 def listening(port: int) -> bool:
     with socket.socket() as s:
         return s.connect_ex(("127.0.0.1", port)) == 0
@@ -100,8 +110,7 @@ def on_fresh_mount(tool: Tool, probe: str, job: Callable[[Path], object]) -> tup
         return round(ready - start, 3), round(took, 2), memory_mib(process.pid)
     finally:
         sp.run(["fusermount3", "-uz", mnt], stderr=sp.DEVNULL)
-        process.terminate()
-        process.wait()
+        stop(process)
 
 
 def same(a: Path, b: Path) -> None:
@@ -153,5 +162,4 @@ def served(tool: Tool) -> Iterator[int]:
         yield server.pid
     finally:
         for helper in helpers:
-            helper.terminate()
-            helper.wait()
+            stop(helper)
