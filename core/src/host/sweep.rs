@@ -128,6 +128,8 @@ impl Account {
             }
         }
         shelf.store.remove(&due)?;
+        // Before the ledger: an upload that finds nothing lingering there must also find the room that this has made.
+        self.host.usage.invalidate(&self.callsign);
         if ledger != before && shelf.save_ledger(&ledger).is_err() {
             // Most likely the disk is full, which is no time to linger.
             let lingering = std::mem::take(&mut ledger.released);
