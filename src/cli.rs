@@ -31,7 +31,13 @@ pub(crate) struct Cli {
 #[command(next_help_heading = "Global options")]
 pub(crate) struct Global {
     /// Where the key and the settings are [default: ~/.local/share/lookback]
-    #[arg(long, global = true, env = "LOOKBACK_DATA_DIR", value_name = "DIR", hide_env_values = true)]
+    #[arg(
+        long,
+        global = true,
+        env = "LOOKBACK_DATA_DIR",
+        value_name = "DIR",
+        hide_env_values = true
+    )]
     pub data_dir: Option<PathBuf>,
     /// Print results as JSON
     #[arg(long, global = true)]
@@ -103,12 +109,18 @@ commands! {
 
 /// An error that exits with 2, like those that clap finds itself.
 pub(crate) fn usage(message: impl std::fmt::Display) -> anyhow::Error {
-    Cli::command().error(clap::error::ErrorKind::InvalidValue, message).into()
+    Cli::command()
+        .error(clap::error::ErrorKind::InvalidValue, message)
+        .into()
 }
 
 /// For `value_parser`: clap adds its own context, so the error's code is left out.
-pub(crate) fn parsed<T: std::str::FromStr<Err = lookback_core::Error>>(typed: &str) -> Result<T, String> {
-    typed.parse().map_err(|error: lookback_core::Error| error.message().to_owned())
+pub(crate) fn parsed<T: std::str::FromStr<Err = lookback_core::Error>>(
+    typed: &str,
+) -> Result<T, String> {
+    typed
+        .parse()
+        .map_err(|error: lookback_core::Error| error.message().to_owned())
 }
 
 pub(crate) fn size(typed: &str) -> Result<u64, String> {
@@ -116,8 +128,13 @@ pub(crate) fn size(typed: &str) -> Result<u64, String> {
 }
 
 pub(crate) fn rate(typed: &str) -> Result<u64, String> {
-    size(typed.trim_end_matches("/s"))
-        .and_then(|bytes| if bytes >= 1024 { Ok(bytes) } else { Err("the least is 1KiB a second".into()) })
+    size(typed.trim_end_matches("/s")).and_then(|bytes| {
+        if bytes >= 1024 {
+            Ok(bytes)
+        } else {
+            Err("the least is 1KiB a second".into())
+        }
+    })
 }
 
 pub(crate) fn duration(typed: &str) -> Result<Duration, String> {

@@ -11,7 +11,8 @@ use std::{
 use anyhow::{Context as _, Result};
 use clap::Args;
 use lookback_core::{
-    Archive, Client, Clock, Did, Foreign, Host, Identity, Listed, Manifests, Monitor, Reading, Snapshot, Target, text,
+    Archive, Client, Clock, Did, Foreign, Host, Identity, Listed, Manifests, Monitor, Reading,
+    Snapshot, Target, text,
 };
 
 use crate::cli::Global;
@@ -27,16 +28,21 @@ pub(crate) struct Context {
 
 /// As the XDG specification says, a relative path in the variable is ignored.
 pub(crate) fn xdg_dir(variable: &str, fallback: &str) -> Option<PathBuf> {
-    let set = env::var_os(variable).map(PathBuf::from).filter(|path| path.is_absolute());
+    let set = env::var_os(variable)
+        .map(PathBuf::from)
+        .filter(|path| path.is_absolute());
     set.or_else(|| Some(env::home_dir()?.join(fallback)))
 }
 
 impl Context {
     pub(crate) fn new(global: Global) -> Result<Self> {
-        let data_dir = global.data_dir.or_else(|| Some(xdg_dir("XDG_DATA_HOME", ".local/share")?.join("lookback")));
-        let data_dir = lookback_core::resolve(&data_dir.context("there is no home folder; use --data-dir")?);
-        let cache_dir =
-            xdg_dir("XDG_CACHE_HOME", ".cache").map_or_else(|| data_dir.join("cache"), |cache| cache.join("lookback"));
+        let data_dir = global
+            .data_dir
+            .or_else(|| Some(xdg_dir("XDG_DATA_HOME", ".local/share")?.join("lookback")));
+        let data_dir =
+            lookback_core::resolve(&data_dir.context("there is no home folder; use --data-dir")?);
+        let cache_dir = xdg_dir("XDG_CACHE_HOME", ".cache")
+            .map_or_else(|| data_dir.join("cache"), |cache| cache.join("lookback"));
         Ok(Self {
             data_dir,
             cache_dir,
@@ -48,7 +54,8 @@ impl Context {
     }
 
     pub(crate) fn client_for(&self, identity: Identity) -> Client {
-        Client::new(&self.data_dir, &self.cache_dir, identity, Clock::default()).with_lan(!self.no_lan)
+        Client::new(&self.data_dir, &self.cache_dir, identity, Clock::default())
+            .with_lan(!self.no_lan)
     }
 
     pub(crate) fn client(&self) -> Result<Client> {
@@ -60,7 +67,11 @@ impl Context {
         if Identity::find(&self.data_dir)?.is_none() {
             let identity = Identity::generate();
             identity.install(&self.data_dir)?;
-            tracing::info!("made a new key: you are {}, {}", identity.callsign(), identity.npub());
+            tracing::info!(
+                "made a new key: you are {}, {}",
+                identity.callsign(),
+                identity.npub()
+            );
             self.warn_of_new_key();
         }
         self.client()
@@ -113,14 +124,26 @@ pub(crate) struct Opened {
 
 impl From {
     pub(crate) fn provider(callsign: &lookback_core::Callsign, source: Option<String>) -> Self {
-        Self { from: Some(callsign.to_string().into()), source, ..Self::default() }
+        Self {
+            from: Some(callsign.to_string().into()),
+            source,
+            ..Self::default()
+        }
     }
 
     pub(crate) fn open(&self, context: &Context, reading: Reading) -> Result<Opened> {
-        let client = context.client()?.with_foreign(Foreign::new(self.owner.clone(), self.hpke_key_file.as_deref())?);
+        let client = context.client()?.with_foreign(Foreign::new(
+            self.owner.clone(),
+            self.hpke_key_file.as_deref(),
+        )?);
         let target = target(&client, self.from.as_deref())?;
         let archive = client.archive(target.as_ref(), reading, &context.monitor)?;
-        Ok(Opened { client, target, archive, source: self.source.clone() })
+        Ok(Opened {
+            client,
+            target,
+            archive,
+            source: self.source.clone(),
+        })
     }
 }
 
@@ -145,6 +168,8 @@ impl Opened {
 
     pub(crate) fn own_folders(&self) -> Vec<PathBuf> {
         // Reading needs only the key: settings that are broken must not stand in its way.
-        self.client.own_folders(self.target.as_ref()).unwrap_or_else(|_| vec![self.client.data_dir().to_owned()])
+        self.client
+            .own_folders(self.target.as_ref())
+            .unwrap_or_else(|_| vec![self.client.data_dir().to_owned()])
     }
 }

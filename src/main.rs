@@ -26,7 +26,9 @@ enum Exit {
 impl Exit {
     /// For the same work in several places, by whether each succeeded.
     fn of_many(successes: impl Iterator<Item = bool>) -> Self {
-        match successes.fold((false, false), |(some, failed), ok| (some || ok, failed || !ok)) {
+        match successes.fold((false, false), |(some, failed), ok| {
+            (some || ok, failed || !ok)
+        }) {
             (_, false) => Self::Done,
             (true, true) => Self::Partly,
             (false, true) => Self::Failed,
@@ -45,7 +47,9 @@ fn main() -> ExitCode {
         Ok(exit) => ExitCode::from(exit as u8),
         // Whoever read our output, such as `head`, has seen enough.
         Err(error)
-            if error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) =>
+            if error
+                .downcast_ref::<io::Error>()
+                .is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) =>
         {
             ExitCode::from(128 + nix::libc::SIGPIPE as u8)
         }
@@ -53,7 +57,9 @@ fn main() -> ExitCode {
             Ok(usage) => usage.exit(),
             Err(error) => {
                 output::print_error(
-                    &error.downcast().unwrap_or_else(|other| Error::new(Code::Io, format!("{other:#}"))),
+                    &error
+                        .downcast()
+                        .unwrap_or_else(|other| Error::new(Code::Io, format!("{other:#}"))),
                     json,
                 );
                 ExitCode::FAILURE

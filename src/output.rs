@@ -29,7 +29,9 @@ pub(crate) use say;
 
 struct Plain;
 
-impl<S: Subscriber + for<'a> LookupSpan<'a>, N: for<'a> FormatFields<'a> + 'static> FormatEvent<S, N> for Plain {
+impl<S: Subscriber + for<'a> LookupSpan<'a>, N: for<'a> FormatFields<'a> + 'static>
+    FormatEvent<S, N> for Plain
+{
     fn format_event(
         &self,
         context: &FmtContext<'_, S, N>,
@@ -47,20 +49,35 @@ impl<S: Subscriber + for<'a> LookupSpan<'a>, N: for<'a> FormatFields<'a> + 'stat
 }
 
 pub(crate) fn start_log(quiet: bool) {
-    let lines = tracing_subscriber::fmt::layer().event_format(Plain).with_writer(|| progress::AboveBar);
-    let ours = Targets::new().with_target("lookback", if quiet { Level::WARN } else { Level::INFO });
+    let lines = tracing_subscriber::fmt::layer()
+        .event_format(Plain)
+        .with_writer(|| progress::AboveBar);
+    let ours =
+        Targets::new().with_target("lookback", if quiet { Level::WARN } else { Level::INFO });
     tracing_subscriber::registry().with(lines).with(ours).init();
 }
 
 pub(crate) fn print_error(error: &Error, json: bool) {
-    let line = if json { serde_json::to_string(error).unwrap_or_default() } else { format!("error: {error}") };
+    let line = if json {
+        serde_json::to_string(error).unwrap_or_default()
+    } else {
+        format!("error: {error}")
+    };
     let _ = writeln!(io::stderr(), "{line}");
 }
 
 impl Context {
     /// Prints `value` under `--json`, else whatever `plain` prints.
-    pub(crate) fn print(&self, value: impl Serialize, plain: impl FnOnce() -> io::Result<()>) -> Result<Exit> {
-        if self.json { say!("{}", serde_json::to_string(&value)?) } else { plain() }?;
+    pub(crate) fn print(
+        &self,
+        value: impl Serialize,
+        plain: impl FnOnce() -> io::Result<()>,
+    ) -> Result<Exit> {
+        if self.json {
+            say!("{}", serde_json::to_string(&value)?)
+        } else {
+            plain()
+        }?;
         Ok(Exit::Done)
     }
 }
@@ -79,24 +96,44 @@ pub(crate) fn report_problems(monitor: &Monitor, result: &mut Value) -> Exit {
 }
 
 /// The first row is the heading.
-pub(crate) fn table<const N: usize>(heading: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> io::Result<()> {
-    let rows: Vec<[String; N]> = std::iter::once(heading.map(str::to_owned)).chain(rows).collect();
-    let widths: [usize; N] =
-        std::array::from_fn(|column| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0));
+pub(crate) fn table<const N: usize>(
+    heading: [&str; N],
+    rows: impl IntoIterator<Item = [String; N]>,
+) -> io::Result<()> {
+    let rows: Vec<[String; N]> = std::iter::once(heading.map(str::to_owned))
+        .chain(rows)
+        .collect();
+    let widths: [usize; N] = std::array::from_fn(|column| {
+        rows.iter()
+            .map(|row| row[column].chars().count())
+            .max()
+            .unwrap_or(0)
+    });
     for row in rows {
-        let cells: Vec<String> = row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}")).collect();
+        let cells: Vec<String> = row
+            .iter()
+            .zip(widths)
+            .map(|(cell, width)| format!("{cell:width$}"))
+            .collect();
         say!("{}", cells.join("  ").trim_end())?;
     }
     Ok(())
 }
 
 pub(crate) fn local_time(time: Option<Timestamp>) -> String {
-    time.map_or("-".into(), |time| time.to_zoned_datetime(TimeZone::system()).strftime("%Y-%m-%d %H:%M").to_string())
+    time.map_or("-".into(), |time| {
+        time.to_zoned_datetime(TimeZone::system())
+            .strftime("%Y-%m-%d %H:%M")
+            .to_string()
+    })
 }
 
 /// `1.2 GiB of 10.0 GiB`.
 pub(crate) fn usage(used: u64, quota: Option<u64>) -> String {
-    quota.map_or_else(|| text::size(used), |quota| format!("{} of {}", text::size(used), text::size(quota)))
+    quota.map_or_else(
+        || text::size(used),
+        |quota| format!("{} of {}", text::size(used), text::size(quota)),
+    )
 }
 
 /// Goes on only with `--yes`, or a yes typed at the terminal.
@@ -105,11 +142,17 @@ pub(crate) fn confirm(question: &str, yes: bool) -> Result<()> {
         return Ok(());
     }
     if !io::stdin().is_terminal() {
-        return Ok(Code::Cancelled
-            .fail(format!("{question} Nothing was changed: there is no terminal to ask at, so add --yes"))?);
+        return Ok(Code::Cancelled.fail(format!(
+            "{question} Nothing was changed: there is no terminal to ask at, so add --yes"
+        ))?);
     }
     write!(io::stderr(), "{question} [y/N] ")?;
-    let answer = io::stdin().lock().lines().next().transpose()?.unwrap_or_default();
+    let answer = io::stdin()
+        .lock()
+        .lines()
+        .next()
+        .transpose()?
+        .unwrap_or_default();
     Ok(if matches!(&*answer.trim().to_lowercase(), "y" | "yes") {
         Ok(())
     } else {

@@ -11,8 +11,7 @@ use lookback_core::{Counter, Monitor};
 
 static BAR: Mutex<Option<ProgressBar>> = Mutex::new(None);
 
-const TEMPLATE: &str =
-    "{prefix} {wide_bar} {binary_bytes}/{binary_total_bytes}  {binary_bytes_per_sec}  {eta} left  {msg}";
+const TEMPLATE: &str = "{prefix} {wide_bar} {binary_bytes}/{binary_total_bytes}  {binary_bytes_per_sec}  {eta} left  {msg}";
 
 fn set_bar(bar: Option<ProgressBar>) {
     *BAR.lock().unwrap_or_else(|poisoned| poisoned.into_inner()) = bar;
@@ -36,7 +35,12 @@ impl Write for AboveBar {
 }
 
 /// Runs `work`, with a bar if stderr is a terminal.
-pub(crate) fn show<T>(verb: &'static str, monitor: &Monitor, quiet: bool, work: impl FnOnce() -> T) -> T {
+pub(crate) fn show<T>(
+    verb: &'static str,
+    monitor: &Monitor,
+    quiet: bool,
+    work: impl FnOnce() -> T,
+) -> T {
     if quiet || !io::stderr().is_terminal() {
         return work();
     }
@@ -47,7 +51,9 @@ pub(crate) fn show<T>(verb: &'static str, monitor: &Monitor, quiet: bool, work: 
     let (running, finished) = mpsc::channel::<()>();
     std::thread::scope(|scope| {
         scope.spawn(move || {
-            while finished.recv_timeout(Duration::from_millis(100)) == Err(mpsc::RecvTimeoutError::Timeout) {
+            while finished.recv_timeout(Duration::from_millis(100))
+                == Err(mpsc::RecvTimeoutError::Timeout)
+            {
                 let done = monitor.get(Counter::DoneBytes);
                 bar.set_length(monitor.get(Counter::TotalBytes).max(done));
                 bar.set_position(done);

@@ -16,8 +16,14 @@ use crate::{commands::status::open_in_browser, context::Context};
 /// `flag` is what a script would use.
 pub(crate) fn read(file: Option<&Path>, prompt: &str, flag: &str) -> Result<Zeroizing<String>> {
     match file {
-        Some(path) => Ok(Zeroizing::new(read_secret_file(path)?.trim_end_matches(['\r', '\n']).to_owned())),
-        None if io::stdin().is_terminal() => Ok(Zeroizing::new(rpassword::prompt_password(format!("{prompt}: "))?)),
+        Some(path) => Ok(Zeroizing::new(
+            read_secret_file(path)?
+                .trim_end_matches(['\r', '\n'])
+                .to_owned(),
+        )),
+        None if io::stdin().is_terminal() => Ok(Zeroizing::new(rpassword::prompt_password(
+            format!("{prompt}: "),
+        )?)),
         None => Ok(Code::InvalidInput.fail(format!("there is no terminal to ask at; use {flag}"))?),
     }
 }
@@ -49,7 +55,11 @@ pub(crate) struct Opener {
 
 impl Opener {
     pub(crate) fn wrap(&self) -> Wrap {
-        if self.passkey { Wrap::Passkey } else { Wrap::Passphrase }
+        if self.passkey {
+            Wrap::Passkey
+        } else {
+            Wrap::Passphrase
+        }
     }
 
     /// Asks only once it is known that there is something to open.
@@ -57,17 +67,30 @@ impl Opener {
         escrow.require_any()?;
         match self.passkey {
             true => passkey(context, npub, escrow.credential_ids()),
-            false => Ok(Unlock::Passphrase(Passphrase::typed(&passphrase(self.passphrase_file.as_deref())?))),
+            false => Ok(Unlock::Passphrase(Passphrase::typed(&passphrase(
+                self.passphrase_file.as_deref(),
+            )?))),
         }
     }
 }
 
 /// Not a result, so not on stdout; and needed to go on, so shown even under --quiet.
 pub(crate) fn tell(context: &Context, field: &str, label: &str, value: &str) {
-    eprintln!("{}", if context.json { json!({ field: value }).to_string() } else { format!("{label}: {value}") });
+    eprintln!(
+        "{}",
+        if context.json {
+            json!({ field: value }).to_string()
+        } else {
+            format!("{label}: {value}")
+        }
+    );
 }
 
-pub(crate) fn passkey(context: &Context, npub: Npub, credential_ids: Vec<String>) -> Result<Unlock> {
+pub(crate) fn passkey(
+    context: &Context,
+    npub: Npub,
+    credential_ids: Vec<String>,
+) -> Result<Unlock> {
     Ok(lookback_agent::ask_passkey(npub, credential_ids, |url| {
         tell(context, "open", "Open this in a browser", url);
         open_in_browser(context, url);

@@ -32,31 +32,51 @@ impl Alerts {
 /// Kind, subject and message.
 type Alert = (&'static str, String, String);
 
-fn alerts_in(health: &Health, schedules: bool, running_for: impl Fn(&JobHealth) -> i64) -> Vec<Alert> {
+fn alerts_in(
+    health: &Health,
+    schedules: bool,
+    running_for: impl Fn(&JobHealth) -> i64,
+) -> Vec<Alert> {
     let mut alerts = Vec::new();
     for job in health.jobs.iter().filter(|_| schedules) {
         let subject = format!("{} at {}", job.folder, job.provider);
         let cause = job.last_error.as_ref().map_or("", |error| error.message());
         let (kind, message) = match (job.condition, &job.damage) {
-            (_, Some(damage)) => {
-                ("damage", format!("{subject}: {damage}. A new backup replaces what the folder still has."))
+            (_, Some(damage)) => (
+                "damage",
+                format!("{subject}: {damage}. A new backup replaces what the folder still has."),
+            ),
+            (Condition::Damaged, None) => (
+                "damage",
+                format!("{subject}: the provider has lost snapshots. A new one has been made."),
+            ),
+            _ if job
+                .last_error
+                .as_ref()
+                .is_some_and(|error| error.code() == lookback_core::Code::QuotaExceeded) =>
+            {
+                (
+                    "quota",
+                    format!("{subject} is not fully backed up: {cause}."),
+                )
             }
-            (Condition::Damaged, None) => {
-                ("damage", format!("{subject}: the provider has lost snapshots. A new one has been made."))
-            }
-            _ if job.last_error.as_ref().is_some_and(|error| error.code() == lookback_core::Code::QuotaExceeded) => {
-                ("quota", format!("{subject} is not fully backed up: {cause}."))
-            }
-            (Condition::Overdue, _) if job.failures >= QUIET_FAILURES => {
-                ("overdue", format!("The backup of {subject} is overdue: {cause}."))
-            }
+            (Condition::Overdue, _) if job.failures >= QUIET_FAILURES => (
+                "overdue",
+                format!("The backup of {subject} is overdue: {cause}."),
+            ),
             (Condition::Overdue, _) if running_for(job) >= QUIET_RUN_SECONDS => {
                 let span = text::duration(running_for(job) as u64);
-                ("overdue", format!("The backup of {subject} is overdue: it has been running for {span}."))
+                (
+                    "overdue",
+                    format!("The backup of {subject} is overdue: it has been running for {span}."),
+                )
             }
             (Condition::Ok, _) if job.runs_with_unreadable > 1 => {
                 let paths = text::count(job.skipped_files, "path");
-                ("unreadable", format!("{subject}: {paths} cannot be saved. `lookback backup` lists them."))
+                (
+                    "unreadable",
+                    format!("{subject}: {paths} cannot be saved. `lookback backup` lists them."),
+                )
             }
             _ => continue,
         };
@@ -82,10 +102,14 @@ fn alerts_in(health: &Health, schedules: bool, running_for: impl Fn(&JobHealth) 
 
 /// The text reaches the command in variables, never in its command line.
 fn notify(command: Option<&str>, kind: &str, message: &str) {
-    let has_desktop =
-        ["DBUS_SESSION_BUS_ADDRESS", "DISPLAY", "WAYLAND_DISPLAY"].iter().any(|name| std::env::var_os(name).is_some());
+    let has_desktop = ["DBUS_SESSION_BUS_ADDRESS", "DISPLAY", "WAYLAND_DISPLAY"]
+        .iter()
+        .any(|name| std::env::var_os(name).is_some());
     let desktop = r#"! command -v notify-send >/dev/null || notify-send -a lookback -- lookback "$LOOKBACK_MESSAGE""#;
-    let Some(command) = command.or(has_desktop.then_some(desktop)).filter(|command| !command.trim().is_empty()) else {
+    let Some(command) = command
+        .or(has_desktop.then_some(desktop))
+        .filter(|command| !command.trim().is_empty())
+    else {
         return;
     };
     let mut shell = Command::new("sh");
@@ -98,7 +122,10 @@ fn notify(command: Option<&str>, kind: &str, message: &str) {
     std::thread::spawn(move || match shell.status() {
         Ok(status) if status.success() => {}
         failure => {
-            tracing::warn!("the notify command failed: {}", failure.map_or_else(|e| e.to_string(), |s| s.to_string()))
+            tracing::warn!(
+                "the notify command failed: {}",
+                failure.map_or_else(|e| e.to_string(), |s| s.to_string())
+            )
         }
     });
 }
@@ -106,22 +133,39 @@ fn notify(command: Option<&str>, kind: &str, message: &str) {
 impl Agent {
     /// `broken` is why the schedule itself cannot run, if it cannot.
     pub(crate) fn raise_alerts(&self, schedules: bool, broken: Option<String>) {
-        let running_for = |job: &JobHealth| self.runs.started_at(job).map_or(0, |then| self.client.clock().since(then));
+        let running_for = |job: &JobHealth| {
+            self.runs
+                .started_at(job)
+                .map_or(0, |then| self.client.clock().since(then))
+        };
         let health = Health::of(&self.client, &self.host);
-        let mut alerts = health.map_or_else(|_| Vec::new(), |health| alerts_in(&health, schedules, running_for));
-        alerts.extend(
-            broken.map(|error| ("overdue", "settings".to_owned(), format!("No backups are being made: {error}"))),
+        let mut alerts = health.map_or_else(
+            |_| Vec::new(),
+            |health| alerts_in(&health, schedules, running_for),
         );
+        alerts.extend(broken.map(|error| {
+            (
+                "overdue",
+                "settings".to_owned(),
+                format!("No backups are being made: {error}"),
+            )
+        }));
         let (clock, mut raised) = (self.client.clock(), self.alerts.0.lock());
         raised.retain(|key, then| {
-            alerts.iter().any(|alert| (alert.0, &alert.1) == (key.0, &key.1))
+            alerts
+                .iter()
+                .any(|alert| (alert.0, &alert.1) == (key.0, &key.1))
                 && clock.since(*then).abs() < REPEAT_SECONDS
         });
         for (kind, subject, message) in alerts {
             raised.entry((kind, subject)).or_insert_with(|| {
                 tracing::warn!("{message}");
                 notify(
-                    self.client.settings().ok().and_then(|settings| settings.notify_command).as_deref(),
+                    self.client
+                        .settings()
+                        .ok()
+                        .and_then(|settings| settings.notify_command)
+                        .as_deref(),
                     kind,
                     &message,
                 );

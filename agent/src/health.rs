@@ -85,13 +85,21 @@ impl Health {
         let (settings, now) = (client.settings()?, client.clock().now());
         let mut jobs = Vec::new();
         for (folder, provider) in client.jobs()? {
-            let (state, interval) =
-                (client.job_state(folder.source, &provider.provider_callsign), provider.interval_for(&folder));
+            let (state, interval) = (
+                client.job_state(folder.source, &provider.provider_callsign),
+                provider.interval_for(&folder),
+            );
             let running = client.is_running(folder.source, &provider.provider_callsign);
             let condition = match state.last_error.as_ref().map(Error::code) {
                 _ if state.damage.is_some() || state.lost_snapshot.is_some() => Condition::Damaged,
                 _ if provider.is_stopped_by_user() => Condition::Paused,
-                _ if schedule::is_overdue(&state, folder.added_at.max(provider.created_at), interval, now) => {
+                _ if schedule::is_overdue(
+                    &state,
+                    folder.added_at.max(provider.created_at),
+                    interval,
+                    now,
+                ) =>
+                {
                     Condition::Overdue
                 }
                 Some(Code::QuotaExceeded) => Condition::Full,
@@ -123,14 +131,24 @@ impl Health {
             });
         }
         let (mut invites, mut damaged_clients) = (Vec::new(), Vec::new());
-        for guest in host.clients()?.into_iter().filter(|guest| guest.client_npub != Some(client.identity().npub())) {
-            let damaged = guest.client_npub.and_then(|npub| host.account(npub).ok()?.damaged_packs().ok());
-            damaged_clients
-                .extend(damaged.filter(|packs| *packs > 0).map(|packs| (guest.client_callsign.clone(), packs)));
+        for guest in host
+            .clients()?
+            .into_iter()
+            .filter(|guest| guest.client_npub != Some(client.identity().npub()))
+        {
+            let damaged = guest
+                .client_npub
+                .and_then(|npub| host.account(npub).ok()?.damaged_packs().ok());
+            damaged_clients.extend(
+                damaged
+                    .filter(|packs| *packs > 0)
+                    .map(|packs| (guest.client_callsign.clone(), packs)),
+            );
             invites.extend((guest.status == Standing::Pending).then_some(guest.client_callsign));
         }
         Ok(Self {
-            healthy: damaged_clients.is_empty() && !jobs.iter().any(|job| job.condition.needs_attention()),
+            healthy: damaged_clients.is_empty()
+                && !jobs.iter().any(|job| job.condition.needs_attention()),
             agent_running: crate::is_running(client.data_dir())?,
             key_saved: settings.key_saved_at.is_some(),
             jobs,

@@ -19,7 +19,9 @@ use axum::{
     middleware::{self, Next},
     response::{IntoResponse, Response},
 };
-use lookback_core::{Archive, Callsign, Code, Error, Monitor, Reading, Result, durable, json_file, random_token};
+use lookback_core::{
+    Archive, Callsign, Code, Error, Monitor, Reading, Result, durable, json_file, random_token,
+};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
@@ -88,7 +90,9 @@ impl State {
     }
 
     pub(crate) fn close_idle_archives(&self) {
-        self.archives.lock().retain(|_, (_, used)| used.elapsed() <= ARCHIVE_IDLE);
+        self.archives
+            .lock()
+            .retain(|_, (_, used)| used.elapsed() <= ARCHIVE_IDLE);
     }
 }
 
@@ -102,26 +106,48 @@ pub(crate) struct Gate {
 
 /// Takes as long wherever the two differ.
 fn same_secret(a: &str, b: &str) -> bool {
-    a.len() == b.len() && a.bytes().zip(b.bytes()).fold(0, |differences, (a, b)| differences | (a ^ b)) == 0
+    a.len() == b.len()
+        && a.bytes()
+            .zip(b.bytes())
+            .fold(0, |differences, (a, b)| differences | (a ^ b))
+            == 0
 }
 
 impl Gate {
     fn check(&self, request: &mut Request) -> Result<()> {
-        let header = |name| request.headers().get(name).map(|value| value.to_str().unwrap_or("?"));
+        let header = |name| {
+            request
+                .headers()
+                .get(name)
+                .map(|value| value.to_str().unwrap_or("?"))
+        };
         // A hostile site can point its own name at 127.0.0.1, but the browser then sends that name.
         let host = header(header::HOST).unwrap_or_default();
-        if host != self.address.to_string() && host != format!("localhost:{}", self.address.port()) {
+        if host != self.address.to_string() && host != format!("localhost:{}", self.address.port())
+        {
             return Code::Forbidden.fail("this page answers only under its own loopback address");
         }
-        if header(header::ORIGIN).is_some_and(|origin| origin.strip_prefix("http://") != Some(host)) {
+        if header(header::ORIGIN).is_some_and(|origin| origin.strip_prefix("http://") != Some(host))
+        {
             return Code::Forbidden.fail("requests from other sites are refused");
         }
-        let Some(given) = header(header::AUTHORIZATION).and_then(|value| value.strip_prefix("Bearer ")) else {
+        let Some(given) =
+            header(header::AUTHORIZATION).and_then(|value| value.strip_prefix("Bearer "))
+        else {
             return Ok(());
         };
-        let for_metrics = self.metrics_token.as_ref().filter(|_| request.uri().path() == "/metrics");
-        if ![Some(&self.token), for_metrics].into_iter().flatten().any(|token| same_secret(given, token)) {
-            return Code::AuthFailed.fail("this token is not the running agent's; `lookback ui` gives the new address");
+        let for_metrics = self
+            .metrics_token
+            .as_ref()
+            .filter(|_| request.uri().path() == "/metrics");
+        if ![Some(&self.token), for_metrics]
+            .into_iter()
+            .flatten()
+            .any(|token| same_secret(given, token))
+        {
+            return Code::AuthFailed.fail(
+                "this token is not the running agent's; `lookback ui` gives the new address",
+            );
         }
         request.extensions_mut().insert(ByToken);
         Ok(())
@@ -129,24 +155,29 @@ impl Gate {
 
     pub(crate) fn guard(self, router: Router) -> Router {
         let gate = Arc::new(self);
-        router.layer(middleware::from_fn(move |mut request: Request, next: Next| {
-            let allowed = gate.check(&mut request);
-            async move {
-                let mut response = match allowed {
-                    Ok(()) => next.run(request).await,
-                    Err(error) => Refusal(error).into_response(),
-                };
-                for (name, value) in [
-                    (header::CONTENT_SECURITY_POLICY, POLICY),
-                    (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
-                    (header::REFERRER_POLICY, "no-referrer"),
-                    (header::CACHE_CONTROL, "no-store"),
-                ] {
-                    response.headers_mut().entry(name).or_insert(HeaderValue::from_static(value));
+        router.layer(middleware::from_fn(
+            move |mut request: Request, next: Next| {
+                let allowed = gate.check(&mut request);
+                async move {
+                    let mut response = match allowed {
+                        Ok(()) => next.run(request).await,
+                        Err(error) => Refusal(error).into_response(),
+                    };
+                    for (name, value) in [
+                        (header::CONTENT_SECURITY_POLICY, POLICY),
+                        (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+                        (header::REFERRER_POLICY, "no-referrer"),
+                        (header::CACHE_CONTROL, "no-store"),
+                    ] {
+                        response
+                            .headers_mut()
+                            .entry(name)
+                            .or_insert(HeaderValue::from_static(value));
+                    }
+                    response
                 }
-                response
-            }
-        }))
+            },
+        ))
     }
 }
 
@@ -157,7 +188,9 @@ fn metrics(call: Call) -> Result<Response> {
 
 fn page_routes() -> Vec<Route> {
     let asset = |&(path, kind, text): &(&'static str, &'static str, &'static str)| {
-        Route::open(Method::GET, path, move || async move { ([(header::CONTENT_TYPE, kind)], text) })
+        Route::open(Method::GET, path, move || async move {
+            ([(header::CONTENT_TYPE, kind)], text)
+        })
     };
     let get = |path: &str, handler| Route::new(Method::GET, path, Who::Owner, handler);
     let api = [
@@ -167,7 +200,12 @@ fn page_routes() -> Vec<Route> {
         get("/page/{provider}/list", browse::list),
         get("/page/{provider}/search", browse::search),
         get("/page/{provider}/versions", browse::versions),
-        Route::new(Method::POST, "/page/{provider}/download", Who::Owner, download::issue),
+        Route::new(
+            Method::POST,
+            "/page/{provider}/download",
+            Who::Owner,
+            download::issue,
+        ),
         Route::open(Method::GET, "/download/{ticket}", download::redeem),
     ];
     ASSETS.iter().map(asset).chain(api).collect()
@@ -182,7 +220,9 @@ impl Agent {
         }
         let (data_dir, token) = (self.client.data_dir(), random_token());
         let metrics_path = data_dir.join("metrics-token");
-        let metrics_token = match std::fs::read_to_string(&metrics_path).ok().filter(|stored| stored.trim().len() >= 32)
+        let metrics_token = match std::fs::read_to_string(&metrics_path)
+            .ok()
+            .filter(|stored| stored.trim().len() >= 32)
         {
             Some(stored) => stored.trim().to_owned(),
             None => Ok::<_, Error>(random_token())
@@ -190,10 +230,19 @@ impl Agent {
         };
         let routes = page_routes().into_iter().chain(routes::owner_routes());
         let guarded = |address| {
-            Gate { address, token: token.clone(), metrics_token: Some(metrics_token) }
-                .guard(routes::router(routes, self.clone()))
+            Gate {
+                address,
+                token: token.clone(),
+                metrics_token: Some(metrics_token),
+            }
+            .guard(routes::router(routes, self.clone()))
         };
-        let page = PageAddress { url: format!("http://{}/#token={token}", server::listen(address, guarded)?) };
+        let page = PageAddress {
+            url: format!(
+                "http://{}/#token={token}",
+                server::listen(address, guarded)?
+            ),
+        };
         json_file::write(&address_path(data_dir), &page)?;
         *self.page.published.lock() = Some(address_path(data_dir));
         Ok(page)
@@ -204,9 +253,15 @@ impl Agent {
             *used = Instant::now();
             return Ok(archive.clone());
         }
-        let archive =
-            Arc::new(self.client.archive(Some(&provider.clone().into()), Reading::Browse, &Monitor::default())?);
-        self.page.archives.lock().insert(provider, (archive.clone(), Instant::now()));
+        let archive = Arc::new(self.client.archive(
+            Some(&provider.clone().into()),
+            Reading::Browse,
+            &Monitor::default(),
+        )?);
+        self.page
+            .archives
+            .lock()
+            .insert(provider, (archive.clone(), Instant::now()));
         Ok(archive)
     }
 }

@@ -31,7 +31,10 @@ const OPENAPI: &str = include_str!("../openapi.json");
 pub(crate) type Handler = fn(Call) -> Result<Response>;
 
 pub(crate) struct Route {
-    #[cfg_attr(not(test), expect(dead_code, reason = "only the test against openapi.json reads it"))]
+    #[cfg_attr(
+        not(test),
+        expect(dead_code, reason = "only the test against openapi.json reads it")
+    )]
     method: Method,
     path: String,
     service: MethodRouter<Arc<Agent>>,
@@ -44,14 +47,25 @@ impl Route {
         path: &str,
         handler: H,
     ) -> Self {
-        let filter = MethodFilter::try_from(method.clone()).expect("only the usual methods are routed");
-        Self { method, path: path.to_owned(), service: on(filter, handler) }
+        let filter =
+            MethodFilter::try_from(method.clone()).expect("only the usual methods are routed");
+        Self {
+            method,
+            path: path.to_owned(),
+            service: on(filter, handler),
+        }
     }
 
     pub(crate) fn new(method: Method, path: &str, who: Who, handler: Handler) -> Self {
-        Self::open(method, path, move |State(agent), request: Request| async move {
-            call::handle(agent, request, who, handler).await.map_err(Refusal)
-        })
+        Self::open(
+            method,
+            path,
+            move |State(agent), request: Request| async move {
+                call::handle(agent, request, who, handler)
+                    .await
+                    .map_err(Refusal)
+            },
+        )
     }
 }
 
@@ -68,11 +82,15 @@ impl IntoResponse for Refusal {
     fn into_response(self) -> Response {
         let status = match self.0.code() {
             Code::AuthFailed => StatusCode::UNAUTHORIZED,
-            Code::Forbidden | Code::RelationshipNotActive | Code::AppendOnly => StatusCode::FORBIDDEN,
+            Code::Forbidden | Code::RelationshipNotActive | Code::AppendOnly => {
+                StatusCode::FORBIDDEN
+            }
             Code::NotFound | Code::SnapshotNotFound | Code::SourceMissing | Code::TargetMissing => {
                 StatusCode::NOT_FOUND
             }
-            Code::InvalidInput | Code::UnsupportedVersion | Code::AmbiguousSource => StatusCode::BAD_REQUEST,
+            Code::InvalidInput | Code::UnsupportedVersion | Code::AmbiguousSource => {
+                StatusCode::BAD_REQUEST
+            }
             Code::HashMismatch | Code::DecryptionFailed => StatusCode::UNPROCESSABLE_ENTITY,
             Code::Conflict | Code::CallsignTaken | Code::RolledBack => StatusCode::CONFLICT,
             Code::TooLarge => StatusCode::PAYLOAD_TOO_LARGE,
@@ -84,7 +102,8 @@ impl IntoResponse for Refusal {
         if status == StatusCode::INTERNAL_SERVER_ERROR {
             tracing::error!("a request failed: {}", self.0);
         }
-        let challenge = (status == StatusCode::UNAUTHORIZED).then_some([(header::WWW_AUTHENTICATE, "Nostr")]);
+        let challenge =
+            (status == StatusCode::UNAUTHORIZED).then_some([(header::WWW_AUTHENTICATE, "Nostr")]);
         (status, challenge, Json(Message::refusal(&self.0))).into_response()
     }
 }
@@ -94,23 +113,58 @@ fn provider_routes() -> Vec<Route> {
     use Who::*;
     let at = |rest: &str| format!("/api/backup/clients/{{callsign}}{rest}");
     vec![
-        Route::open(M::GET, "/api/openapi.json", || async { ([(header::CONTENT_TYPE, "application/json")], OPENAPI) }),
+        Route::open(M::GET, "/api/openapi.json", || async {
+            ([(header::CONTENT_TYPE, "application/json")], OPENAPI)
+        }),
         Route::open(M::POST, "/api/backup/message", messages::post),
         Route::open(M::GET, "/api/backup/ws", messages::upgrade),
         Route::new(M::GET, "/api/backup/settings", Owner, provider::settings),
-        Route::new(M::PUT, "/api/backup/settings", Owner, provider::update_settings),
+        Route::new(
+            M::PUT,
+            "/api/backup/settings",
+            Owner,
+            provider::update_settings,
+        ),
         Route::new(M::GET, "/api/backup/clients", Owner, provider::clients),
         Route::new(M::GET, &at(""), OwnerOrClient, provider::client),
         Route::new(M::PUT, &at(""), Owner, provider::update_client),
         Route::new(M::DELETE, &at(""), Owner, provider::remove_client),
-        Route::new(M::GET, &at("/snapshots"), OwnerOrClient, provider::snapshots),
+        Route::new(
+            M::GET,
+            &at("/snapshots"),
+            OwnerOrClient,
+            provider::snapshots,
+        ),
         Route::new(M::GET, &at("/snapshots/{date}"), Client, provider::manifest),
         Route::open(M::PUT, &at("/snapshots/{date}"), transfer::upload),
-        Route::new(M::DELETE, &at("/snapshots/{date}"), Client, provider::delete_snapshot),
-        Route::new(M::GET, &at("/snapshots/{date}/status"), OwnerOrClient, provider::progress),
-        Route::new(M::GET, &at("/snapshots/{date}/files/{name}"), Client, transfer::download),
-        Route::open(M::PUT, &at("/snapshots/{date}/files/{name}"), transfer::upload),
-        Route::open(M::PUT, &at("/snapshots/{date}/packs/{pack}"), transfer::upload),
+        Route::new(
+            M::DELETE,
+            &at("/snapshots/{date}"),
+            Client,
+            provider::delete_snapshot,
+        ),
+        Route::new(
+            M::GET,
+            &at("/snapshots/{date}/status"),
+            OwnerOrClient,
+            provider::progress,
+        ),
+        Route::new(
+            M::GET,
+            &at("/snapshots/{date}/files/{name}"),
+            Client,
+            transfer::download,
+        ),
+        Route::open(
+            M::PUT,
+            &at("/snapshots/{date}/files/{name}"),
+            transfer::upload,
+        ),
+        Route::open(
+            M::PUT,
+            &at("/snapshots/{date}/packs/{pack}"),
+            transfer::upload,
+        ),
         Route::new(M::GET, &at("/packs"), Client, provider::packs),
         Route::new(M::GET, &at("/packs/{pack}"), Client, transfer::download),
         Route::new(M::POST, &at("/damage"), Client, provider::report_damage),
@@ -125,7 +179,9 @@ fn provider_routes() -> Vec<Route> {
 
 fn client_routes() -> Vec<Route> {
     use Method as M;
-    let route = |method, path: &str, handler| Route::new(method, &format!("/api/backup/{path}"), Who::Owner, handler);
+    let route = |method, path: &str, handler| {
+        Route::new(method, &format!("/api/backup/{path}"), Who::Owner, handler)
+    };
     vec![
         route(M::GET, "providers", client::providers),
         route(M::POST, "providers", client::add_provider),
@@ -147,9 +203,20 @@ pub(crate) fn owner_routes() -> impl Iterator<Item = Route> {
 pub(crate) fn router(routes: impl IntoIterator<Item = Route>, agent: Arc<Agent>) -> Router {
     let add = |router: Router<_>, route: Route| router.route(&route.path, route.service);
     let wrong_method = || async {
-        (StatusCode::METHOD_NOT_ALLOWED, Refusal(Error::new(Code::InvalidInput, "this route takes other methods")))
+        (
+            StatusCode::METHOD_NOT_ALLOWED,
+            Refusal(Error::new(
+                Code::InvalidInput,
+                "this route takes other methods",
+            )),
+        )
     };
-    let unknown = || async { Refusal(Error::new(Code::NotFound, "no such route; /api/openapi.json lists them")) };
+    let unknown = || async {
+        Refusal(Error::new(
+            Code::NotFound,
+            "no such route; /api/openapi.json lists them",
+        ))
+    };
     routes
         .into_iter()
         .fold(Router::new(), add)
@@ -162,7 +229,12 @@ impl Agent {
     fn peer_router(self: &Arc<Self>, as_client: bool) -> Result<Router> {
         self.host.prepare()?;
         self.supervisor.serves_peers();
-        Ok(router(provider_routes().into_iter().chain(client_routes().into_iter().filter(|_| as_client)), self.clone()))
+        Ok(router(
+            provider_routes()
+                .into_iter()
+                .chain(client_routes().into_iter().filter(|_| as_client)),
+            self.clone(),
+        ))
     }
 
     /// Answers peers on `address`. With `as_client`, the owner's routes for this device's own backups are there too.
@@ -179,7 +251,12 @@ impl Agent {
                 tokio::spawn(server::converse(stream, router.clone(), seat));
             }
         };
-        tunnel::keep_line(station, self.host.identity().clone(), self.host.clock().clone(), Arc::new(take));
+        tunnel::keep_line(
+            station,
+            self.host.identity().clone(),
+            self.host.clock().clone(),
+            Arc::new(take),
+        );
         Ok(())
     }
 }
@@ -195,7 +272,11 @@ mod tests {
         let document: serde_json::Value = serde_json::from_str(OPENAPI).unwrap();
         let mut described = BTreeSet::new();
         for (path, item) in document["paths"].as_object().unwrap() {
-            let methods = item.as_object().unwrap().keys().filter(|key| *key != "parameters");
+            let methods = item
+                .as_object()
+                .unwrap()
+                .keys()
+                .filter(|key| *key != "parameters");
             described.extend(methods.map(|method| (method.to_uppercase(), path.clone())));
         }
         let routed = owner_routes().map(|route| (route.method.to_string(), route.path));

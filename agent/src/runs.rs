@@ -10,8 +10,8 @@ use std::{
 
 use jiff::Timestamp;
 use lookback_core::{
-    About, BackupOptions, Callsign, Code, Counter, Error, FolderConfig, Monitor, Overwrite, ProviderConfig, Reading,
-    Restore, Restored, Result, SnapshotId, SourceTag, text,
+    About, BackupOptions, Callsign, Code, Counter, Error, FolderConfig, Monitor, Overwrite,
+    ProviderConfig, Reading, Restore, Restored, Result, SnapshotId, SourceTag, text,
 };
 use parking_lot::{Condvar, Mutex};
 use serde_json::{Value, json};
@@ -43,10 +43,17 @@ impl Run {
     /// `None` if the walk takes too long to wait for.
     pub(crate) fn wait_for_id(&self) -> Result<Option<SnapshotId>> {
         let started = Instant::now();
-        while self.monitor.snapshot_id().is_none() && self.outcome.get().is_none() && started.elapsed() < ID_PATIENCE {
+        while self.monitor.snapshot_id().is_none()
+            && self.outcome.get().is_none()
+            && started.elapsed() < ID_PATIENCE
+        {
             thread::sleep(Duration::from_millis(10));
         }
-        self.outcome.get().cloned().transpose().map(|_| self.monitor.snapshot_id())
+        self.outcome
+            .get()
+            .cloned()
+            .transpose()
+            .map(|_| self.monitor.snapshot_id())
     }
 
     fn progress(&self) -> Value {
@@ -95,12 +102,23 @@ impl Runs {
     }
 
     pub(crate) fn started_at(&self, job: &JobHealth) -> Option<Timestamp> {
-        let is_its = |run: &&Arc<Run>| run.provider == job.provider && text::escape_path(&run.folder) == job.folder;
-        self.active.lock().values().find(is_its).map(|run| run.started_at)
+        let is_its = |run: &&Arc<Run>| {
+            run.provider == job.provider && text::escape_path(&run.folder) == job.folder
+        };
+        self.active
+            .lock()
+            .values()
+            .find(is_its)
+            .map(|run| run.started_at)
     }
 
     pub(crate) fn backups(&self) -> Vec<Value> {
-        self.active.lock().values().filter(|run| run.reason != Some(Reason::Drill)).map(|run| run.progress()).collect()
+        self.active
+            .lock()
+            .values()
+            .filter(|run| run.reason != Some(Reason::Drill))
+            .map(|run| run.progress())
+            .collect()
     }
 
     pub(crate) fn restore(&self) -> Option<Value> {
@@ -108,11 +126,19 @@ impl Runs {
     }
 
     pub(crate) fn cancel_all(&self) {
-        self.active.lock().values().chain(&*self.restore.lock()).for_each(|run| run.monitor.cancel());
+        self.active
+            .lock()
+            .values()
+            .chain(&*self.restore.lock())
+            .for_each(|run| run.monitor.cancel());
     }
 
     pub(crate) fn wait_until_idle(&self, at_most: Duration) {
-        self.ended.wait_while_for(&mut self.active.lock(), |active| !active.is_empty(), at_most);
+        self.ended.wait_while_for(
+            &mut self.active.lock(),
+            |active| !active.is_empty(),
+            at_most,
+        );
     }
 }
 
@@ -129,9 +155,22 @@ pub(crate) struct RestoreOrder {
 }
 
 impl Agent {
-    fn new_run(&self, folder: PathBuf, provider: &Callsign, reason: Option<Reason>, monitor: Monitor) -> Arc<Run> {
+    fn new_run(
+        &self,
+        folder: PathBuf,
+        provider: &Callsign,
+        reason: Option<Reason>,
+        monitor: Monitor,
+    ) -> Arc<Run> {
         let started_at = self.client.clock().now();
-        Arc::new(Run { folder, provider: provider.clone(), reason, started_at, monitor, outcome: OnceLock::new() })
+        Arc::new(Run {
+            folder,
+            provider: provider.clone(),
+            reason,
+            started_at,
+            monitor,
+            outcome: OnceLock::new(),
+        })
     }
 
     /// Starts a backup or drill, or returns the backup of that folder to that provider that is under way.
@@ -141,13 +180,21 @@ impl Agent {
         provider: &ProviderConfig,
         reason: Reason,
     ) -> Arc<Run> {
-        let (key, mut active) = ((folder.source, provider.provider_callsign.clone()), self.runs.active.lock());
+        let (key, mut active) = (
+            (folder.source, provider.provider_callsign.clone()),
+            self.runs.active.lock(),
+        );
         match active.get(&key) {
             Some(drill) if drill.reason == Some(Reason::Drill) => drill.monitor.cancel(),
             Some(backup) => return backup.clone(),
             None => {}
         }
-        let run = self.new_run(folder.path.clone(), &key.1, Some(reason), Monitor::default());
+        let run = self.new_run(
+            folder.path.clone(),
+            &key.1,
+            Some(reason),
+            Monitor::default(),
+        );
         active.insert(key.clone(), run.clone());
         let (agent, folder, handle) = (self.clone(), folder.clone(), run.clone());
         thread::spawn(move || {
@@ -156,11 +203,15 @@ impl Agent {
             }
             // A panic must show as a failed run, and not as one that never ends.
             let work = std::panic::AssertUnwindSafe(|| agent.carry_out(&folder, &run, reason));
-            let outcome =
-                std::panic::catch_unwind(work).unwrap_or_else(|_| Code::Io.fail("lookback has a bug: the run crashed"));
+            let outcome = std::panic::catch_unwind(work)
+                .unwrap_or_else(|_| Code::Io.fail("lookback has a bug: the run crashed"));
             agent.supervisor.note_end(&key, reason, outcome.is_ok());
             let _ = run.outcome.set(outcome);
-            agent.runs.active.lock().retain(|_, other| !Arc::ptr_eq(other, &run));
+            agent
+                .runs
+                .active
+                .lock()
+                .retain(|_, other| !Arc::ptr_eq(other, &run));
             agent.runs.ended.notify_all();
             agent.supervisor.wake();
         });
@@ -171,26 +222,46 @@ impl Agent {
         let (shown, provider) = (text::escape_path(&folder.path), &run.provider);
         if reason == Reason::Drill {
             let damage = self.client.drill(folder, provider, &run.monitor)?;
-            damage.into_iter().for_each(|damage| tracing::warn!("{shown} at {provider}: {damage}"));
+            damage
+                .into_iter()
+                .for_each(|damage| tracing::warn!("{shown} at {provider}: {damage}"));
             return Ok(());
         }
         let mut options = BackupOptions::default();
         options.skip_unchanged = reason == Reason::Scheduled;
         options.upload_bytes_per_second = self.supervisor.upload_limit();
-        let before = self.client.job_state(folder.source, provider).last_error.map(|error| error.code());
-        let outcome = self.client.back_up(&folder.path, &provider.clone().into(), &options, &run.monitor);
+        let before = self
+            .client
+            .job_state(folder.source, provider)
+            .last_error
+            .map(|error| error.code());
+        let outcome = self.client.back_up(
+            &folder.path,
+            &provider.clone().into(),
+            &options,
+            &run.monitor,
+        );
         match &outcome {
             Ok(summary) if summary.unchanged => {
-                tracing::info!("{shown} has not changed since {} at {provider}", summary.snapshot_id)
+                tracing::info!(
+                    "{shown} has not changed since {} at {provider}",
+                    summary.snapshot_id
+                )
             }
             Ok(summary) => {
-                let (files, sent) = (text::count(summary.total_files, "file"), text::size(summary.uploaded_bytes));
+                let (files, sent) = (
+                    text::count(summary.total_files, "file"),
+                    text::size(summary.uploaded_bytes),
+                );
                 tracing::info!(
                     "{shown} to {provider}: snapshot {} is {}, {files}, {sent} sent",
                     summary.snapshot_id,
                     summary.status
                 );
-                summary.out_of_room.iter().for_each(|error| tracing::warn!("{error}"));
+                summary
+                    .out_of_room
+                    .iter()
+                    .for_each(|error| tracing::warn!("{error}"));
                 run.monitor
                     .problems()
                     .iter()
@@ -199,7 +270,9 @@ impl Agent {
             }
             // Retries are quiet: the same failure is logged once.
             Err(error) if Some(error.code()) == before || error.code() == Code::Cancelled => {}
-            Err(error) => tracing::info!("{shown} to {provider} has not worked, and will be tried again: {error}"),
+            Err(error) => tracing::info!(
+                "{shown} to {provider} has not worked, and will be tried again: {error}"
+            ),
         }
         outcome.map(drop)
     }
@@ -207,17 +280,30 @@ impl Agent {
     /// Returns once the restore is known to be possible.
     pub(crate) fn start_restore(self: &Arc<Self>, order: RestoreOrder) -> Result<About> {
         let monitor = Monitor::default();
-        let archive = self.client.archive(Some(&order.provider.clone().into()), Reading::Bulk, &monitor)?;
+        let archive = self.client.archive(
+            Some(&order.provider.clone().into()),
+            Reading::Bulk,
+            &monitor,
+        )?;
         let snapshot = archive.open(&archive.select(&order.id, order.source.as_deref())?)?;
-        order.paths.iter().try_for_each(|path| snapshot.find(path).map(drop))?;
+        order
+            .paths
+            .iter()
+            .try_for_each(|path| snapshot.find(path).map(drop))?;
         let (about, settings) = (snapshot.about().clone(), self.client.settings()?);
-        let into =
-            order.into.clone().map_or_else(|| settings.folder_of(&about).map(|folder| folder.path.clone()), Ok)?;
-        let (own_folders, excludes) = (self.client.own_folders(None)?, settings.excludes_for(&into));
+        let into = order.into.clone().map_or_else(
+            || settings.folder_of(&about).map(|folder| folder.path.clone()),
+            Ok,
+        )?;
+        let (own_folders, excludes) =
+            (self.client.own_folders(None)?, settings.excludes_for(&into));
         let run = self.new_run(into.clone(), &order.provider, None, monitor);
         {
             let mut current = self.runs.restore.lock();
-            if current.as_ref().is_some_and(|run| run.outcome.get().is_none()) {
+            if current
+                .as_ref()
+                .is_some_and(|run| run.outcome.get().is_none())
+            {
                 return Code::Conflict.fail("another restore is under way");
             }
             *current = Some(run.clone());
@@ -240,14 +326,16 @@ impl Agent {
                 plan.carry_out()
             };
             let outcome = work().map(|restored| {
-                restored
-                    .displaced_to
-                    .iter()
-                    .for_each(|path| tracing::info!("what was displaced is in {}", text::escape_path(path)));
+                restored.displaced_to.iter().for_each(|path| {
+                    tracing::info!("what was displaced is in {}", text::escape_path(path))
+                });
             });
             let _ = run.outcome.set(outcome.clone());
             let _ = started.send(outcome);
         });
-        verdict.recv().unwrap_or_else(|_| Err(Error::new(Code::Io, "the restore's thread died"))).map(|()| about)
+        verdict
+            .recv()
+            .unwrap_or_else(|_| Err(Error::new(Code::Io, "the restore's thread died")))
+            .map(|()| about)
     }
 }

@@ -87,22 +87,31 @@ impl Agent {
         let data_dir = self.client.data_dir();
         // `status` takes the lock for an instant to see whether it is held, so one miss proves nothing.
         let take = || {
-            Lock::try_take(&data_dir.join(LOCK))
-                .inspect(|lock| thread::sleep(Duration::from_millis(if lock.is_none() { 20 } else { 0 })))
+            Lock::try_take(&data_dir.join(LOCK)).inspect(|lock| {
+                thread::sleep(Duration::from_millis(if lock.is_none() { 20 } else { 0 }))
+            })
         };
         let Some(lock) = (0..5).find_map(|_| take().transpose()).transpose()? else {
-            let advice = "`lookback folder add` gives it another folder, and `lookback ui` opens its page";
-            return Code::Conflict
-                .fail(format!("an agent is already running on {}; {advice}", text::escape_path(data_dir)));
+            let advice =
+                "`lookback folder add` gives it another folder, and `lookback ui` opens its page";
+            return Code::Conflict.fail(format!(
+                "an agent is already running on {}; {advice}",
+                text::escape_path(data_dir)
+            ));
         };
         let mut state = self.supervisor.state.lock();
-        (state._lock, state.schedules, state.upload_limit) = (Some(lock), true, upload_bytes_per_second);
+        (state._lock, state.schedules, state.upload_limit) =
+            (Some(lock), true, upload_bytes_per_second);
         Ok(())
     }
 
     /// Has a folder backed up to each of its providers at the next chance, due or not.
     pub fn back_up_soon(&self, source: SourceTag) {
-        self.supervisor.state.lock().wanted.insert(source, HashSet::new());
+        self.supervisor
+            .state
+            .lock()
+            .wanted
+            .insert(source, HashSet::new());
         self.supervisor.wake();
     }
 
@@ -113,7 +122,10 @@ impl Agent {
             loop {
                 let sleep = agent.round();
                 let mut state = agent.supervisor.state.lock();
-                agent.supervisor.bell.wait_while_for(&mut state, |state| !state.woken, sleep);
+                agent
+                    .supervisor
+                    .bell
+                    .wait_while_for(&mut state, |state| !state.woken, sleep);
                 state.woken = false;
                 if state.stopping {
                     return;
@@ -137,17 +149,29 @@ impl Agent {
         let outcome = self.start_due_jobs();
         let error = outcome.as_ref().err().map(ToString::to_string);
         if std::mem::replace(&mut self.supervisor.state.lock().last_error, error.clone()) != error {
-            error.iter().for_each(|error| tracing::error!("no backups are being made: {error}"));
+            error
+                .iter()
+                .for_each(|error| tracing::error!("no backups are being made: {error}"));
         }
         self.maintain_store();
         let schedules = self.supervisor.state.lock().schedules;
         self.raise_alerts(schedules, error);
         self.page.close_idle_archives();
-        self.supervisor.mount.try_lock().as_deref().into_iter().flatten().for_each(Mount::rest_if_unused);
+        self.supervisor
+            .mount
+            .try_lock()
+            .as_deref()
+            .into_iter()
+            .flatten()
+            .for_each(Mount::rest_if_unused);
         if self.runs.is_idle() {
             crate::priority::release_memory();
         }
-        Duration::from_secs(outcome.unwrap_or(MAX_SLEEP_SECONDS).clamp(1, MAX_SLEEP_SECONDS) as u64)
+        Duration::from_secs(
+            outcome
+                .unwrap_or(MAX_SLEEP_SECONDS)
+                .clamp(1, MAX_SLEEP_SECONDS) as u64,
+        )
     }
 
     /// Returns the seconds until the next is due.
@@ -158,28 +182,46 @@ impl Agent {
             return Ok(sleep);
         }
         let (settings, mut jobs) = (self.client.settings()?, self.client.jobs()?);
-        jobs.retain(|(folder, provider)| settings.enabled && folder.scheduled && !provider.is_stopped_by_user());
-        state.watches.retain(|source, _| jobs.iter().any(|(folder, _)| folder.source == *source && folder.watch));
+        jobs.retain(|(folder, provider)| {
+            settings.enabled && folder.scheduled && !provider.is_stopped_by_user()
+        });
+        state.watches.retain(|source, _| {
+            jobs.iter()
+                .any(|(folder, _)| folder.source == *source && folder.watch)
+        });
         for (folder, provider) in &jobs {
             if folder.watch {
-                state.watches.entry(folder.source).or_insert_with(|| Watch::start(self, folder.clone()));
+                state
+                    .watches
+                    .entry(folder.source)
+                    .or_insert_with(|| Watch::start(self, folder.clone()));
             }
-            let (key, now) = ((folder.source, provider.provider_callsign.clone()), clock.now());
+            let (key, now) = (
+                (folder.source, provider.provider_callsign.clone()),
+                clock.now(),
+            );
             if self.runs.is_active(&key) {
                 continue;
             }
-            let (record, interval) = (self.client.job_state(folder.source, &key.1), provider.interval_for(folder));
+            let (record, interval) = (
+                self.client.job_state(folder.source, &key.1),
+                provider.interval_for(folder),
+            );
             let mut wait = -clock.since(schedule::next_run(&record, interval, now));
-            if let Some((then, _)) =
-                state.started.get(&key).filter(|(then, seen)| *seen == record.last_attempt && *then <= now)
+            if let Some((then, _)) = state
+                .started
+                .get(&key)
+                .filter(|(then, seen)| *seen == record.last_attempt && *then <= now)
             {
                 wait = wait.max(MIN_PAUSE_SECONDS.min(interval as i64) - clock.since(*then));
             }
-            let wanted = state.wanted.get_mut(&folder.source).is_some_and(|started| started.insert(key.clone()));
-            let drill_rested = state
-                .failed_drills
-                .get_mut(&key)
-                .is_none_or(|then| clock.since(*then.get_or_insert(now)).abs() >= DRILL_RETRY_SECONDS);
+            let wanted = state
+                .wanted
+                .get_mut(&folder.source)
+                .is_some_and(|started| started.insert(key.clone()));
+            let drill_rested = state.failed_drills.get_mut(&key).is_none_or(|then| {
+                clock.since(*then.get_or_insert(now)).abs() >= DRILL_RETRY_SECONDS
+            });
             if wanted || wait <= 0 {
                 state.started.insert(key, (now, record.last_attempt));
                 self.start_run(folder, provider, Reason::Scheduled);
@@ -195,7 +237,9 @@ impl Agent {
     fn maintain_store(self: &Arc<Self>) {
         let (clock, mut state) = (self.client.clock(), self.supervisor.state.lock());
         if !state.serves_peers
-            || state.maintained_at.is_some_and(|then| clock.since(then).abs() < MAINTENANCE_INTERVAL_SECONDS)
+            || state
+                .maintained_at
+                .is_some_and(|then| clock.since(then).abs() < MAINTENANCE_INTERVAL_SECONDS)
         {
             return;
         }
@@ -209,9 +253,9 @@ impl Agent {
         thread::spawn(move || {
             crate::priority::step_back();
             match agent.host.maintain(false) {
-                Ok(damage) => damage
-                    .iter()
-                    .for_each(|(client, packs)| tracing::warn!("client {client} has {packs} damaged packs")),
+                Ok(damage) => damage.iter().for_each(|(client, packs)| {
+                    tracing::warn!("client {client} has {packs} damaged packs")
+                }),
                 Err(error) => tracing::warn!("the store could not be looked after: {error}"),
             }
             agent.supervisor.serves_peers();
@@ -230,13 +274,16 @@ impl Agent {
             let (mut pause, mut last_error) = (1, None);
             loop {
                 let (ended, end) = std::sync::mpsc::channel();
-                let mounted =
-                    agent.client.archive(target.as_ref(), Reading::Browse, &Monitor::default()).and_then(|archive| {
+                let mounted = agent
+                    .client
+                    .archive(target.as_ref(), Reading::Browse, &Monitor::default())
+                    .and_then(|archive| {
                         // Fetched first, so that the lock below is not held across a request.
                         archive.list(lookback_core::Manifests::None)?;
                         let mut slot = agent.supervisor.mount.lock();
                         if !agent.supervisor.state.lock().stopping {
-                            *slot = Some(Mount::start(archive, &path, &options, move || drop(ended))?);
+                            *slot =
+                                Some(Mount::start(archive, &path, &options, move || drop(ended))?);
                             tracing::info!("your snapshots are in {}", text::escape_path(&path));
                         }
                         Ok(())

@@ -48,32 +48,49 @@ impl Watch {
 }
 
 fn add_watches(agent: &Agent, folder: &FolderConfig, inotify: &Inotify) -> Result<()> {
-    let changes = Flags::IN_MODIFY | Flags::IN_ATTRIB | Flags::IN_CREATE | Flags::IN_DELETE | Flags::IN_MOVE;
+    let changes =
+        Flags::IN_MODIFY | Flags::IN_ATTRIB | Flags::IN_CREATE | Flags::IN_DELETE | Flags::IN_MOVE;
     for path in agent.client.subfolders(folder)? {
-        if inotify.add_watch(&path, changes | Flags::IN_ONLYDIR | Flags::IN_DONT_FOLLOW) == Err(Errno::ENOSPC) {
-            return lookback_core::Code::TooLarge.fail("it has more folders than fs.inotify.max_user_watches allows");
+        if inotify.add_watch(&path, changes | Flags::IN_ONLYDIR | Flags::IN_DONT_FOLLOW)
+            == Err(Errno::ENOSPC)
+        {
+            return lookback_core::Code::TooLarge
+                .fail("it has more folders than fs.inotify.max_user_watches allows");
         }
     }
     Ok(())
 }
 
 fn watch(agent: &Agent, folder: &FolderConfig, wanted: &Weak<()>) -> Result<()> {
-    let inotify = Inotify::init(InitFlags::IN_CLOEXEC | InitFlags::IN_NONBLOCK).at("watch", &folder.path)?;
+    let inotify =
+        Inotify::init(InitFlags::IN_CLOEXEC | InitFlags::IN_NONBLOCK).at("watch", &folder.path)?;
     add_watches(agent, folder, &inotify)?;
     // For what changed while nobody was watching.
     agent.back_up_soon(folder.source);
     let (mut changing_since, mut new_folders) = (None::<Instant>, false);
     while wanted.strong_count() > 0 {
-        let timeout = if changing_since.is_some() { QUIET_MILLISECONDS } else { CHECK_MILLISECONDS };
-        let _ = poll(&mut [PollFd::new(inotify.as_fd(), PollFlags::POLLIN)], PollTimeout::from(timeout));
+        let timeout = if changing_since.is_some() {
+            QUIET_MILLISECONDS
+        } else {
+            CHECK_MILLISECONDS
+        };
+        let _ = poll(
+            &mut [PollFd::new(inotify.as_fd(), PollFlags::POLLIN)],
+            PollTimeout::from(timeout),
+        );
         let events = inotify.read_events().unwrap_or_default();
-        new_folders |= events
-            .iter()
-            .any(|event| event.mask.intersects(Flags::IN_ISDIR | Flags::IN_Q_OVERFLOW | Flags::IN_IGNORED));
+        new_folders |= events.iter().any(|event| {
+            event
+                .mask
+                .intersects(Flags::IN_ISDIR | Flags::IN_Q_OVERFLOW | Flags::IN_IGNORED)
+        });
         if !events.is_empty() {
             changing_since.get_or_insert_with(Instant::now);
         }
-        if changing_since.take_if(|since| events.is_empty() || since.elapsed() > MAX_DELAY).is_some() {
+        if changing_since
+            .take_if(|since| events.is_empty() || since.elapsed() > MAX_DELAY)
+            .is_some()
+        {
             if std::mem::take(&mut new_folders) {
                 add_watches(agent, folder, &inotify)?;
             }

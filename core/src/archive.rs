@@ -18,7 +18,8 @@ pub use self::{
     verify::Verified,
 };
 use crate::{
-    Code, Error, Identity, Listed, Manifests, Monitor, Origin, Result, Snapshot, SnapshotId, SourceTag, Status,
+    Code, Error, Identity, Listed, Manifests, Monitor, Origin, Result, Snapshot, SnapshotId,
+    SourceTag, Status,
     crypto::Cipher,
     geogram,
     packed::{
@@ -78,8 +79,18 @@ pub struct Archive {
 }
 
 impl Archive {
-    pub(crate) fn new(origin: Arc<dyn Origin>, identity: Identity, monitor: Monitor, extras: Extras) -> Self {
-        let fetcher = Fetcher::new(origin.clone(), identity.keyring.clone(), extras.disk.clone(), monitor.clone());
+    pub(crate) fn new(
+        origin: Arc<dyn Origin>,
+        identity: Identity,
+        monitor: Monitor,
+        extras: Extras,
+    ) -> Self {
+        let fetcher = Fetcher::new(
+            origin.clone(),
+            identity.keyring.clone(),
+            extras.disk.clone(),
+            monitor.clone(),
+        );
         Self {
             geogram_files: geogram::Files::new(
                 origin.clone(),
@@ -101,7 +112,15 @@ impl Archive {
 
     /// An archive over a provider, with no caches on disk and nothing to fall back on.
     pub(crate) fn over(provider: Arc<dyn Provider>, identity: Identity, monitor: Monitor) -> Self {
-        Self::new(provider.clone(), identity, monitor, Extras { provider: Some(provider), ..Extras::default() })
+        Self::new(
+            provider.clone(),
+            identity,
+            monitor,
+            Extras {
+                provider: Some(provider),
+                ..Extras::default()
+            },
+        )
     }
 
     /// Newest first, unfinished uploads too. With a disk cache, the last list serves while the provider is away.
@@ -111,7 +130,9 @@ impl Archive {
         let remembered = || serde_json::from_slice::<Vec<Listed>>(&disk?.get(CACHED_LIST)?).ok();
         let list = match self.origin.list(manifests) {
             Ok(list) => list,
-            Err(error) if error.code() == Code::ProviderOffline && self.last_list.lock().is_none() => {
+            Err(error)
+                if error.code() == Code::ProviderOffline && self.last_list.lock().is_none() =>
+            {
                 let list = remembered().ok_or_else(|| error.clone())?;
                 tracing::warn!("{error}");
                 tracing::warn!("until it is back, only what has been read before can be read");
@@ -120,16 +141,28 @@ impl Archive {
             }
             Err(error) => return Err(error),
         };
-        let before = self.last_list.lock().replace(list.clone()).or_else(remembered).unwrap_or_default();
-        let generations: HashMap<_, _> =
-            before.iter().map(|old| ((old.snapshot_id, old.sequence), old.generation)).collect();
-        let rewritten =
-            |new: &Listed| generations.get(&(new.snapshot_id, new.sequence)).is_some_and(|old| *old != new.generation);
+        let before = self
+            .last_list
+            .lock()
+            .replace(list.clone())
+            .or_else(remembered)
+            .unwrap_or_default();
+        let generations: HashMap<_, _> = before
+            .iter()
+            .map(|old| ((old.snapshot_id, old.sequence), old.generation))
+            .collect();
+        let rewritten = |new: &Listed| {
+            generations
+                .get(&(new.snapshot_id, new.sequence))
+                .is_some_and(|old| *old != new.generation)
+        };
         if list.iter().any(rewritten) {
             self.drop_caches();
         }
         let current: HashSet<_> = list.iter().map(Listed::version).collect();
-        self.opened.lock().retain(|version, _| current.contains(version));
+        self.opened
+            .lock()
+            .retain(|version, _| current.contains(version));
         if let Some(disk) = disk {
             disk.put(CACHED_LIST, &serde_json::to_vec(&list).unwrap_or_default());
         }
@@ -162,7 +195,10 @@ impl Archive {
     }
 
     pub(crate) fn sealed_manifest(&self, listed: &Listed) -> Result<Bytes> {
-        let name = format!("manifest-{}-{}-{}", listed.snapshot_id, listed.sequence, listed.generation);
+        let name = format!(
+            "manifest-{}-{}-{}",
+            listed.snapshot_id, listed.sequence, listed.generation
+        );
         let disk = self.extras.disk.as_ref();
         let sealed = match listed.manifest.is_empty() {
             false if disk.is_none() => return Ok(Bytes::copy_from_slice(&listed.manifest)),
@@ -180,7 +216,11 @@ impl Archive {
     }
 
     pub(crate) fn packed_manifest(&self, listed: &Listed) -> Result<Manifest> {
-        Manifest::open(&self.manifest_cipher, listed.snapshot_id, &self.sealed_manifest(listed)?)
+        Manifest::open(
+            &self.manifest_cipher,
+            listed.snapshot_id,
+            &self.sealed_manifest(listed)?,
+        )
     }
 
     /// Reads and authenticates a manifest. No index page or content is fetched.
@@ -192,7 +232,8 @@ impl Archive {
             match listed.format {
                 1 => {
                     let sealed = self.sealed_manifest(listed)?;
-                    let (about, reader) = geogram::open(&self.identity, listed, &sealed, self.geogram_files.clone())?;
+                    let (about, reader) =
+                        geogram::open(&self.identity, listed, &sealed, self.geogram_files.clone())?;
                     Ok((about, Box::new(reader)))
                 }
                 2 => {
@@ -200,17 +241,37 @@ impl Archive {
                     let reader = PackedReader::new(self.pages.clone(), manifest.root()?);
                     Ok((manifest.about, Box::new(reader)))
                 }
-                other => Code::UnsupportedVersion.fail(format!("it has format {other}; update lookback to read it")),
+                other => Code::UnsupportedVersion
+                    .fail(format!("it has format {other}; update lookback to read it")),
             }
         };
-        let (about, reader) = open().map_err(|error| error.about(format_args!("snapshot {}", listed.snapshot_id)))?;
-        let snapshot = Snapshot::new(about, reader, self.streams.clone(), self.extras.mirrors.clone());
-        Ok(self.opened.lock().entry(listed.version()).or_insert(snapshot).clone())
+        let (about, reader) =
+            open().map_err(|error| error.about(format_args!("snapshot {}", listed.snapshot_id)))?;
+        let snapshot = Snapshot::new(
+            about,
+            reader,
+            self.streams.clone(),
+            self.extras.mirrors.clone(),
+        );
+        Ok(self
+            .opened
+            .lock()
+            .entry(listed.version())
+            .or_insert(snapshot)
+            .clone())
     }
 
     /// Makes `listed` open as a snapshot that was read some other way.
-    pub(crate) fn preload(&self, listed: &Listed, about: crate::About, reader: Box<dyn crate::snapshot::Reader>) {
-        self.opened.lock().insert(listed.version(), Snapshot::new(about, reader, self.streams.clone(), Arc::default()));
+    pub(crate) fn preload(
+        &self,
+        listed: &Listed,
+        about: crate::About,
+        reader: Box<dyn crate::snapshot::Reader>,
+    ) {
+        self.opened.lock().insert(
+            listed.version(),
+            Snapshot::new(about, reader, self.streams.clone(), Arc::default()),
+        );
     }
 
     /// The sources in `list`, the one backed up last first. Costs one manifest each.
@@ -225,28 +286,42 @@ impl Archive {
                 continue;
             }
             let name = match listed.source.map(|_| self.open(listed)) {
-                Some(Ok(snapshot)) => source_name(&snapshot.about().device, &snapshot.about().folder),
+                Some(Ok(snapshot)) => {
+                    source_name(&snapshot.about().device, &snapshot.about().folder)
+                }
                 Some(Err(error)) if error.code() == Code::WouldBlock => return Err(error),
                 _ => "unnamed".into(),
             };
-            sources.push(Source { name, tag: listed.source });
+            sources.push(Source {
+                name,
+                tag: listed.source,
+            });
         }
         let names: Vec<String> = sources.iter().map(|source| source.name.clone()).collect();
-        for source in sources.iter_mut().filter(|source| names.iter().filter(|name| **name == source.name).count() > 1)
+        for source in sources
+            .iter_mut()
+            .filter(|source| names.iter().filter(|name| **name == source.name).count() > 1)
         {
-            source.name.extend(source.tag.map(|tag| format!("-{tag:.6}")));
+            source
+                .name
+                .extend(source.tag.map(|tag| format!("-{tag:.6}")));
         }
         Ok(sources)
     }
 
     /// The newest complete snapshot of a source. The manifest has the last word on both.
     pub fn latest_of(&self, list: &[Listed], source: Option<SourceTag>) -> Result<Option<Listed>> {
-        for listed in list.iter().filter(|listed| listed.status == Status::Complete && listed.source == source) {
+        for listed in list
+            .iter()
+            .filter(|listed| listed.status == Status::Complete && listed.source == source)
+        {
             if listed.format == 1 && source.is_none() {
                 return Ok(Some(listed.clone()));
             }
             let snapshot = self.open(listed)?;
-            if snapshot.about().status == Status::Complete && (source.is_none() || snapshot.about().source == source) {
+            if snapshot.about().status == Status::Complete
+                && (source.is_none() || snapshot.about().source == source)
+            {
                 return Ok(Some(listed.clone()));
             }
         }
@@ -255,8 +330,15 @@ impl Archive {
 
     /// This device's source that was backed up last, else whichever was.
     pub fn main_source(&self, list: &[Listed]) -> Option<SourceTag> {
-        let complete = || list.iter().filter(|listed| listed.status == Status::Complete);
-        let own = complete().find(|listed| listed.source.is_some_and(|tag| self.extras.own_sources.contains(&tag)));
+        let complete = || {
+            list.iter()
+                .filter(|listed| listed.status == Status::Complete)
+        };
+        let own = complete().find(|listed| {
+            listed
+                .source
+                .is_some_and(|tag| self.extras.own_sources.contains(&tag))
+        });
         own.or(complete().next()).or(list.first())?.source
     }
 
@@ -267,14 +349,23 @@ impl Archive {
         }
         let sources = self.sources(list)?;
         let matching = |rule: &dyn Fn(&str, &str) -> bool| -> Vec<&Source> {
-            sources.iter().filter(|source| name.is_some_and(|name| rule(&source.name, name))).collect()
+            sources
+                .iter()
+                .filter(|source| name.is_some_and(|name| rule(&source.name, name)))
+                .collect()
         };
         let (exact, by_folder) = (matching(&|full, name| full == name), matching(&answers_to));
         if let ([source], _) | (_, [source]) = (&exact[..], &by_folder[..]) {
             return Ok(source.tag);
         }
-        let names = sources.iter().map(|source| &*source.name).collect::<Vec<_>>().join(", ");
-        Code::AmbiguousSource.fail(format!("choose one of this key's folders with --source NAME: {names}"))
+        let names = sources
+            .iter()
+            .map(|source| &*source.name)
+            .collect::<Vec<_>>()
+            .join(", ");
+        Code::AmbiguousSource.fail(format!(
+            "choose one of this key's folders with --source NAME: {names}"
+        ))
     }
 
     /// The snapshot that a person means by an id or `latest`.
@@ -285,20 +376,36 @@ impl Archive {
             self.check_receipts(&list, |held| Some(held) == source)?;
             self.latest_of(&list, source)?
         } else {
-            let id: SnapshotId =
-                id.parse().map_err(|error: Error| Error::new(Code::SnapshotNotFound, error.message()))?;
+            let id: SnapshotId = id
+                .parse()
+                .map_err(|error: Error| Error::new(Code::SnapshotNotFound, error.message()))?;
             list.into_iter().find(|listed| listed.snapshot_id == id)
         };
         found.ok_or_else(|| {
-            let what = if id == "latest" { "complete snapshot here yet".into() } else { format!("snapshot {id}") };
-            Error::new(Code::SnapshotNotFound, format!("there is no {what}; `lookback snapshots` lists them"))
+            let what = if id == "latest" {
+                "complete snapshot here yet".into()
+            } else {
+                format!("snapshot {id}")
+            };
+            Error::new(
+                Code::SnapshotNotFound,
+                format!("there is no {what}; `lookback snapshots` lists them"),
+            )
         })
     }
 
     /// Fails where a source's newest snapshot is older than one that the provider has signed for.
     pub fn check_receipts(&self, list: &[Listed], of: impl Fn(SourceTag) -> bool) -> Result<()> {
-        for held in self.extras.acknowledged.iter().filter(|held| of(held.source) || list.is_empty()) {
-            let newest = self.latest_of(list, Some(held.source))?.map(|listed| self.open(&listed)).transpose()?;
+        for held in self
+            .extras
+            .acknowledged
+            .iter()
+            .filter(|held| of(held.source) || list.is_empty())
+        {
+            let newest = self
+                .latest_of(list, Some(held.source))?
+                .map(|listed| self.open(&listed))
+                .transpose()?;
             if newest.is_none_or(|snapshot| snapshot.about().sequence < held.sequence) {
                 return Code::RolledBack.fail(format!(
                     "the provider signed for snapshot {} and no longer offers it as the newest; unless you deleted \

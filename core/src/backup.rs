@@ -22,8 +22,8 @@ use std::{
 use serde::Serialize;
 
 use crate::{
-    About, Archive, Clock, Code, Counter, Error, Identity, Listed, Manifests, Monitor, PackId, Result, SnapshotId,
-    SourceTag, Status, crypto,
+    About, Archive, Clock, Code, Counter, Error, Identity, Listed, Manifests, Monitor, PackId,
+    Result, SnapshotId, SourceTag, Status, crypto,
     geogram::{self, Dialect},
     local::Selection,
     packed::manifest::Manifest,
@@ -118,11 +118,17 @@ pub(crate) struct Job<'a> {
 }
 
 pub(crate) fn kept_changing() -> Error {
-    Error::new(Code::ChangedWhileRead, "it kept changing while it was read, so what is saved may be inconsistent")
+    Error::new(
+        Code::ChangedWhileRead,
+        "it kept changing while it was read, so what is saved may be inconsistent",
+    )
 }
 
 pub(crate) fn data_lost() -> Error {
-    Error::new(Code::SnapshotNotFound, "the provider keeps losing data that was just sent to it")
+    Error::new(
+        Code::SnapshotNotFound,
+        "the provider keeps losing data that was just sent to it",
+    )
 }
 
 impl Job<'_> {
@@ -149,15 +155,27 @@ impl Job<'_> {
         let archive = self.archive();
         let (prepared, packs) = std::thread::scope(|scope| {
             let packs = scope.spawn(|| self.provider.packs());
-            (self.prepare(&archive), packs.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+            (
+                self.prepare(&archive),
+                packs
+                    .join()
+                    .unwrap_or_else(|panic| std::panic::resume_unwind(panic)),
+            )
         });
         let (mut about, list) = prepared?;
         let cache = cache::Cache::open(self, &archive, &list, packs?, about.sequence)?;
         let scan = scan::scan(self, &cache)?;
         self.check_not_empty(scan.files)?;
         self.check_any_read(scan.files, scan.stale_files)?;
-        if let Some(previous) = cache.describes.as_ref().filter(|_| self.options.skip_unchanged && !scan.changed) {
-            return Ok(Summary { unchanged: true, ..self.summary(previous) });
+        if let Some(previous) = cache
+            .describes
+            .as_ref()
+            .filter(|_| self.options.skip_unchanged && !scan.changed)
+        {
+            return Ok(Summary {
+                unchanged: true,
+                ..self.summary(previous)
+            });
         }
         let begun = self.begin(2, scan.files, scan.bytes)?;
         let shipper = packer::Shipper::new(self, &cache, &begun, &scan);
@@ -165,7 +183,9 @@ impl Job<'_> {
         let out_of_room = shipper.out_of_room();
         let index = index::write(self, &cache, &scan, read, &shipper, &mut about)?;
         if about.total_files == 0 {
-            out_of_room.clone().map_or_else(|| self.check_not_empty(0), Err)?;
+            out_of_room
+                .clone()
+                .map_or_else(|| self.check_not_empty(0), Err)?;
         }
         if out_of_room.is_none() {
             self.check_any_read(about.total_files, index.stale_files)?;
@@ -173,27 +193,39 @@ impl Job<'_> {
         self.conclude(
             &mut about,
             begun.snapshot_id,
-            if out_of_room.is_some() { Status::Partial } else { Status::Complete },
+            if out_of_room.is_some() {
+                Status::Partial
+            } else {
+                Status::Complete
+            },
         );
-        let manifest = Manifest::new(about.clone(), &index.root).seal(&Manifest::cipher(&self.identity.keyring))?;
+        let manifest = Manifest::new(about.clone(), &index.root)
+            .seal(&Manifest::cipher(&self.identity.keyring))?;
         self.commit(&about, manifest, index.packs, out_of_room)
     }
 
     pub(crate) fn archive(&self) -> Archive {
-        Archive::over(self.provider.clone(), self.identity.clone(), self.monitor.clone())
+        Archive::over(
+            self.provider.clone(),
+            self.identity.clone(),
+            self.monitor.clone(),
+        )
     }
 
     /// Starts the manifest, after this source's last snapshot. Also returns the provider's list.
     pub(crate) fn prepare(&self, archive: &Archive) -> Result<(About, Vec<Listed>)> {
         let list = archive.published(Manifests::Newest)?;
-        let parent =
-            match archive.latest_of(&list, Some(self.source)).and_then(|p| p.map(|p| archive.open(&p)).transpose()) {
-                // A damaged snapshot is a reason for a new one, not against it.
-                Err(error) if error.is_damage() => None,
-                other => other?,
-            };
+        let parent = match archive
+            .latest_of(&list, Some(self.source))
+            .and_then(|p| p.map(|p| archive.open(&p)).transpose())
+        {
+            // A damaged snapshot is a reason for a new one, not against it.
+            Err(error) if error.is_damage() => None,
+            other => other?,
+        };
         let offered = parent.as_ref().map_or(0, |parent| parent.about().sequence);
-        self.rolled_back.fetch_or(offered < self.last_sequence, Relaxed);
+        self.rolled_back
+            .fetch_or(offered < self.last_sequence, Relaxed);
         let about = About {
             source: Some(self.source),
             device: self.device.to_owned(),
@@ -202,7 +234,13 @@ impl Job<'_> {
             parents: parent.iter().map(|parent| parent.about().id).collect(),
             note: self.options.note.clone(),
             excludes: self.selection.patterns.clone(),
-            ..About::bare(SnapshotId { date: self.clock.today(), number: 1 }, self.clock.now())
+            ..About::bare(
+                SnapshotId {
+                    date: self.clock.today(),
+                    number: 1,
+                },
+                self.clock.now(),
+            )
         };
         Ok((about, list))
     }
@@ -213,30 +251,57 @@ impl Job<'_> {
             return Ok(());
         }
         let folder = text::escape_path(&self.selection.top.path);
-        Code::SourceMissing
-            .fail(format!("{folder} has no files to save; is its disk mounted? --allow-empty saves it anyway"))
+        Code::SourceMissing.fail(format!(
+            "{folder} has no files to save; is its disk mounted? --allow-empty saves it anyway"
+        ))
     }
 
     /// A snapshot of nothing but old versions is no backup.
     fn check_any_read(&self, files: u64, stale_files: u64) -> Result<()> {
-        let Some(first) = self.monitor.problems().into_iter().next().filter(|_| files > 0 && files == stale_files)
+        let Some(first) = self
+            .monitor
+            .problems()
+            .into_iter()
+            .next()
+            .filter(|_| files > 0 && files == stale_files)
         else {
             return Ok(());
         };
         let folder = text::escape_path(&self.selection.top.path);
-        Code::Unreadable.fail(format!("no file in {folder} can be read; {}: {}", first.path, first.error.message()))
+        Code::Unreadable.fail(format!(
+            "no file in {folder} can be read; {}: {}",
+            first.path,
+            first.error.message()
+        ))
     }
 
     /// Nothing can be said to be backed up of a folder whose top cannot be listed.
     pub(crate) fn check_readable(&self, path: &[u8], error: &Error) -> Result<()> {
-        let folder = || format!("cannot read {}", text::escape_path(&self.selection.top.path));
-        if path.is_empty() { Err(error.clone().about(folder())) } else { Ok(()) }
+        let folder = || {
+            format!(
+                "cannot read {}",
+                text::escape_path(&self.selection.top.path)
+            )
+        };
+        if path.is_empty() {
+            Err(error.clone().about(folder()))
+        } else {
+            Ok(())
+        }
     }
 
     pub(crate) fn begin(&self, format: u32, total_files: u64, total_bytes: u64) -> Result<Begun> {
-        let wanted = (format == 1).then(|| SnapshotId { date: self.clock.today(), number: 1 });
-        let begun =
-            self.provider.begin(&Begin { format, source: Some(self.source), wanted, total_files, total_bytes })?;
+        let wanted = (format == 1).then(|| SnapshotId {
+            date: self.clock.today(),
+            number: 1,
+        });
+        let begun = self.provider.begin(&Begin {
+            format,
+            source: Some(self.source),
+            wanted,
+            total_files,
+            total_bytes,
+        })?;
         self.monitor.set_snapshot_id(begun.snapshot_id);
         Ok(begun)
     }
@@ -273,20 +338,49 @@ impl Job<'_> {
         out_of_room: Option<Error>,
     ) -> Result<Summary> {
         self.monitor.check_cancelled()?;
-        let commit = Commit { id: about.id, outcome: Outcome::of(about, None), manifest, packs };
-        let Committed::Done(signed) = self.provider.commit(&commit)? else { return Err(data_lost()) };
+        let commit = Commit {
+            id: about.id,
+            outcome: Outcome::of(about, None),
+            manifest,
+            packs,
+        };
+        let Committed::Done(signed) = self.provider.commit(&commit)? else {
+            return Err(data_lost());
+        };
         let receipt: Receipt = signed.content()?;
-        if receipt.manifest_sha256 != crypto::sha256_hex(&commit.manifest) || receipt.status != about.status {
-            return Code::HashMismatch.fail("the provider signed for another snapshot than the one that was sent");
+        if receipt.manifest_sha256 != crypto::sha256_hex(&commit.manifest)
+            || receipt.status != about.status
+        {
+            return Code::HashMismatch
+                .fail("the provider signed for another snapshot than the one that was sent");
         }
-        self.monitor.add(Counter::UploadedBytes, (commit.manifest.len() + size_of_val(&*commit.packs)) as u64);
-        Ok(Summary { snapshot_id: receipt.snapshot_id, out_of_room, receipt: Some(*signed), ..self.summary(about) })
+        self.monitor.add(
+            Counter::UploadedBytes,
+            (commit.manifest.len() + size_of_val(&*commit.packs)) as u64,
+        );
+        Ok(Summary {
+            snapshot_id: receipt.snapshot_id,
+            out_of_room,
+            receipt: Some(*signed),
+            ..self.summary(about)
+        })
     }
 }
 
 impl Outcome {
     pub(crate) fn of(about: &About, generation: Option<u32>) -> Self {
-        let About { status, total_files, total_bytes, .. } = *about;
-        Self { status, total_files, total_bytes, generation, remove_blobs: Vec::new() }
+        let About {
+            status,
+            total_files,
+            total_bytes,
+            ..
+        } = *about;
+        Self {
+            status,
+            total_files,
+            total_bytes,
+            generation,
+            remove_blobs: Vec::new(),
+        }
     }
 }

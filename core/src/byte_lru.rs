@@ -12,7 +12,11 @@ pub(crate) struct ByteLru<K, V> {
 
 impl<K: Hash + Eq, V: Clone> ByteLru<K, V> {
     pub(crate) fn new(limit_bytes: usize) -> Self {
-        Self { items: LruCache::unbounded(), used_bytes: 0, limit_bytes }
+        Self {
+            items: LruCache::unbounded(),
+            used_bytes: 0,
+            limit_bytes,
+        }
     }
 
     pub(crate) fn get(&mut self, key: &K) -> Option<V> {
@@ -26,7 +30,10 @@ impl<K: Hash + Eq, V: Clone> ByteLru<K, V> {
     /// The newest item always stays, even where it alone is over the limit.
     pub(crate) fn put(&mut self, key: K, value: V, bytes: usize) {
         self.used_bytes += bytes;
-        self.used_bytes -= self.items.put(key, (value, bytes)).map_or(0, |(_, bytes)| bytes);
+        self.used_bytes -= self
+            .items
+            .put(key, (value, bytes))
+            .map_or(0, |(_, bytes)| bytes);
         while self.used_bytes > self.limit_bytes && self.items.len() > 1 {
             self.used_bytes -= self.items.pop_lru().map_or(0, |(_, (_, bytes))| bytes);
         }

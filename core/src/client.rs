@@ -78,13 +78,25 @@ impl Client {
 
     /// The data dir, the cache and every store on this machine. They are never backed up, restored into or mounted on.
     pub fn own_folders(&self, also: Option<&Target>) -> Result<Vec<PathBuf>> {
-        let known = self.providers()?.into_iter().filter_map(|provider| provider.folder);
-        let stores = known.chain(also.and_then(Target::folder).map(Path::to_owned)).map(|folder| {
-            // A target may be any folder, and the user's other files in it are not ours to pass over.
-            let only_ours = std::fs::read_dir(&folder)
-                .is_ok_and(|mut names| names.all(|name| name.is_ok_and(|name| name.file_name() == "backups")));
-            if only_ours { folder } else { folder.join("backups") }
-        });
-        Ok(stores.chain([self.data_dir.clone(), self.cache_dir.clone()]).collect())
+        let known = self
+            .providers()?
+            .into_iter()
+            .filter_map(|provider| provider.folder);
+        let stores = known
+            .chain(also.and_then(Target::folder).map(Path::to_owned))
+            .map(|folder| {
+                // A target may be any folder, and the user's other files in it are not ours to pass over.
+                let only_ours = std::fs::read_dir(&folder).is_ok_and(|mut names| {
+                    names.all(|name| name.is_ok_and(|name| name.file_name() == "backups"))
+                });
+                if only_ours {
+                    folder
+                } else {
+                    folder.join("backups")
+                }
+            });
+        Ok(stores
+            .chain([self.data_dir.clone(), self.cache_dir.clone()])
+            .collect())
     }
 }

@@ -42,10 +42,13 @@ pub(crate) fn parse_time(text: &str) -> Option<Timestamp> {
 }
 
 /// For `deserialize_with`: an optional time in either dialect.
-pub(crate) fn lenient_time<'de, D: serde::Deserializer<'de>>(input: D) -> Result<Option<Timestamp>, D::Error> {
+pub(crate) fn lenient_time<'de, D: serde::Deserializer<'de>>(
+    input: D,
+) -> Result<Option<Timestamp>, D::Error> {
     let text: Option<String> = serde::Deserialize::deserialize(input)?;
     let parse = |text: String| {
-        parse_time(&text).ok_or_else(|| serde::de::Error::custom(format!("{text:?} is not an ISO 8601 time")))
+        parse_time(&text)
+            .ok_or_else(|| serde::de::Error::custom(format!("{text:?} is not an ISO 8601 time")))
     };
     text.map(parse).transpose()
 }

@@ -36,7 +36,9 @@ pub(crate) fn sha256_hex(bytes: &[u8]) -> String {
 /// HKDF-SHA256 with no salt.
 pub(crate) fn derive(material: &[u8], label: &str) -> Secret {
     let mut key = Secret::default();
-    Hkdf::<Sha256>::new(None, material).expand(label.as_bytes(), &mut *key).expect("32 bytes is a valid length");
+    Hkdf::<Sha256>::new(None, material)
+        .expand(label.as_bytes(), &mut *key)
+        .expect("32 bytes is a valid length");
     key
 }
 
@@ -58,9 +60,17 @@ pub(crate) struct Keyring {
 impl Keyring {
     pub(crate) fn new(secret: SecretKey) -> Self {
         let context = Secp256k1::signing_only();
-        let public = secret.x_only_public_key(&context).0.public_key(Parity::Even);
+        let public = secret
+            .x_only_public_key(&context)
+            .0
+            .public_key(Parity::Even);
         let identity_key = derive(&secret.secret_bytes(), "lookback v2 chunk identity");
-        Self { context, secret, public, identity_key }
+        Self {
+            context,
+            secret,
+            public,
+            identity_key,
+        }
     }
 
     /// A key for one purpose, from the secret bytes.
@@ -80,7 +90,10 @@ impl Keyring {
 
     /// The Geogram app's way to a manifest key: SHA-256 of the label and the secret bytes.
     pub(crate) fn hashed_cipher(&self, label: &str) -> Cipher {
-        let digest = Sha256::new().chain_update(label).chain_update(self.secret.secret_bytes()).finalize();
+        let digest = Sha256::new()
+            .chain_update(label)
+            .chain_update(self.secret.secret_bytes())
+            .finalize();
         Cipher::new(&Zeroizing::new(digest.into()))
     }
 
@@ -91,7 +104,10 @@ impl Keyring {
                 break secret;
             }
         };
-        let sealed = (secret.public_key(&self.context).serialize(), derive(&*ecdh(&self.public, &secret), label));
+        let sealed = (
+            secret.public_key(&self.context).serialize(),
+            derive(&*ecdh(&self.public, &secret), label),
+        );
         secret.non_secure_erase();
         sealed
     }
@@ -110,7 +126,10 @@ impl Drop for Keyring {
 }
 
 fn not_authentic() -> Error {
-    Error::new(Code::DecryptionFailed, "the stored data does not authenticate: it is damaged, or from another key")
+    Error::new(
+        Code::DecryptionFailed,
+        "the stored data does not authenticate: it is damaged, or from another key",
+    )
 }
 
 /// ChaCha20-Poly1305 under one key.
@@ -122,15 +141,29 @@ impl Cipher {
     }
 
     /// Encrypts `buffer[from..]` where it lies, and appends the tag.
-    pub(crate) fn seal_tail(&self, nonce: [u8; NONCE_BYTES], buffer: &mut Vec<u8>, from: usize) -> Result<()> {
-        let tag = self.0.encrypt_inout_detached(&nonce.into(), &[], (&mut buffer[from..]).into());
+    pub(crate) fn seal_tail(
+        &self,
+        nonce: [u8; NONCE_BYTES],
+        buffer: &mut Vec<u8>,
+        from: usize,
+    ) -> Result<()> {
+        let tag = self
+            .0
+            .encrypt_inout_detached(&nonce.into(), &[], (&mut buffer[from..]).into());
         buffer.extend_from_slice(&tag.map_err(|_| too_long())?);
         Ok(())
     }
 
     /// Opens `buffer[from..]` where it lies, and cuts off the tag: for messages too large to copy.
-    pub(crate) fn open_tail(&self, nonce: [u8; NONCE_BYTES], buffer: &mut Vec<u8>, from: usize) -> Result<()> {
-        let (body, tag) = buffer[from..].split_last_chunk_mut::<TAG_BYTES>().ok_or_else(not_authentic)?;
+    pub(crate) fn open_tail(
+        &self,
+        nonce: [u8; NONCE_BYTES],
+        buffer: &mut Vec<u8>,
+        from: usize,
+    ) -> Result<()> {
+        let (body, tag) = buffer[from..]
+            .split_last_chunk_mut::<TAG_BYTES>()
+            .ok_or_else(not_authentic)?;
         self.0
             .decrypt_inout_detached(&nonce.into(), &[], body.into(), &Tag::from(*tag))
             .map_err(|_| not_authentic())?;
@@ -141,13 +174,29 @@ impl Cipher {
     /// A random nonce, then ciphertext and tag.
     pub(crate) fn seal_message(&self, bound_to: &[u8], plaintext: &[u8]) -> Result<Vec<u8>> {
         let nonce = random::<NONCE_BYTES>();
-        let sealed = self.0.encrypt(&Nonce::from(nonce), Payload { msg: plaintext, aad: bound_to });
+        let sealed = self.0.encrypt(
+            &Nonce::from(nonce),
+            Payload {
+                msg: plaintext,
+                aad: bound_to,
+            },
+        );
         Ok([&nonce[..], &sealed.map_err(|_| too_long())?].concat())
     }
 
     pub(crate) fn open_message(&self, bound_to: &[u8], message: &[u8]) -> Result<Vec<u8>> {
-        let (nonce, sealed) = message.split_first_chunk::<NONCE_BYTES>().ok_or_else(not_authentic)?;
-        self.0.decrypt(&Nonce::from(*nonce), Payload { msg: sealed, aad: bound_to }).map_err(|_| not_authentic())
+        let (nonce, sealed) = message
+            .split_first_chunk::<NONCE_BYTES>()
+            .ok_or_else(not_authentic)?;
+        self.0
+            .decrypt(
+                &Nonce::from(*nonce),
+                Payload {
+                    msg: sealed,
+                    aad: bound_to,
+                },
+            )
+            .map_err(|_| not_authentic())
     }
 }
 
@@ -156,7 +205,8 @@ pub(crate) struct FrameCipher(ring::aead::LessSafeKey);
 
 impl FrameCipher {
     pub(crate) fn new(key: &Secret) -> Self {
-        let key = ring::aead::UnboundKey::new(&ring::aead::CHACHA20_POLY1305, &**key).expect("it has 32 bytes");
+        let key = ring::aead::UnboundKey::new(&ring::aead::CHACHA20_POLY1305, &**key)
+            .expect("it has 32 bytes");
         Self(ring::aead::LessSafeKey::new(key))
     }
 
@@ -180,7 +230,9 @@ impl FrameCipher {
 
     pub(crate) fn open(&self, offset: u32, sealed: &[u8]) -> Result<Vec<u8>> {
         let mut buffer = sealed.to_vec();
-        let opened = self.0.open_in_place(Self::nonce(offset), ring::aead::Aad::empty(), &mut buffer);
+        let opened =
+            self.0
+                .open_in_place(Self::nonce(offset), ring::aead::Aad::empty(), &mut buffer);
         let len = opened.map_err(|_| not_authentic())?.len();
         buffer.truncate(len);
         Ok(buffer)
@@ -188,5 +240,8 @@ impl FrameCipher {
 }
 
 fn too_long() -> Error {
-    Error::new(Code::EncryptionFailed, "the message is too long for the cipher")
+    Error::new(
+        Code::EncryptionFailed,
+        "the message is too long for the cipher",
+    )
 }

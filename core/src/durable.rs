@@ -19,7 +19,9 @@ pub(crate) const TEMP_PREFIX: &str = ".tmp-";
 pub(crate) const UNCACHED_BYTES: u64 = 8 << 20;
 
 fn parent(path: &Path) -> &Path {
-    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
+    path.parent()
+        .filter(|parent| !parent.as_os_str().is_empty())
+        .unwrap_or(Path::new("."))
 }
 
 /// Makes the renames and removals in the folder that holds `path` permanent.
@@ -52,10 +54,16 @@ pub struct NewFile {
 impl NewFile {
     pub fn create(path: &Path) -> Result<Self> {
         create_folder(parent(path))?;
-        let file = tempfile::Builder::new().prefix(TEMP_PREFIX).tempfile_in(parent(path)).at("write", path)?;
+        let file = tempfile::Builder::new()
+            .prefix(TEMP_PREFIX)
+            .tempfile_in(parent(path))
+            .at("write", path)?;
         // The lock tells whoever clears abandoned files that this one's writer is alive.
         let _ = file.as_file().try_lock();
-        Ok(Self { file, path: path.to_owned() })
+        Ok(Self {
+            file,
+            path: path.to_owned(),
+        })
     }
 
     pub fn file(&mut self) -> &mut File {
@@ -70,7 +78,10 @@ impl NewFile {
     pub fn finish(self) -> Result<()> {
         self.file.as_file().sync_all().at("write", &self.path)?;
         let file = self.file.persist(&self.path).at("write", &self.path)?;
-        if file.metadata().is_ok_and(|written| written.len() >= UNCACHED_BYTES) {
+        if file
+            .metadata()
+            .is_ok_and(|written| written.len() >= UNCACHED_BYTES)
+        {
             let _ = posix_fadvise(&file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED);
         }
         sync_parent(&self.path)
@@ -79,7 +90,9 @@ impl NewFile {
     /// As [`finish`](Self::finish), but fails where the name is taken.
     pub fn finish_new(self) -> Result<()> {
         self.file.as_file().sync_all().at("write", &self.path)?;
-        self.file.persist_noclobber(&self.path).at("create", &self.path)?;
+        self.file
+            .persist_noclobber(&self.path)
+            .at("create", &self.path)?;
         sync_parent(&self.path)
     }
 }
@@ -91,7 +104,10 @@ pub fn write(path: &Path, bytes: &[u8]) -> Result<()> {
 }
 
 /// What an ordinary user may still write to the file system of `path`.
-#[allow(clippy::unnecessary_cast, reason = "the fields of `statvfs` have other types on other processors")]
+#[allow(
+    clippy::unnecessary_cast,
+    reason = "the fields of `statvfs` have other types on other processors"
+)]
 pub(crate) fn free_bytes(path: &Path) -> Result<u64> {
     let space = nix::sys::statvfs::statvfs(path).at("measure the free space of", path)?;
     // Some file systems report no size at all.
@@ -105,7 +121,14 @@ pub(crate) fn free_bytes(path: &Path) -> Result<u64> {
 /// `None` for a path that does not exist.
 pub(crate) fn optional<T>(result: io::Result<T>) -> io::Result<Option<T>> {
     match result {
-        Err(error) if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory) => Ok(None),
+        Err(error)
+            if matches!(
+                error.kind(),
+                io::ErrorKind::NotFound | io::ErrorKind::NotADirectory
+            ) =>
+        {
+            Ok(None)
+        }
         other => other.map(Some),
     }
 }
@@ -113,7 +136,11 @@ pub(crate) fn optional<T>(result: io::Result<T>) -> io::Result<Option<T>> {
 /// The names of the folders in `path`, sorted; none if it does not exist.
 pub(crate) fn folders_in(path: &Path) -> Result<Vec<String>> {
     let mut names = Vec::new();
-    for entry in optional(fs::read_dir(path)).at("list", path)?.into_iter().flatten() {
+    for entry in optional(fs::read_dir(path))
+        .at("list", path)?
+        .into_iter()
+        .flatten()
+    {
         let entry = entry.at("list", path)?;
         let kind = entry.file_type().at("list", path)?;
         if kind.is_dir() || (kind.is_symlink() && entry.path().is_dir()) {
@@ -130,7 +157,12 @@ pub struct Lock(File);
 impl Lock {
     fn open(path: &Path) -> Result<File> {
         create_folder(parent(path))?;
-        File::options().create(true).append(true).mode(0o600).open(path).at("lock", path)
+        File::options()
+            .create(true)
+            .append(true)
+            .mode(0o600)
+            .open(path)
+            .at("lock", path)
     }
 
     pub(crate) fn wait(path: &Path) -> Result<Self> {

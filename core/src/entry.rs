@@ -32,9 +32,17 @@ pub struct FileTime {
 
 impl FileTime {
     pub fn to_system(self) -> SystemTime {
-        let (epoch, whole) = (SystemTime::UNIX_EPOCH, Duration::from_secs(self.seconds.unsigned_abs()));
-        let time = if self.seconds < 0 { epoch.checked_sub(whole) } else { epoch.checked_add(whole) };
-        time.and_then(|time| time.checked_add(Duration::from_nanos(self.nanos.into()))).unwrap_or(epoch)
+        let (epoch, whole) = (
+            SystemTime::UNIX_EPOCH,
+            Duration::from_secs(self.seconds.unsigned_abs()),
+        );
+        let time = if self.seconds < 0 {
+            epoch.checked_sub(whole)
+        } else {
+            epoch.checked_add(whole)
+        };
+        time.and_then(|time| time.checked_add(Duration::from_nanos(self.nanos.into())))
+            .unwrap_or(epoch)
     }
 
     /// `None` beyond the years that a calendar has.
@@ -46,7 +54,10 @@ impl FileTime {
 impl From<jiff::Timestamp> for FileTime {
     fn from(time: jiff::Timestamp) -> Self {
         let nanos = time.as_nanosecond();
-        Self { seconds: nanos.div_euclid(1_000_000_000) as i64, nanos: nanos.rem_euclid(1_000_000_000) as u32 }
+        Self {
+            seconds: nanos.div_euclid(1_000_000_000) as i64,
+            nanos: nanos.rem_euclid(1_000_000_000) as u32,
+        }
     }
 }
 
@@ -149,20 +160,39 @@ impl Entry {
     pub fn same_content(&self, other: &Self) -> bool {
         // SHA-1 can be made to collide, so chunk identities decide wherever the chunks line up.
         let line_up = self.extents.len() == other.extents.len()
-            && self.extents.iter().zip(&other.extents).all(|(a, b)| a.len() == b.len());
+            && self
+                .extents
+                .iter()
+                .zip(&other.extents)
+                .all(|(a, b)| a.len() == b.len());
         let chunks_differ = line_up
-            && self.extents.iter().zip(&other.extents).any(|pair| match pair {
-                (Extent::Chunk(a), Extent::Chunk(b)) => a.id != b.id,
-                _ => false,
-            });
-        (self.kind, self.size, self.sha1, &self.link_target, self.device)
-            == (other.kind, other.size, other.sha1, &other.link_target, other.device)
-            && !chunks_differ
+            && self
+                .extents
+                .iter()
+                .zip(&other.extents)
+                .any(|pair| match pair {
+                    (Extent::Chunk(a), Extent::Chunk(b)) => a.id != b.id,
+                    _ => false,
+                });
+        (
+            self.kind,
+            self.size,
+            self.sha1,
+            &self.link_target,
+            self.device,
+        ) == (
+            other.kind,
+            other.size,
+            other.sha1,
+            &other.link_target,
+            other.device,
+        ) && !chunks_differ
     }
 
     /// Compares metadata. A folder's time moves with every change in it, excluded files' too, so it does not count.
     pub(crate) fn same_metadata(&self, other: &Self) -> bool {
-        (self.mode, self.uid, self.gid, &self.xattrs) == (other.mode, other.uid, other.gid, &other.xattrs)
+        (self.mode, self.uid, self.gid, &self.xattrs)
+            == (other.mode, other.uid, other.gid, &other.xattrs)
             && (self.is_folder() || self.mtime == other.mtime)
     }
 }
@@ -182,8 +212,18 @@ impl<'a> Key<'a> {
 
 impl Ord for Key<'_> {
     fn cmp(&self, other: &Self) -> Ordering {
-        let rank = |byte: &u8| if *byte == b'/' { 0 } else { u16::from(*byte) + 1 };
-        if self.0 == other.0 { self.1.cmp(other.1) } else { self.0.iter().map(rank).cmp(other.0.iter().map(rank)) }
+        let rank = |byte: &u8| {
+            if *byte == b'/' {
+                0
+            } else {
+                u16::from(*byte) + 1
+            }
+        };
+        if self.0 == other.0 {
+            self.1.cmp(other.1)
+        } else {
+            self.0.iter().map(rank).cmp(other.0.iter().map(rank))
+        }
     }
 }
 
@@ -195,16 +235,24 @@ impl PartialOrd for Key<'_> {
 
 /// `folder/name`, or `name` alone at the top.
 pub fn join(folder: &[u8], name: &[u8]) -> Vec<u8> {
-    if folder.is_empty() { name.to_vec() } else { [folder, b"/", name].concat() }
+    if folder.is_empty() {
+        name.to_vec()
+    } else {
+        [folder, b"/", name].concat()
+    }
 }
 
 /// Whether `path` is `top` or lies below it.
 pub(crate) fn is_within(path: &[u8], top: &[u8]) -> bool {
-    top.is_empty() || path.strip_prefix(top).is_some_and(|rest| rest.first().is_none_or(|byte| *byte == b'/'))
+    top.is_empty()
+        || path
+            .strip_prefix(top)
+            .is_some_and(|rest| rest.first().is_none_or(|byte| *byte == b'/'))
 }
 
 pub(crate) fn components(path: &[u8]) -> impl Iterator<Item = &[u8]> {
-    path.split(|byte| *byte == b'/').filter(|name| !name.is_empty())
+    path.split(|byte| *byte == b'/')
+        .filter(|name| !name.is_empty())
 }
 
 pub(crate) fn is_valid_name(name: &[u8]) -> bool {
@@ -227,6 +275,9 @@ mod tests {
     fn a_subtree_is_one_run() {
         let mut paths: Vec<&[u8]> = vec![b"a-b/x", b"a/b/c", b"a", b"a/z", b"a-b", b"a/b", b""];
         paths.sort_by_key(|path| Key::of(path));
-        assert_eq!(paths, [&b""[..], b"a", b"a-b", b"a/b", b"a/z", b"a/b/c", b"a-b/x"]);
+        assert_eq!(
+            paths,
+            [&b""[..], b"a", b"a-b", b"a/b", b"a/z", b"a/b/c", b"a-b/x"]
+        );
     }
 }

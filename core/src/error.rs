@@ -66,7 +66,10 @@ pub struct Error {
 
 impl Error {
     pub fn new(code: Code, message: impl Into<String>) -> Self {
-        Self { code, message: message.into() }
+        Self {
+            code,
+            message: message.into(),
+        }
     }
 
     pub fn code(&self) -> Code {
@@ -84,11 +87,17 @@ impl Error {
 
     /// Whether stored data is at fault, as opposed to the link or this machine.
     pub(crate) fn is_damage(&self) -> bool {
-        matches!(self.code, Code::HashMismatch | Code::DecryptionFailed | Code::NotFound)
+        matches!(
+            self.code,
+            Code::HashMismatch | Code::DecryptionFailed | Code::NotFound
+        )
     }
 
     pub(crate) fn damaged(what: impl fmt::Display) -> Self {
-        Self::new(Code::HashMismatch, format!("the stored data is damaged: {what}"))
+        Self::new(
+            Code::HashMismatch,
+            format!("the stored data is damaged: {what}"),
+        )
     }
 }
 
@@ -108,14 +117,21 @@ impl<T, E: Into<io::Error>> IoContext<T> for Result<T, E> {
     fn at(self, action: &str, path: impl AsRef<Path>) -> Result<T> {
         self.map_err(|error| {
             let error = error.into();
-            if let Some(inner) = error.get_ref().and_then(|inner| inner.downcast_ref::<Error>()) {
+            if let Some(inner) = error
+                .get_ref()
+                .and_then(|inner| inner.downcast_ref::<Error>())
+            {
                 return inner.clone();
             }
-            let message = format!("cannot {action} {}: {error}", crate::text::escape_path(path.as_ref()));
+            let message = format!(
+                "cannot {action} {}: {error}",
+                crate::text::escape_path(path.as_ref())
+            );
             match error.kind() {
-                io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => {
-                    Error::new(Code::DiskFull, format!("{message}; free some space on that disk"))
-                }
+                io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Error::new(
+                    Code::DiskFull,
+                    format!("{message}; free some space on that disk"),
+                ),
                 _ => Error::new(Code::Io, message),
             }
         })

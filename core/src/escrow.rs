@@ -15,7 +15,9 @@ pub use self::{
     passphrase::Passphrase,
     relay::Relay,
 };
-use crate::{Callsign, Client, Code, Error, Identity, Npub, Result, Signed, parallel, tunnel::Station};
+use crate::{
+    Callsign, Client, Code, Error, Identity, Npub, Result, Signed, parallel, tunnel::Station,
+};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct ProviderHint {
@@ -75,7 +77,9 @@ impl Escrow {
     }
 
     fn events(&self) -> impl Iterator<Item = &Signed> {
-        self.held.iter().flat_map(|(_, events)| events.iter().flatten())
+        self.held
+            .iter()
+            .flat_map(|(_, events)| events.iter().flatten())
     }
 
     fn newest_time(&self) -> Option<i64> {
@@ -103,20 +107,29 @@ impl Escrow {
             return Ok(());
         }
         let reached = self.held.iter().any(|(_, events)| events.is_ok());
-        let causes: Vec<String> =
-            self.reports().into_iter().map(|report| format!("{}: {}", report.relay, report.detail)).collect();
+        let causes: Vec<String> = self
+            .reports()
+            .into_iter()
+            .map(|report| format!("{}: {}", report.relay, report.detail))
+            .collect();
         let causes = causes.join("; ");
         match reached {
-            true => Code::NotFound
-                .fail(format!("no key of {} was found ({causes}); check the npub, and try other relays", self.npub)),
-            false => Code::ProviderOffline
-                .fail(format!("no relay worked ({causes}); check their addresses, and your network")),
+            true => Code::NotFound.fail(format!(
+                "no key of {} was found ({causes}); check the npub, and try other relays",
+                self.npub
+            )),
+            false => Code::ProviderOffline.fail(format!(
+                "no relay worked ({causes}); check their addresses, and your network"
+            )),
         }
     }
 
     /// The passkeys that could open it, in Base64.
     pub fn credential_ids(&self) -> Vec<String> {
-        self.editions().iter().filter_map(|(_, envelopes)| envelopes[0].credential_id()).collect()
+        self.editions()
+            .iter()
+            .filter_map(|(_, envelopes)| envelopes[0].credential_id())
+            .collect()
     }
 
     /// Opens the newest envelope. An older one holds the same key, so it serves where the newest does not open.
@@ -127,7 +140,9 @@ impl Escrow {
                     .misspelt_word()
                     .map(|number| format!("; look at the spelling of word {number}"))
                     .unwrap_or_default();
-                let opened = typed.in_lower_case().and_then(|lower| self.open_exactly(&Unlock::Passphrase(lower)).ok());
+                let opened = typed
+                    .in_lower_case()
+                    .and_then(|lower| self.open_exactly(&Unlock::Passphrase(lower)).ok());
                 opened.ok_or_else(|| Error::new(error.code(), format!("{}{hint}", error.message())))
             }
             _ => Err(error),
@@ -155,23 +170,38 @@ impl Escrow {
 
     /// Whether each relay has the newest envelope.
     pub fn reports(&self) -> Vec<Report> {
-        let nonce = |event: &Signed| event.content::<Envelope>().ok().map(|envelope| envelope.nonce);
+        let nonce = |event: &Signed| {
+            event
+                .content::<Envelope>()
+                .ok()
+                .map(|envelope| envelope.nonce)
+        };
         let current = newest(self.events()).and_then(nonce);
         let judge = |events: &Vec<Signed>| match newest(events) {
             None => Code::NotFound.fail("has no copy"),
-            Some(event) if event.0.content.is_empty() => Code::NotFound.fail("the key was withdrawn"),
-            Some(event) if nonce(event) != current => Code::RolledBack.fail("has only an older copy"),
+            Some(event) if event.0.content.is_empty() => {
+                Code::NotFound.fail("the key was withdrawn")
+            }
+            Some(event) if nonce(event) != current => {
+                Code::RolledBack.fail("has only an older copy")
+            }
             Some(_) => Ok("has the newest copy"),
         };
         self.held
             .iter()
-            .map(|(relay, events)| Report::of(relay, events.as_ref().map_err(Error::clone).and_then(judge)))
+            .map(|(relay, events)| {
+                Report::of(relay, events.as_ref().map_err(Error::clone).and_then(judge))
+            })
             .collect()
     }
 
     /// A relay keeps whichever event is newer, so a second one within a second must be dated ahead.
     fn next_time(&self, client: &Client) -> i64 {
-        client.clock().now().as_second().max(self.newest_time().map_or(0, |time| time + 1))
+        client
+            .clock()
+            .now()
+            .as_second()
+            .max(self.newest_time().map_or(0, |time| time + 1))
     }
 }
 
@@ -179,28 +209,65 @@ impl Client {
     /// Publishes the key, reads it back and opens it. With `threshold`, each relay gets a share, and so many are
     /// needed; with none, the split stays as it is published, and 1 ends it. Fails unless what was read back is enough
     /// to recover from.
-    pub fn publish_key(&self, relays: &[Relay], unlock: &Unlock, threshold: Option<u8>) -> Result<Vec<Report>> {
+    pub fn publish_key(
+        &self,
+        relays: &[Relay],
+        unlock: &Unlock,
+        threshold: Option<u8>,
+    ) -> Result<Vec<Report>> {
         let (identity, wrap) = (self.identity(), unlock.wrap());
         let before = Escrow::fetch(identity.npub(), relays, wrap)?;
         // A whole copy cannot be recalled, so it is never published by an oversight.
-        let threshold = threshold.or_else(|| before.editions().first()?.1[0].threshold).filter(|needed| *needed != 1);
+        let threshold = threshold
+            .or_else(|| before.editions().first()?.1[0].threshold)
+            .filter(|needed| *needed != 1);
         // New shares replace old ones, and too few of each would open nothing.
-        let reachable = before.held.iter().filter(|(_, events)| events.is_ok()).count();
-        if threshold.is_some_and(|needed| (reachable + 1..=before.held.len()).contains(&needed.into())) {
+        let reachable = before
+            .held
+            .iter()
+            .filter(|(_, events)| events.is_ok())
+            .count();
+        if threshold
+            .is_some_and(|needed| (reachable + 1..=before.held.len()).contains(&needed.into()))
+        {
             return Code::ProviderOffline.fail(format!(
                 "only {reachable} of the relays answer, which is below the threshold; nothing was changed"
             ));
         }
         let (time, hints) = (before.next_time(self), self.hints()?);
-        let envelopes = Envelope::seal(identity, &hints, unlock, self.clock())?.spread(before.held.len(), threshold)?;
-        let held = parallel::map(before.held.iter().zip(envelopes), |((relay, _), envelope)| {
-            Ok((relay.clone(), relay.store(identity, time, wrap.d_tag(), &serde_json::json!(envelope).to_string())))
-        })?;
-        let after = Escrow { npub: identity.npub(), held };
+        let envelopes = Envelope::seal(identity, &hints, unlock, self.clock())?
+            .spread(before.held.len(), threshold)?;
+        let held = parallel::map(
+            before.held.iter().zip(envelopes),
+            |((relay, _), envelope)| {
+                Ok((
+                    relay.clone(),
+                    relay.store(
+                        identity,
+                        time,
+                        wrap.d_tag(),
+                        &serde_json::json!(envelope).to_string(),
+                    ),
+                ))
+            },
+        )?;
+        let after = Escrow {
+            npub: identity.npub(),
+            held,
+        };
         if let Err(error) = after.open(unlock) {
             let mut verdict = "the key is NOT safely published";
-            for ((relay, old), _) in before.held.iter().zip(&after.held).filter(|(_, (_, new))| new.is_ok()) {
-                let put_back = |old: &Signed| relay.store(identity, time + 1, wrap.d_tag(), &old.0.content).is_ok();
+            for ((relay, old), _) in before
+                .held
+                .iter()
+                .zip(&after.held)
+                .filter(|(_, (_, new))| new.is_ok())
+            {
+                let put_back = |old: &Signed| {
+                    relay
+                        .store(identity, time + 1, wrap.d_tag(), &old.0.content)
+                        .is_ok()
+                };
                 if newest(old.iter().flatten()).is_some_and(put_back) {
                     verdict = "the key is NOT published anew; the earlier copy, with its passphrase, was put back";
                 }
@@ -209,7 +276,9 @@ impl Client {
         }
         self.update_settings(|settings| {
             settings.key_relays.retain(|known| !relays.contains(known));
-            settings.key_relays.extend(after.held.iter().map(|(relay, _)| relay.clone()));
+            settings
+                .key_relays
+                .extend(after.held.iter().map(|(relay, _)| relay.clone()));
             Ok(())
         })?;
         self.mark_key_saved().map(|()| after.reports())
@@ -229,16 +298,27 @@ impl Client {
             relay.store(identity, time, wrap.d_tag(), "")?;
             // Not every relay takes deletions. What counts is what it gives out afterwards.
             let _ = relay.ask_to_delete(identity, time, &old);
-            if fetch()?.editions().is_empty() { Ok(()) } else { Code::Conflict.fail("it still gives out the old copy") }
+            if fetch()?.editions().is_empty() {
+                Ok(())
+            } else {
+                Code::Conflict.fail("it still gives out the old copy")
+            }
         };
         let reports = parallel::map(relays, |relay| {
-            let done = withdraw(relay, Wrap::Passphrase).and_then(|()| withdraw(relay, Wrap::Passkey));
+            let done =
+                withdraw(relay, Wrap::Passphrase).and_then(|()| withdraw(relay, Wrap::Passkey));
             Ok(Report::of(relay, done.map(|()| "gives out no copy")))
         })?;
         self.update_settings(|settings| {
             let had_any = !settings.key_relays.is_empty();
-            settings.key_relays.retain(|known| !reports.iter().any(|report| report.ok && report.relay == *known));
-            settings.key_saved_at.take_if(|_| had_any && settings.key_relays.is_empty());
+            settings.key_relays.retain(|known| {
+                !reports
+                    .iter()
+                    .any(|report| report.ok && report.relay == *known)
+            });
+            settings
+                .key_saved_at
+                .take_if(|_| had_any && settings.key_relays.is_empty());
             Ok(reports)
         })
     }

@@ -59,9 +59,15 @@ impl Doomed {
     /// Takes the paths out of what a manifest says beside its index.
     fn scrub(&self, about: &mut About) -> bool {
         let before = (about.skipped.len(), about.excludes.len());
-        about.skipped.retain(|skipped| !self.holds(&text::unescape(&skipped.path)));
-        about.skipped_count = about.skipped_count.saturating_sub((before.0 - about.skipped.len()) as u64);
-        about.excludes.retain(|pattern| !self.0.iter().any(|path| *pattern == exclude_for(path)));
+        about
+            .skipped
+            .retain(|skipped| !self.holds(&text::unescape(&skipped.path)));
+        about.skipped_count = about
+            .skipped_count
+            .saturating_sub((before.0 - about.skipped.len()) as u64);
+        about
+            .excludes
+            .retain(|pattern| !self.0.iter().any(|path| *pattern == exclude_for(path)));
         before != (about.skipped.len(), about.excludes.len())
     }
 }
@@ -98,7 +104,12 @@ pub(crate) fn within(folder: &[u8], typed: &[u8]) -> Result<Option<Vec<u8>>> {
 }
 
 fn within_as_spelt(folder: &[u8], typed: &[u8]) -> Result<Option<Vec<u8>>> {
-    let tidy = |path| components(path).filter(|name| *name != b".").collect::<Vec<_>>().join(&b'/');
+    let tidy = |path| {
+        components(path)
+            .filter(|name| *name != b".")
+            .collect::<Vec<_>>()
+            .join(&b'/')
+    };
     let (unknown, folder, path) = (folder.is_empty(), tidy(folder), tidy(typed));
     let inside = match typed.starts_with(b"/") {
         true if unknown => return Ok(None),
@@ -109,20 +120,29 @@ fn within_as_spelt(folder: &[u8], typed: &[u8]) -> Result<Option<Vec<u8>>> {
     };
     if inside.is_empty() || components(&inside).any(|name| name == b"..") {
         let advice = "name a path inside it; `lookback delete ID` removes whole snapshots";
-        return Code::InvalidInput
-            .fail(format!("\"{}\" is not inside a backed-up folder: {advice}", text::escape(typed)));
+        return Code::InvalidInput.fail(format!(
+            "\"{}\" is not inside a backed-up folder: {advice}",
+            text::escape(typed)
+        ));
     }
     Ok(Some(inside))
 }
 
 impl Forgetting<'_> {
     fn archive(&self) -> Archive {
-        Archive::over(self.provider.clone(), self.identity.clone(), self.monitor.clone())
+        Archive::over(
+            self.provider.clone(),
+            self.identity.clone(),
+            self.monitor.clone(),
+        )
     }
 
     /// Changes nothing.
     pub(crate) fn preview(&self) -> Result<Forgotten> {
-        Ok(Forgotten { documents: self.provider.documents()?, ..Survey::take(self, &self.archive())?.found })
+        Ok(Forgotten {
+            documents: self.provider.documents()?,
+            ..Survey::take(self, &self.archive())?.found
+        })
     }
 
     pub(crate) fn run(&self) -> Result<Forgotten> {
@@ -134,7 +154,10 @@ impl Forgetting<'_> {
             let survey = Survey::take(self, &archive)?;
             let found = first.get_or_insert_with(|| survey.found.clone());
             if survey.is_clean() {
-                return Ok(Forgotten { documents: self.provider.documents()?, ..found.clone() });
+                return Ok(Forgotten {
+                    documents: self.provider.documents()?,
+                    ..found.clone()
+                });
             }
             idle_rounds += usize::from(survey.dirty.len() >= least_dirt);
             least_dirt = least_dirt.min(survey.dirty.len());
@@ -143,7 +166,8 @@ impl Forgetting<'_> {
                     .fail("new backups keep bringing it back; exclude the path on every device, and run this again");
             }
             rewrite::round(self, &archive, &survey).map_err(|error| {
-                let advice = "`lookback verify` names the snapshots that need it; delete those first";
+                let advice =
+                    "`lookback verify` names the snapshots that need it; delete those first";
                 if error.is_damage() {
                     Error::new(error.code(), format!("{}; {advice}", error.message()))
                 } else {
@@ -160,10 +184,16 @@ mod tests {
 
     #[test]
     fn an_exclude_matches_its_path_and_no_neighbour() {
-        for (path, neighbour) in [("a*b", "axb"), ("x/[1] {2} ", "x/1 2 "), ("a\\b", "ab"), ("top", "sub/top")] {
+        for (path, neighbour) in [
+            ("a*b", "axb"),
+            ("x/[1] {2} ", "x/1 2 "),
+            ("a\\b", "ab"),
+            ("top", "sub/top"),
+        ] {
             let excludes = crate::local::compile_excludes(&[exclude_for(path.as_bytes())]).unwrap();
             assert!(
-                excludes.matched(path, false).is_ignore() && !excludes.matched(neighbour, false).is_ignore(),
+                excludes.matched(path, false).is_ignore()
+                    && !excludes.matched(neighbour, false).is_ignore(),
                 "{path}"
             );
         }

@@ -10,9 +10,9 @@ use std::{
 use bytes::Bytes;
 
 use crate::{
-    About, Access, Archive, Caller, Client, ClientRef, ClientSettings, Clock, Document, Identity, Listed, Manifests,
-    Message, Monitor, Object, Origin, Recipient, Relationship, RequestLine, Result, SnapshotId, Target, backup1,
-    json_file,
+    About, Access, Archive, Caller, Client, ClientRef, ClientSettings, Clock, Document, Identity,
+    Listed, Manifests, Message, Monitor, Object, Origin, Recipient, Relationship, RequestLine,
+    Result, SnapshotId, Target, backup1, json_file,
     packed::{
         Pointer,
         manifest::{Manifest, Root},
@@ -22,7 +22,8 @@ use crate::{
     text,
 };
 
-static OWNER: LazyLock<Identity> = LazyLock::new(|| Identity::parse(&"07".repeat(32)).expect("it is a key"));
+static OWNER: LazyLock<Identity> =
+    LazyLock::new(|| Identity::parse(&"07".repeat(32)).expect("it is a key"));
 
 /// A provider with one manifest, and one object under every name.
 struct OneSnapshot(Vec<u8>, Bytes);
@@ -43,7 +44,10 @@ impl Origin for OneSnapshot {
 }
 
 fn about() -> About {
-    About::bare("2026-01-01".parse().expect("it is an id"), Default::default())
+    About::bare(
+        "2026-01-01".parse().expect("it is an id"),
+        Default::default(),
+    )
 }
 
 /// Does what a mount would. No path may lead out of the snapshot.
@@ -51,8 +55,14 @@ fn browse(archive: &Archive, listed: &Listed) -> Result<()> {
     let snapshot = archive.open(listed)?;
     for node in snapshot.entries_from(0).take(16).flatten() {
         assert!(node.path().is_empty() || crate::entry::is_valid_path(&node.path()));
-        let _ = (node.summary(), node.mtime.to_system(), snapshot.lookup(&node.path()));
-        let _ = snapshot.list(&node.path(), 0).map(|nodes| nodes.take(16).count());
+        let _ = (
+            node.summary(),
+            node.mtime.to_system(),
+            snapshot.lookup(&node.path()),
+        );
+        let _ = snapshot
+            .list(&node.path(), 0)
+            .map(|nodes| nodes.take(16).count());
         if node.is_file() && node.size < 1 << 20 {
             let file = snapshot.open(node, Access::Whole);
             let _ = (file.seek(0, true), file.read_all(|_| Ok(())));
@@ -63,7 +73,12 @@ fn browse(archive: &Archive, listed: &Listed) -> Result<()> {
 
 fn browse_one(origin: OneSnapshot, format: u32) -> Result<()> {
     browse(
-        &Archive::new(Arc::new(origin), OWNER.clone(), Monitor::default(), Default::default()),
+        &Archive::new(
+            Arc::new(origin),
+            OWNER.clone(),
+            Monitor::default(),
+            Default::default(),
+        ),
         &Listed::of(&about(), format),
     )
 }
@@ -72,33 +87,68 @@ fn browse_one(origin: OneSnapshot, format: u32) -> Result<()> {
 pub fn index_page(bytes: &[u8]) -> Result<()> {
     let decoded = Page::decode(bytes)?;
     if let Page::Leaf(entries) = &decoded {
-        assert!(matches!(Page::decode(&page::encode_leaf(entries)), Ok(Page::Leaf(again)) if again == *entries));
+        assert!(
+            matches!(Page::decode(&page::encode_leaf(entries)), Ok(Page::Leaf(again)) if again == *entries)
+        );
     }
     let mut writer = PackWriter::new(&OWNER.keyring, Vec::new());
     writer.add(bytes)?;
     let pack = writer.seal()?;
-    let pointer =
-        Pointer { frame: pack.frames[0].clone(), start: 0, len: bytes.len() as u32, id: OWNER.keyring.identify(bytes) };
-    let manifest = Manifest::new(about(), &Root { pointer, entries: decoded.covers() });
-    browse_one(OneSnapshot(manifest.seal(&Manifest::cipher(&OWNER.keyring))?, pack.bytes), 2)
+    let pointer = Pointer {
+        frame: pack.frames[0].clone(),
+        start: 0,
+        len: bytes.len() as u32,
+        id: OWNER.keyring.identify(bytes),
+    };
+    let manifest = Manifest::new(
+        about(),
+        &Root {
+            pointer,
+            entries: decoded.covers(),
+        },
+    );
+    browse_one(
+        OneSnapshot(
+            manifest.seal(&Manifest::cipher(&OWNER.keyring))?,
+            pack.bytes,
+        ),
+        2,
+    )
 }
 
 /// The JSON of a manifest of either format.
 pub fn manifest(bytes: &[u8]) -> Result<()> {
     let packed = Manifest::cipher(&OWNER.keyring).seal_message(b"LBM22026-01-01", bytes)?;
-    let flat = OWNER.keyring.hashed_cipher("geogram-backup-manifest").seal_message(&[], bytes)?;
-    let packed = browse_one(OneSnapshot([b"LBM2", &packed[..]].concat(), Bytes::new()), 2);
+    let flat = OWNER
+        .keyring
+        .hashed_cipher("geogram-backup-manifest")
+        .seal_message(&[], bytes)?;
+    let packed = browse_one(
+        OneSnapshot([b"LBM2", &packed[..]].concat(), Bytes::new()),
+        2,
+    );
     browse_one(OneSnapshot(flat, Bytes::from_static(&[2; 100])), 1).or(packed)
 }
 
 /// A sealed export or backup@1 document as it is, and the tar inside a document that is signed and sealed.
 pub fn export(bytes: &[u8]) -> Result<()> {
     let folder = tempfile::tempdir().expect("there is a folder for temporary files");
-    let (client, path) =
-        (Client::new(folder.path(), folder.path(), OWNER.clone(), Clock::default()), folder.path().join("export"));
+    let (client, path) = (
+        Client::new(
+            folder.path(),
+            folder.path(),
+            OWNER.clone(),
+            Clock::default(),
+        ),
+        folder.path().join("export"),
+    );
     let open = |content: &[u8]| {
         std::fs::write(&path, content).expect("it can be written to");
-        let archive = client.archive(Some(&Target::File(path.clone())), crate::Reading::Check, &Monitor::default())?;
+        let archive = client.archive(
+            Some(&Target::File(path.clone())),
+            crate::Reading::Check,
+            &Monitor::default(),
+        )?;
         browse(&archive, &archive.select("latest", None)?)
     };
     open(bytes).or(open(&backup1::around_tar(&OWNER, bytes)?.to_bytes()))
@@ -126,10 +176,19 @@ pub fn texts(bytes: &[u8]) -> Result<()> {
         typed.parse::<Recipient>(),
         typed.parse::<crate::tunnel::Station>(),
     );
-    let _ = (crate::forget::within(b"/a/b", bytes), crate::local::compile_excludes(std::slice::from_ref(&typed)));
-    let request = RequestLine { method: "GET", host: "host", path_and_query: "/" };
+    let _ = (
+        crate::forget::within(b"/a/b", bytes),
+        crate::local::compile_excludes(std::slice::from_ref(&typed)),
+    );
+    let request = RequestLine {
+        method: "GET",
+        host: "host",
+        path_and_query: "/",
+    };
     let _ = Caller::check(Some(&typed), &request, OWNER.npub(), &Clock::default());
-    Message::parse(bytes)?.checked_event("invite", &Clock::default()).map(drop)
+    Message::parse(bytes)?
+        .checked_event("invite", &Clock::default())
+        .map(drop)
 }
 
 #[cfg(test)]
@@ -140,12 +199,25 @@ mod tests {
     /// A harness that rejected everything would find nothing.
     #[test]
     fn sound_input_gets_through_each_harness() {
-        index_page(&page::encode_leaf(&[Entry::new(Arc::default(), Vec::new(), Kind::Folder)])).unwrap();
+        index_page(&page::encode_leaf(&[Entry::new(
+            Arc::default(),
+            Vec::new(),
+            Kind::Folder,
+        )]))
+        .unwrap();
         manifest(br#"{"version":"1.0","files":[]}"#).unwrap();
-        let (mut tar, entry) = (Vec::new(), Entry::new(Arc::default(), Vec::new(), Kind::File));
+        let (mut tar, entry) = (
+            Vec::new(),
+            Entry::new(Arc::default(), Vec::new(), Kind::File),
+        );
         crate::export::tar::write_header(&mut tar, &entry, b"a", None).unwrap();
         export(&tar).unwrap();
-        let invite = crate::Signed::action(&OWNER, &Clock::default(), "invite", None, &[], &"").unwrap();
-        texts(&json_file::to_bytes(&Message::new("backup_invite", Some(invite)))).unwrap();
+        let invite =
+            crate::Signed::action(&OWNER, &Clock::default(), "invite", None, &[], &"").unwrap();
+        texts(&json_file::to_bytes(&Message::new(
+            "backup_invite",
+            Some(invite),
+        )))
+        .unwrap();
     }
 }

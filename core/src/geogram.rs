@@ -18,7 +18,8 @@ pub(crate) use self::{
     writer::back_up,
 };
 use crate::{
-    About, BlobName, Code, Counter, Entry, Error, Identity, Kind, Listed, Monitor, Object, Origin, Result, SnapshotId,
+    About, BlobName, Code, Counter, Entry, Error, Identity, Kind, Listed, Monitor, Object, Origin,
+    Result, SnapshotId,
     byte_lru::ByteLru,
     clock::parse_time,
     crypto::{self, Cipher, Ephemeral, Keyring, NONCE_BYTES, TAG_BYTES},
@@ -44,14 +45,23 @@ fn seal_blob(keyring: &Keyring, buffer: &mut Vec<u8>) -> Result<()> {
 }
 
 fn open_blob(keyring: &Keyring, mut blob: Vec<u8>, entry: &Entry) -> Result<Bytes> {
-    let header = blob.first_chunk::<HEADER_BYTES>().ok_or_else(|| Error::damaged("the file is cut short"))?;
-    let (ephemeral, nonce) = header.split_last_chunk().expect("the header ends in the nonce");
+    let header = blob
+        .first_chunk::<HEADER_BYTES>()
+        .ok_or_else(|| Error::damaged("the file is cut short"))?;
+    let (ephemeral, nonce) = header
+        .split_last_chunk()
+        .expect("the header ends in the nonce");
     let nonce = *nonce;
-    Cipher::new(&keyring.key_for(ephemeral, FILE_KEY_LABEL)?).open_tail(nonce, &mut blob, HEADER_BYTES)?;
+    Cipher::new(&keyring.key_for(ephemeral, FILE_KEY_LABEL)?).open_tail(
+        nonce,
+        &mut blob,
+        HEADER_BYTES,
+    )?;
     let content = Bytes::from(blob).slice(HEADER_BYTES..);
     // Anyone can encrypt to an npub: it is the manifest's SHA-1 that proves the content ours.
     if content.len() as u64 != entry.size || Sha1::digest(&content)[..] != entry.sha1 {
-        return Code::HashMismatch.fail("its content does not have the SHA-1 that the manifest gives");
+        return Code::HashMismatch
+            .fail("its content does not have the SHA-1 that the manifest gives");
     }
     Ok(content)
 }
@@ -102,12 +112,17 @@ impl Files {
         let (object, len) = (Object::Blob(id, name.clone()), entry.size + OVERHEAD_BYTES);
         let mut blob = Vec::with_capacity(len as usize);
         for start in (0..len).step_by(DOWNLOAD_STEP_BYTES as usize) {
-            let bytes = self.origin.read(&object, start..len.min(start + DOWNLOAD_STEP_BYTES))?;
+            let bytes = self
+                .origin
+                .read(&object, start..len.min(start + DOWNLOAD_STEP_BYTES))?;
             self.monitor.add(Counter::Downloads, 1);
-            self.monitor.add(Counter::DownloadedBytes, bytes.len() as u64);
+            self.monitor
+                .add(Counter::DownloadedBytes, bytes.len() as u64);
             blob.extend_from_slice(&bytes);
         }
-        self.disk.iter().for_each(|disk| disk.put(&cache_name, &blob));
+        self.disk
+            .iter()
+            .for_each(|disk| disk.put(&cache_name, &blob));
         open_blob(&self.keyring, blob, entry)
     }
 }
@@ -116,14 +131,29 @@ impl WholeFiles for (SnapshotId, Arc<Files>) {
     fn load(&self, entry: &Entry, name: &BlobName) -> Result<Bytes> {
         let (id, files) = self;
         let key = (*id, name.clone(), entry.sha1);
-        if let Some(content) = files.ready.lock().get(&key).filter(|content| content.len() as u64 == entry.size) {
+        if let Some(content) = files
+            .ready
+            .lock()
+            .get(&key)
+            .filter(|content| content.len() as u64 == entry.size)
+        {
             return Ok(content);
         }
         waiting::permit()?;
-        let promise = files.under_way.lock().entry(key.clone()).or_default().clone();
-        let content = promise.get_or_init(|| files.download(*id, name, entry)).clone();
+        let promise = files
+            .under_way
+            .lock()
+            .entry(key.clone())
+            .or_default()
+            .clone();
+        let content = promise
+            .get_or_init(|| files.download(*id, name, entry))
+            .clone();
         if let Ok(content) = &content {
-            files.ready.lock().put(key.clone(), content.clone(), content.len() + 256);
+            files
+                .ready
+                .lock()
+                .put(key.clone(), content.clone(), content.len() + 256);
         }
         files.under_way.lock().remove(&key);
         content
@@ -145,11 +175,22 @@ pub(crate) fn open(
         hex::decode_to_slice(&file.sha1, &mut entry.sha1)
             .map_err(|_| Error::damaged("a SHA-1 in the manifest is malformed"))?;
         entry.size = file.size.min(i64::MAX as u64);
-        entry.mtime = file.modified_at.as_deref().and_then(parse_time).unwrap_or(about.completed_at).into();
-        entry.extents.extend((file.size > 0).then_some(Extent::Blob(entry.size, file.encrypted_name)));
+        entry.mtime = file
+            .modified_at
+            .as_deref()
+            .and_then(parse_time)
+            .unwrap_or(about.completed_at)
+            .into();
+        entry
+            .extents
+            .extend((file.size > 0).then_some(Extent::Blob(entry.size, file.encrypted_name)));
         Ok(entry)
     };
-    let entries = manifest.files.into_iter().map(entry).collect::<Result<_>>()?;
+    let entries = manifest
+        .files
+        .into_iter()
+        .map(entry)
+        .collect::<Result<_>>()?;
     let reader = FlatReader::new(&mut about, entries, Box::new((listed.snapshot_id, files)));
     Ok((about, reader))
 }

@@ -73,7 +73,10 @@ impl Host {
 
     /// A folder that a client uses directly.
     pub(crate) fn for_folder(folder: &Path, identity: Identity, clock: Clock) -> Self {
-        Self { served: false, ..Self::new(folder, identity, clock) }
+        Self {
+            served: false,
+            ..Self::new(folder, identity, clock)
+        }
     }
 
     pub fn identity(&self) -> &Identity {

@@ -13,8 +13,9 @@ pub use self::link::runtime;
 pub(crate) use self::link::{Link, LinkOptions, Request, base_url};
 
 use crate::{
-    BlobName, Class, Clock, Code, Error, Identity, Listed, MAX_MANIFEST_BYTES, MAX_MESSAGE_BYTES, Manifests, Message,
-    Npub, Object, Origin, PackId, Piece, Progress, Result, SnapshotId, Standing,
+    BlobName, Class, Clock, Code, Error, Identity, Listed, MAX_MANIFEST_BYTES, MAX_MESSAGE_BYTES,
+    Manifests, Message, Npub, Object, Origin, PackId, Piece, Progress, Result, SnapshotId,
+    Standing,
     backup1::{self, Document},
     crypto,
     protocol::{self, Completion, Grant, Signed},
@@ -35,7 +36,12 @@ pub(crate) struct HttpProvider {
 
 impl HttpProvider {
     pub(crate) fn new(link: Link, identity: Identity, clock: Clock, key: Option<Npub>) -> Self {
-        Self { link, identity, clock, key: Mutex::new(key) }
+        Self {
+            link,
+            identity,
+            clock,
+            key: Mutex::new(key),
+        }
     }
 
     pub(crate) fn key(&self) -> Option<Npub> {
@@ -44,7 +50,11 @@ impl HttpProvider {
 
     /// A request below our own folder. It is named by key, since the callsign there may not be the one we know.
     fn request(&self, method: Method, path: impl std::fmt::Display, limit_bytes: u64) -> Request {
-        Request::new(method, format!("/api/backup/clients/{}/{path}", self.identity.npub()), limit_bytes)
+        Request::new(
+            method,
+            format!("/api/backup/clients/{}/{path}", self.identity.npub()),
+            limit_bytes,
+        )
     }
 
     /// Signs afresh for each attempt, since an event is accepted once.
@@ -53,13 +63,15 @@ impl HttpProvider {
         let body = Some(&request.body[..]).filter(|body| bind_body && !body.is_empty());
         self.link.send(|| {
             let line = (request.method.as_str(), &*url);
-            let header = protocol::authorization(&self.identity, &self.clock, self.key(), line, body)?;
+            let header =
+                protocol::authorization(&self.identity, &self.clock, self.key(), line, body)?;
             Ok(request.clone().header("authorization", header))
         })
     }
 
     fn get_json<T: DeserializeOwned>(&self, path: impl std::fmt::Display) -> Result<T> {
-        self.link.parse(&self.call(self.request(Method::GET, path, MAX_LIST_BYTES), true)?)
+        self.link
+            .parse(&self.call(self.request(Method::GET, path, MAX_LIST_BYTES), true)?)
     }
 
     /// Sends a message, and returns the answer with the id of the event that it answers.
@@ -72,10 +84,21 @@ impl HttpProvider {
     ) -> Result<(Message, String)> {
         let mut asked = String::new();
         let reply = self.link.send(|| {
-            let event = Signed::action(&self.identity, &self.clock, action, self.key(), tags, content)?;
+            let event = Signed::action(
+                &self.identity,
+                &self.clock,
+                action,
+                self.key(),
+                tags,
+                content,
+            )?;
             asked = event.id();
             let request = Request::message(&attach(Message::new(kind, Some(event))));
-            Ok(if matches!(action, "start" | "complete") { request.slow() } else { request })
+            Ok(if matches!(action, "start" | "complete") {
+                request.slow()
+            } else {
+                request
+            })
         })?;
         Ok((self.link.parse(&reply)?, asked))
     }
@@ -86,10 +109,19 @@ impl HttpProvider {
         if *key.get_or_insert(event.author()) == event.author() {
             return Ok(());
         }
-        Code::AuthFailed.fail(format!("another key than the provider's answered: {}", event.author()))
+        Code::AuthFailed.fail(format!(
+            "another key than the provider's answered: {}",
+            event.author()
+        ))
     }
 
-    fn ask_standing(&self, message: (&str, &str), answer: &str, tags: &[(&str, &str)], note: &str) -> Result<Grant> {
+    fn ask_standing(
+        &self,
+        message: (&str, &str),
+        answer: &str,
+        tags: &[(&str, &str)],
+        note: &str,
+    ) -> Result<Grant> {
         let (reply, asked) = self.exchange(message, tags, &note, |message| message)?;
         let event = reply.checked_event(answer, &self.clock)?;
         if event.tag("e") != Some(&asked) {
@@ -101,7 +133,12 @@ impl HttpProvider {
 
     pub(crate) fn invite(&self) -> Result<Grant> {
         let tags = [("callsign", &*self.identity.callsign().0)];
-        self.ask_standing(("backup_invite", "invite"), "invite_response", &tags, "Asking for backup space")
+        self.ask_standing(
+            ("backup_invite", "invite"),
+            "invite_response",
+            &tags,
+            "Asking for backup space",
+        )
     }
 
     pub(crate) fn standing(&self) -> Result<Grant> {
@@ -110,7 +147,12 @@ impl HttpProvider {
 
     pub(crate) fn change_standing(&self, to: Standing) -> Result<Grant> {
         let tags = [("new_status", &*to.to_string())];
-        self.ask_standing(("backup_status_change", "status_change"), "status_change", &tags, "")
+        self.ask_standing(
+            ("backup_status_change", "status_change"),
+            "status_change",
+            &tags,
+            "",
+        )
     }
 
     /// Tells the provider that our DID is this client, then sends a backup@1 document.
@@ -118,15 +160,27 @@ impl HttpProvider {
         let keys = backup1::Keys::of(&self.identity);
         let (did, proof) = (keys.did().to_string(), keys.claim(self.identity.npub()));
         self.learn_key()?;
-        self.exchange(("backup_did", "did"), &[("did", &did), ("proof", &proof)], &"", |message| message)?;
-        let request =
-            Request::new(Method::POST, "/backup".into(), MAX_ACK_BYTES).body(document.to_bytes().into()).slow();
-        self.link.send(|| Ok(keys.sign_request(request.clone(), &self.clock))).map(drop)
+        self.exchange(
+            ("backup_did", "did"),
+            &[("did", &did), ("proof", &proof)],
+            &"",
+            |message| message,
+        )?;
+        let request = Request::new(Method::POST, "/backup".into(), MAX_ACK_BYTES)
+            .body(document.to_bytes().into())
+            .slow();
+        self.link
+            .send(|| Ok(keys.sign_request(request.clone(), &self.clock)))
+            .map(drop)
     }
 
     /// Deleting and rewriting must name the provider's key.
     fn learn_key(&self) -> Result<()> {
-        if self.key().is_none() { self.standing().map(drop) } else { Ok(()) }
+        if self.key().is_none() {
+            self.standing().map(drop)
+        } else {
+            Ok(())
+        }
     }
 }
 
@@ -141,11 +195,19 @@ impl Origin for HttpProvider {
             Manifests::Newest => "?manifests=newest",
             Manifests::All => "?manifests=all",
         };
-        self.get_json(format_args!("snapshots{query}")).map(|reply: Reply| reply.snapshots)
+        self.get_json(format_args!("snapshots{query}"))
+            .map(|reply: Reply| reply.snapshots)
     }
 
     fn manifest(&self, id: SnapshotId) -> Result<Bytes> {
-        self.call(self.request(Method::GET, format_args!("snapshots/{id}"), MAX_MANIFEST_BYTES), true)
+        self.call(
+            self.request(
+                Method::GET,
+                format_args!("snapshots/{id}"),
+                MAX_MANIFEST_BYTES,
+            ),
+            true,
+        )
     }
 
     fn read(&self, object: &Object, range: Range<u64>) -> Result<Bytes> {
@@ -157,7 +219,10 @@ impl Origin for HttpProvider {
             Object::Blob(id, name) => format!("snapshots/{id}/files/{name}"),
         };
         let request = self.request(Method::GET, path, range.end - range.start);
-        self.call(request.header("range", format!("bytes={}-{}", range.start, range.end - 1)), true)
+        self.call(
+            request.header("range", format!("bytes={}-{}", range.start, range.end - 1)),
+            true,
+        )
     }
 }
 
@@ -167,25 +232,50 @@ impl Provider for HttpProvider {
         struct Reply {
             packs: BTreeMap<PackId, u64>,
         }
-        let reply = self.call(self.request(Method::GET, "packs", MAX_LIST_BYTES).slow(), true)?;
+        let reply = self.call(
+            self.request(Method::GET, "packs", MAX_LIST_BYTES).slow(),
+            true,
+        )?;
         self.link.parse(&reply).map(|reply: Reply| reply.packs)
     }
 
     fn begin(&self, begin: &Begin) -> Result<Begun> {
         let wanted = begin.wanted.map(|id| id.to_string());
         let tags: Vec<_> = wanted.iter().map(|id| ("snapshot_id", &**id)).collect();
-        self.exchange(("backup_start", "start"), &tags, begin, |message| message)?.0.fields_as()
+        self.exchange(("backup_start", "start"), &tags, begin, |message| message)?
+            .0
+            .fields_as()
     }
 
     fn put_pack(&self, upload: SnapshotId, name: PackId, class: Class, bytes: Bytes) -> Result<()> {
-        let query = if class == Class::Index { "?class=index" } else { "" };
-        let request = self.request(Method::PUT, format_args!("snapshots/{upload}/packs/{name}{query}"), MAX_ACK_BYTES);
+        let query = if class == Class::Index {
+            "?class=index"
+        } else {
+            ""
+        };
+        let request = self.request(
+            Method::PUT,
+            format_args!("snapshots/{upload}/packs/{name}{query}"),
+            MAX_ACK_BYTES,
+        );
         self.call(request.body(bytes).slow(), false).map(drop)
     }
 
-    fn put_blob(&self, upload: SnapshotId, name: &BlobName, piece: Option<Piece>, bytes: Bytes) -> Result<()> {
-        let query = piece.map_or(String::new(), |Piece { offset, total }| format!("?offset={offset}&total={total}"));
-        let request = self.request(Method::PUT, format_args!("snapshots/{upload}/files/{name}{query}"), MAX_ACK_BYTES);
+    fn put_blob(
+        &self,
+        upload: SnapshotId,
+        name: &BlobName,
+        piece: Option<Piece>,
+        bytes: Bytes,
+    ) -> Result<()> {
+        let query = piece.map_or(String::new(), |Piece { offset, total }| {
+            format!("?offset={offset}&total={total}")
+        });
+        let request = self.request(
+            Method::PUT,
+            format_args!("snapshots/{upload}/files/{name}{query}"),
+            MAX_ACK_BYTES,
+        );
         self.call(request.body(bytes).slow(), true).map(drop)
     }
 
@@ -200,7 +290,11 @@ impl Provider for HttpProvider {
             missing_packs: Vec<PackId>,
         }
         self.learn_key()?;
-        let (id, mut manifest, packs) = (commit.id.to_string(), &commit.manifest[..], encode_packs(&commit.packs));
+        let (id, mut manifest, packs) = (
+            commit.id.to_string(),
+            &commit.manifest[..],
+            encode_packs(&commit.packs),
+        );
         if manifest.len() > MAX_MESSAGE_BYTES / 2 && commit.outcome.generation.is_none() {
             let request = self.request(Method::PUT, format_args!("snapshots/{id}"), MAX_ACK_BYTES);
             self.call(request.body(Bytes::copy_from_slice(manifest)).slow(), true)?;
@@ -212,13 +306,22 @@ impl Provider for HttpProvider {
             packs_sha256: Some(crypto::sha256_hex(&packs)),
         };
         let attach = |message: Message| {
-            message.with("manifest", STANDARD.encode(manifest)).with("packs", STANDARD.encode(&packs))
+            message
+                .with("manifest", STANDARD.encode(manifest))
+                .with("packs", STANDARD.encode(&packs))
         };
-        let (reply, _) = self.exchange(("backup_complete", "complete"), &[("snapshot_id", &id)], &content, attach)?;
+        let (reply, _) = self.exchange(
+            ("backup_complete", "complete"),
+            &[("snapshot_id", &id)],
+            &content,
+            attach,
+        )?;
         if let Ok(Refusal { missing_packs }) = reply.fields_as() {
             return Ok(Committed::Missing(missing_packs));
         }
-        let receipt = reply.event.ok_or_else(|| Error::new(Code::AuthFailed, "the provider gave no receipt"))?;
+        let receipt = reply
+            .event
+            .ok_or_else(|| Error::new(Code::AuthFailed, "the provider gave no receipt"))?;
         receipt.check_genuine("receipt")?;
         self.check_signer(&receipt)?;
         Ok(Committed::Done(Box::new(receipt)))
@@ -226,17 +329,36 @@ impl Provider for HttpProvider {
 
     fn delete(&self, id: SnapshotId) -> Result<()> {
         self.learn_key()?;
-        self.call(self.request(Method::DELETE, format_args!("snapshots/{id}"), MAX_ACK_BYTES).slow(), true).map(drop)
+        self.call(
+            self.request(
+                Method::DELETE,
+                format_args!("snapshots/{id}"),
+                MAX_ACK_BYTES,
+            )
+            .slow(),
+            true,
+        )
+        .map(drop)
     }
 
     fn report_damage(&self, packs: &[PackId]) -> Result<()> {
         let body = serde_json::json!({ "packs": packs }).to_string();
-        self.call(self.request(Method::POST, "damage", MAX_ACK_BYTES).body(body.into()).slow(), true).map(drop)
+        self.call(
+            self.request(Method::POST, "damage", MAX_ACK_BYTES)
+                .body(body.into())
+                .slow(),
+            true,
+        )
+        .map(drop)
     }
 
     fn purge(&self) -> Result<()> {
         self.learn_key()?;
-        self.call(self.request(Method::POST, "purge", MAX_ACK_BYTES).slow(), true).map(drop)
+        self.call(
+            self.request(Method::POST, "purge", MAX_ACK_BYTES).slow(),
+            true,
+        )
+        .map(drop)
     }
 
     fn documents(&self) -> Result<Vec<String>> {
@@ -244,13 +366,22 @@ impl Provider for HttpProvider {
         struct Reply {
             documents: Vec<String>,
         }
-        self.get_json("documents")
-            .map(|reply: Reply| reply.documents.iter().map(|id| crate::text::from_peer(id)).collect())
+        self.get_json("documents").map(|reply: Reply| {
+            reply
+                .documents
+                .iter()
+                .map(|id| crate::text::from_peer(id))
+                .collect()
+        })
     }
 
     fn delete_document(&self, id: &str) -> Result<()> {
         self.learn_key()?;
         let path = format!("documents/{}", backup1::checked_id(id)?);
-        self.call(self.request(Method::DELETE, path, MAX_ACK_BYTES).slow(), true).map(drop)
+        self.call(
+            self.request(Method::DELETE, path, MAX_ACK_BYTES).slow(),
+            true,
+        )
+        .map(drop)
     }
 }

@@ -15,7 +15,8 @@ use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
 use crate::{
-    Callsign, Code, Error, IoContext, Result, crypto::Keyring, durable::NewFile, json_file, names::as_text, text,
+    Callsign, Code, Error, IoContext, Result, crypto::Keyring, durable::NewFile, json_file,
+    names::as_text, text,
 };
 
 /// 256 MiB and about a second.
@@ -25,14 +26,19 @@ const MAX_SCRYPT_LOG_N: u8 = 22;
 
 /// Undoes what pasting does to a key: spaces, line breaks, quotes, capitals and a `nostr:` prefix.
 pub(crate) fn tidy_key(pasted: &str) -> Zeroizing<String> {
-    let kept = pasted.chars().filter(|c| !c.is_whitespace() && !"\"'`“”‘’\u{feff}\u{200b}".contains(*c));
+    let kept = pasted
+        .chars()
+        .filter(|c| !c.is_whitespace() && !"\"'`“”‘’\u{feff}\u{200b}".contains(*c));
     let lower = Zeroizing::new(kept.map(|c| c.to_ascii_lowercase()).collect::<String>());
     Zeroizing::new(lower.trim_start_matches("nostr:").to_owned())
 }
 
 /// The key in a file or on a recovery sheet, whose other lines start with `#`.
 fn key_in(pasted: &str) -> Zeroizing<String> {
-    let lines: Vec<&str> = pasted.split(['\r', '\n']).filter(|line| !line.trim_start().starts_with('#')).collect();
+    let lines: Vec<&str> = pasted
+        .split(['\r', '\n'])
+        .filter(|line| !line.trim_start().starts_with('#'))
+        .collect();
     tidy_key(&Zeroizing::new(lines.concat()))
 }
 
@@ -63,13 +69,19 @@ impl FromStr for Npub {
     fn from_str(pasted: &str) -> Result<Self> {
         let tidy = tidy_key(pasted);
         if tidy.starts_with("nsec") {
-            return Code::InvalidInput.fail("that is a secret key (nsec): keep it private, and use the npub here");
+            return Code::InvalidInput
+                .fail("that is a secret key (nsec): keep it private, and use the npub here");
         }
         PublicKey::parse(&tidy)
             .ok()
             .filter(|key| key.xonly().is_ok())
             .map(Self)
-            .ok_or_else(|| Error::new(Code::InvalidInput, "that is not a public key; expected npub1… or 64 hex digits"))
+            .ok_or_else(|| {
+                Error::new(
+                    Code::InvalidInput,
+                    "that is not a public key; expected npub1… or 64 hex digits",
+                )
+            })
     }
 }
 
@@ -101,7 +113,11 @@ impl Identity {
     pub(crate) fn from_secret(secret: SecretKey) -> Self {
         let keys = Keys::new(secret);
         let callsign = Npub(keys.public_key()).callsign();
-        Self { keyring: Arc::new(Keyring::new(**keys.secret_key())), keys, callsign }
+        Self {
+            keyring: Arc::new(Keyring::new(**keys.secret_key())),
+            keys,
+            callsign,
+        }
     }
 
     pub fn generate() -> Self {
@@ -114,9 +130,15 @@ impl Identity {
         SecretKey::parse(&tidy).map(Self::from_secret).or_else(|_| {
             Code::InvalidInput.fail(match &tidy[..] {
                 "" => "there is no key in it",
-                text if text.starts_with("npub") => "that is the public key (npub); the secret one starts with nsec1",
-                text if text.starts_with("ncryptsec") => "that key is under a passphrase; use `lookback key import`",
-                text if text.starts_with("nsec1") => "that nsec has a typing mistake: its checksum is wrong",
+                text if text.starts_with("npub") => {
+                    "that is the public key (npub); the secret one starts with nsec1"
+                }
+                text if text.starts_with("ncryptsec") => {
+                    "that key is under a passphrase; use `lookback key import`"
+                }
+                text if text.starts_with("nsec1") => {
+                    "that nsec has a typing mistake: its checksum is wrong"
+                }
                 _ => "that is not a secret key; expected nsec1… or 64 hex digits",
             })
         })
@@ -125,8 +147,12 @@ impl Identity {
     /// As [`parse`](Self::parse), from a file; the error names it and the line.
     pub fn read(path: &Path) -> Result<Self> {
         let content = read_secret_file(path)?;
-        let line = content.lines().position(|line| !line.trim().is_empty() && !line.starts_with('#')).unwrap_or(0);
-        Self::parse(&content).map_err(|error| error.about(format!("{}, line {}", text::escape_path(path), line + 1)))
+        let line = content
+            .lines()
+            .position(|line| !line.trim().is_empty() && !line.starts_with('#'))
+            .unwrap_or(0);
+        Self::parse(&content)
+            .map_err(|error| error.about(format!("{}, line {}", text::escape_path(path), line + 1)))
     }
 
     /// Whether this is a key under a passphrase, as NIP-49 has it. It is marked as one that has lain unencrypted, as ours does.
@@ -142,20 +168,33 @@ impl Identity {
             return Code::TooLarge.fail("that key asks for more than 4 GiB of memory to open");
         }
         let secret = sealed.decrypt_with_max_log_n(passphrase, MAX_SCRYPT_LOG_N);
-        secret.map(Self::from_secret).or_else(|_| Code::DecryptionFailed.fail("that is not this key's passphrase"))
+        secret
+            .map(Self::from_secret)
+            .or_else(|_| Code::DecryptionFailed.fail("that is not this key's passphrase"))
     }
 
     /// The key under a passphrase, as NIP-49 has it.
     pub fn seal(&self, passphrase: &str) -> Result<String> {
-        let failed = |error: &dyn fmt::Display| Error::new(Code::EncryptionFailed, error.to_string());
-        let sealed = EncryptedSecretKey::new(self.keys.secret_key(), passphrase, SCRYPT_LOG_N, KeySecurity::Weak);
-        sealed.map_err(|error| failed(&error))?.to_bech32().map_err(|error| failed(&error))
+        let failed =
+            |error: &dyn fmt::Display| Error::new(Code::EncryptionFailed, error.to_string());
+        let sealed = EncryptedSecretKey::new(
+            self.keys.secret_key(),
+            passphrase,
+            SCRYPT_LOG_N,
+            KeySecurity::Weak,
+        );
+        sealed
+            .map_err(|error| failed(&error))?
+            .to_bech32()
+            .map_err(|error| failed(&error))
     }
 
     /// Another identity that derives from this one, for one purpose.
     pub(crate) fn derived(&self, label: &str) -> Result<Self> {
         let secret = SecretKey::from_slice(&*self.keyring.labelled(label));
-        secret.map(Self::from_secret).map_err(|error| Error::new(Code::EncryptionFailed, error.to_string()))
+        secret
+            .map(Self::from_secret)
+            .map_err(|error| Error::new(Code::EncryptionFailed, error.to_string()))
     }
 
     pub fn with_callsign(self, callsign: Callsign) -> Self {
@@ -165,8 +204,11 @@ impl Identity {
     /// The identity in a data dir, if it has one.
     pub fn find(data_dir: &Path) -> Result<Option<Self>> {
         let path = path_in(data_dir);
-        let Some(stored) = json_file::read::<Stored>(&path)? else { return Ok(None) };
-        let identity = Self::parse(&Zeroizing::new(stored.nsec)).map_err(|e| e.about(text::escape_path(&path)))?;
+        let Some(stored) = json_file::read::<Stored>(&path)? else {
+            return Ok(None);
+        };
+        let identity = Self::parse(&Zeroizing::new(stored.nsec))
+            .map_err(|e| e.about(text::escape_path(&path)))?;
         Ok(Some(match stored.callsign {
             Some(callsign) => identity.with_callsign(callsign),
             None => identity,
@@ -189,7 +231,10 @@ impl Identity {
             return Code::Conflict.fail(format!("{} {message}", text::escape_path(&path)));
         }
         let mut file = NewFile::create(&path)?;
-        let stored = Stored { nsec: self.nsec().to_string(), callsign: Some(self.callsign.clone()) };
+        let stored = Stored {
+            nsec: self.nsec().to_string(),
+            callsign: Some(self.callsign.clone()),
+        };
         file.write(&Zeroizing::new(json_file::to_bytes(&stored)))?;
         drop(Zeroizing::new(stored.nsec));
         file.finish_new()
@@ -213,7 +258,9 @@ impl Identity {
 pub fn read_secret_file(path: &Path) -> Result<Zeroizing<String>> {
     use std::io::Read;
     let mut bytes = Zeroizing::new(Vec::new());
-    std::fs::File::open(path).and_then(|file| file.take(64 << 10).read_to_end(&mut bytes)).at("read", path)?;
+    std::fs::File::open(path)
+        .and_then(|file| file.take(64 << 10).read_to_end(&mut bytes))
+        .at("read", path)?;
     text::decode(&bytes, path).map(Zeroizing::new)
 }
 
@@ -228,7 +275,13 @@ mod tests {
     #[test]
     fn keys_as_people_paste_them() {
         let wrapped = format!("# my key\r\n {}\r\n{} \r\n", &NSEC[..30], &NSEC[30..]);
-        for pasted in [NSEC, HEX, &NSEC.to_uppercase(), &format!("\"nostr:{NSEC}\""), &wrapped] {
+        for pasted in [
+            NSEC,
+            HEX,
+            &NSEC.to_uppercase(),
+            &format!("\"nostr:{NSEC}\""),
+            &wrapped,
+        ] {
             assert_eq!(*Identity::parse(pasted).unwrap().nsec(), NSEC, "{pasted}");
         }
     }
@@ -236,7 +289,10 @@ mod tests {
     #[test]
     fn a_refusal_does_not_repeat_the_secret() {
         let typo = NSEC.replace("vl0", "vl2");
-        for error in [Identity::parse(&typo).err().unwrap(), NSEC.parse::<Npub>().unwrap_err()] {
+        for error in [
+            Identity::parse(&typo).err().unwrap(),
+            NSEC.parse::<Npub>().unwrap_err(),
+        ] {
             assert!(!error.message().contains("mgpsped"), "{error}");
         }
     }

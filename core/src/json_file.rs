@@ -11,15 +11,24 @@ pub(crate) type Unknown = serde_json::Map<String, serde_json::Value>;
 
 /// `None` where there is no such file. An error names the file and the line.
 pub fn read<T: DeserializeOwned>(path: &Path) -> Result<Option<T>> {
-    durable::optional(fs::read(path)).at("read", path)?.map(|bytes| parse(&bytes, path)).transpose()
+    durable::optional(fs::read(path))
+        .at("read", path)?
+        .map(|bytes| parse(&bytes, path))
+        .transpose()
 }
 
 pub(crate) fn parse<T: DeserializeOwned>(bytes: &[u8], path: &Path) -> Result<T> {
     serde_json::from_str(&text::decode(bytes, path)?).map_err(|error| {
         let full = error.to_string();
-        let cause = text::from_peer(full.rsplit_once(" at line ").map_or(&full, |(cause, _)| cause));
+        let cause = text::from_peer(
+            full.rsplit_once(" at line ")
+                .map_or(&full, |(cause, _)| cause),
+        );
         let place = format!("{}, line {}", text::escape_path(path), error.line().max(1));
-        Error::new(Code::InvalidSettings, format!("{place}: {cause}; correct that file"))
+        Error::new(
+            Code::InvalidSettings,
+            format!("{place}: {cause}; correct that file"),
+        )
     })
 }
 
@@ -43,7 +52,9 @@ pub(crate) mod base64_bytes {
     }
 
     pub(crate) fn deserialize<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<u8>, D::Error> {
-        STANDARD.decode(String::deserialize(input)?).map_err(D::Error::custom)
+        STANDARD
+            .decode(String::deserialize(input)?)
+            .map_err(D::Error::custom)
     }
 }
 

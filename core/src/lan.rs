@@ -33,7 +33,11 @@ impl Announcement {
         let name = format!("lookback-{}", &npub[5..21]);
         let start = || {
             let everywhere = listening.ip().is_unspecified();
-            let addresses = if everywhere { Vec::new() } else { vec![listening.ip()] };
+            let addresses = if everywhere {
+                Vec::new()
+            } else {
+                vec![listening.ip()]
+            };
             let properties = [("npub", &*npub), ("callsign", &*callsign)];
             let info = ServiceInfo::new(
                 SERVICE,
@@ -46,31 +50,61 @@ impl Announcement {
             let announcement = Self(ServiceDaemon::new()?);
             announcement
                 .0
-                .register(if everywhere { info.enable_addr_auto() } else { info })
+                .register(if everywhere {
+                    info.enable_addr_auto()
+                } else {
+                    info
+                })
                 .map(|()| Some(announcement))
         };
-        start().map_err(|error| Error::new(Code::Io, format!("cannot announce on the LAN: {error}")))
+        start()
+            .map_err(|error| Error::new(Code::Io, format!("cannot announce on the LAN: {error}")))
     }
 }
 
 /// Each device that answers within a moment, with one of its addresses as a URL. It may come several times.
 pub(crate) fn neighbours() -> impl Iterator<Item = (Device, String)> {
     let daemon = ServiceDaemon::new().ok().map(Announcement);
-    let (events, deadline) =
-        (daemon.as_ref().and_then(|daemon| daemon.0.browse(SERVICE).ok()), Instant::now() + PATIENCE);
-    let events = std::iter::from_fn(move || daemon.as_ref().and(events.as_ref())?.recv_deadline(deadline).ok());
+    let (events, deadline) = (
+        daemon
+            .as_ref()
+            .and_then(|daemon| daemon.0.browse(SERVICE).ok()),
+        Instant::now() + PATIENCE,
+    );
+    let events = std::iter::from_fn(move || {
+        daemon
+            .as_ref()
+            .and(events.as_ref())?
+            .recv_deadline(deadline)
+            .ok()
+    });
     let describe = |event| {
-        let ServiceEvent::ServiceResolved(service) = event else { return None };
+        let ServiceEvent::ServiceResolved(service) = event else {
+            return None;
+        };
         let text = |name| service.get_property_val_str(name);
-        let device = Device { callsign: text("callsign")?.parse().ok()?, npub: text("npub")?.parse().ok()? };
+        let device = Device {
+            callsign: text("callsign")?.parse().ok()?,
+            npub: text("npub")?.parse().ok()?,
+        };
         // A URL cannot name the interface that a link-local IPv6 address needs.
         let usable = |ip: &std::net::IpAddr| {
-            !ip.is_loopback() && !matches!(ip, std::net::IpAddr::V6(ip) if ip.is_unicast_link_local())
+            !ip.is_loopback()
+                && !matches!(ip, std::net::IpAddr::V6(ip) if ip.is_unicast_link_local())
         };
-        let addresses = service.get_addresses().iter().map(|ip| ip.to_ip_addr()).filter(usable);
+        let addresses = service
+            .get_addresses()
+            .iter()
+            .map(|ip| ip.to_ip_addr())
+            .filter(usable);
         Some(
             addresses
-                .map(|ip| (device.clone(), format!("http://{}", SocketAddr::new(ip, service.get_port()))))
+                .map(|ip| {
+                    (
+                        device.clone(),
+                        format!("http://{}", SocketAddr::new(ip, service.get_port())),
+                    )
+                })
                 .collect::<Vec<_>>(),
         )
     };

@@ -49,7 +49,10 @@ pub use crate::{
     archive::{Archive, Match, Source, Verified, Version},
     backup::{BackupOptions, Format, Summary},
     backup1::{Did, Document, Foreign, MAX_DOCUMENT_BYTES, Recipient},
-    client::{Client, ClientSettings, Discovery, FolderConfig, Found, JobState, ProviderConfig, Reading, Target},
+    client::{
+        Client, ClientSettings, Discovery, FolderConfig, Found, JobState, ProviderConfig, Reading,
+        Target,
+    },
     clock::Clock,
     entry::{Entry, FileTime, Kind, join},
     error::{Code, Error, IoContext, Result},

@@ -82,7 +82,14 @@ impl Monitor {
         self.add(Counter::Problems, 1);
         let mut problems = self.0.problems.lock();
         if problems.len() < MAX_LISTED_PROBLEMS {
-            problems.push(Problem { path: if path.is_empty() { ".".into() } else { text::escape(path) }, error });
+            problems.push(Problem {
+                path: if path.is_empty() {
+                    ".".into()
+                } else {
+                    text::escape(path)
+                },
+                error,
+            });
         }
     }
 
@@ -108,6 +115,10 @@ impl Monitor {
     }
 
     pub(crate) fn check_cancelled(&self) -> Result<()> {
-        if self.0.cancelled.load(Relaxed) { Code::Cancelled.fail("stopped on request") } else { Ok(()) }
+        if self.0.cancelled.load(Relaxed) {
+            Code::Cancelled.fail("stopped on request")
+        } else {
+            Ok(())
+        }
     }
 }

@@ -44,9 +44,14 @@ impl FromStr for Callsign {
 
     fn from_str(text: &str) -> Result<Self> {
         let text = text.trim();
-        let allowed = text.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-');
+        let allowed = text
+            .bytes()
+            .all(|byte| byte.is_ascii_alphanumeric() || byte == b'-');
         if !allowed || !(3..=16).contains(&text.len()) || text.starts_with('-') {
-            return invalid(text, "a callsign: 3 to 16 letters, digits or dashes, like X1ABCD");
+            return invalid(
+                text,
+                "a callsign: 3 to 16 letters, digits or dashes, like X1ABCD",
+            );
         }
         Ok(Self(text.to_ascii_uppercase()))
     }
@@ -72,7 +77,9 @@ impl FromStr for SnapshotId {
         let (date, number) = text.split_once('.').unwrap_or((text, "1"));
         match (date.parse(), number.parse()) {
             // Only the one spelling is accepted, since the id is a folder's name.
-            (Ok(date), Ok(number @ 1..)) if (Self { date, number }).to_string() == text => Ok(Self { date, number }),
+            (Ok(date), Ok(number @ 1..)) if (Self { date, number }).to_string() == text => {
+                Ok(Self { date, number })
+            }
             _ => invalid(text, "a snapshot id like 2026-12-20 or 2026-12-20.2"),
         }
     }
@@ -127,9 +134,14 @@ impl FromStr for BlobName {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
-        let allowed = text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte));
+        let allowed = text
+            .bytes()
+            .all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte));
         if !allowed || !(1..=200).contains(&text.len()) || text.starts_with('.') {
-            return invalid(text, "a file name of letters, digits, dots, dashes and underscores");
+            return invalid(
+                text,
+                "a file name of letters, digits, dots, dashes and underscores",
+            );
         }
         Ok(Self(text.to_owned()))
     }
@@ -147,7 +159,18 @@ mod tests {
 
     #[test]
     fn no_name_can_leave_its_folder() {
-        for bad in ["", ".", "..", "../x", "a/b", "/etc", "a\0b", "a\\b", "2026-12-20/..", "%2e%2e"] {
+        for bad in [
+            "",
+            ".",
+            "..",
+            "../x",
+            "a/b",
+            "/etc",
+            "a\0b",
+            "a\\b",
+            "2026-12-20/..",
+            "%2e%2e",
+        ] {
             assert!(bad.parse::<Callsign>().is_err(), "{bad}");
             assert!(bad.parse::<SnapshotId>().is_err(), "{bad}");
             assert!(bad.parse::<BlobName>().is_err(), "{bad}");
@@ -158,7 +181,14 @@ mod tests {
     #[test]
     fn an_id_has_one_spelling() {
         assert_eq!("2026-12-20.12".parse::<SnapshotId>().unwrap().number, 12);
-        for bad in ["20261220", "2026-12-20.1", "2026-12-20.0", "2026-12-20.02", "2026-02-30", "2026-12-20T10:00"] {
+        for bad in [
+            "20261220",
+            "2026-12-20.1",
+            "2026-12-20.0",
+            "2026-12-20.02",
+            "2026-02-30",
+            "2026-12-20T10:00",
+        ] {
             assert!(bad.parse::<SnapshotId>().is_err(), "{bad}");
         }
     }

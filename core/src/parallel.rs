@@ -8,7 +8,9 @@ use crate::{Code, Result};
 
 /// Threads for work that computes. Each holds buffers of some megabytes, so memory sets the upper bound.
 pub(crate) fn cores() -> usize {
-    thread::available_parallelism().map_or(2, usize::from).clamp(2, 4)
+    thread::available_parallelism()
+        .map_or(2, usize::from)
+        .clamp(2, 4)
 }
 
 /// Gives each job to `work` and each result to `take`, in the order of `jobs`. At most `window` jobs are taken
@@ -30,12 +32,20 @@ pub(crate) fn ordered<J: Send, R: Send>(
         let outcome = jobs.enumerate().try_for_each(|(number, job)| {
             if number < threads {
                 let (queue, work) = (queue.clone(), &work);
-                scope.spawn(move || queue.iter().for_each(|(job, reply)| drop(reply.send(work(job)))));
+                scope.spawn(move || {
+                    queue
+                        .iter()
+                        .for_each(|(job, reply)| drop(reply.send(work(job))))
+                });
             }
             let (reply, result) = bounded(1);
             let _ = submit.send((job?, reply));
             waiting.push_back(result);
-            if waiting.len() >= window { waiting.pop_front().map_or(Ok(()), &mut finish) } else { Ok(()) }
+            if waiting.len() >= window {
+                waiting.pop_front().map_or(Ok(()), &mut finish)
+            } else {
+                Ok(())
+            }
         });
         drop(submit);
         let outcome = outcome.and_then(|()| waiting.into_iter().try_for_each(finish));

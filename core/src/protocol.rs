@@ -13,7 +13,9 @@ pub use self::{
     request::{Caller, RequestLine},
 };
 pub(crate) use self::{event::check_skew, request::authorization, seen::SeenEvents};
-use crate::{Callsign, Code, Error, Party, Result, SnapshotId, Standing, Status, json_file::Unknown};
+use crate::{
+    Callsign, Code, Error, Party, Result, SnapshotId, Standing, Status, json_file::Unknown,
+};
 
 /// The most that one message may hold. A larger manifest is uploaded beforehand; the pack list of 4 TiB fits.
 pub const MAX_MESSAGE_BYTES: usize = 16 << 20;
@@ -33,11 +35,18 @@ pub struct Message {
 
 impl Message {
     pub(crate) fn new(kind: &str, event: Option<Signed>) -> Self {
-        Self { kind: kind.to_owned(), event, fields: Unknown::new() }
+        Self {
+            kind: kind.to_owned(),
+            event,
+            fields: Unknown::new(),
+        }
     }
 
     pub(crate) fn with(mut self, name: &str, value: impl Serialize) -> Self {
-        self.fields.insert(name.to_owned(), serde_json::to_value(value).unwrap_or_default());
+        self.fields.insert(
+            name.to_owned(),
+            serde_json::to_value(value).unwrap_or_default(),
+        );
         self
     }
 
@@ -56,14 +65,22 @@ impl Message {
 
     /// How a failure is told to a peer: `error` and `message`, under the specification's type where it has one.
     pub fn refusal(error: &Error) -> Self {
-        let kind = if error.code() == Code::QuotaExceeded { "backup_quota_exceeded" } else { "backup_error" };
-        Self::new(kind, None).with("error", error.code()).with("message", error.message())
+        let kind = if error.code() == Code::QuotaExceeded {
+            "backup_quota_exceeded"
+        } else {
+            "backup_error"
+        };
+        Self::new(kind, None)
+            .with("error", error.code())
+            .with("message", error.message())
     }
 
     /// The event, once it is known to be genuine, fresh, and signed for `action`.
     pub(crate) fn checked_event(&self, action: &str, clock: &crate::Clock) -> Result<&Signed> {
-        let event =
-            self.event.as_ref().ok_or_else(|| Error::new(Code::AuthFailed, "the message has no signed event"))?;
+        let event = self
+            .event
+            .as_ref()
+            .ok_or_else(|| Error::new(Code::AuthFailed, "the message has no signed event"))?;
         event.check_action(action, clock).map(|()| event)
     }
 
@@ -73,7 +90,13 @@ impl Message {
 }
 
 pub(crate) fn malformed(error: impl std::fmt::Display) -> Error {
-    Error::new(Code::InvalidInput, format!("a message is malformed: {}", crate::text::from_peer(&error.to_string())))
+    Error::new(
+        Code::InvalidInput,
+        format!(
+            "a message is malformed: {}",
+            crate::text::from_peer(&error.to_string())
+        ),
+    )
 }
 
 /// The content of a provider's answer to an invite, a status query or a status change.

@@ -6,7 +6,10 @@ use bytes::Bytes;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use crate::{BlobName, Code, Error, PackId, Result, SnapshotId, SourceTag, json_file::base64_bytes, protocol::Signed};
+use crate::{
+    BlobName, Code, Error, PackId, Result, SnapshotId, SourceTag, json_file::base64_bytes,
+    protocol::Signed,
+};
 
 /// The most that one file of format 1 may hold.
 pub(crate) const MAX_FILE_BYTES: u64 = 2 << 30;
@@ -71,7 +74,16 @@ pub(crate) fn format_1() -> u32 {
 impl Listed {
     /// For a snapshot that no provider lists.
     pub(crate) fn of(about: &crate::About, format: u32) -> Self {
-        let crate::About { id, status, total_files, total_bytes, source, sequence, generation, .. } = *about;
+        let crate::About {
+            id,
+            status,
+            total_files,
+            total_bytes,
+            source,
+            sequence,
+            generation,
+            ..
+        } = *about;
         let (started_at, completed_at) = (Some(about.started_at), Some(about.completed_at));
         Self {
             snapshot_id: id,
@@ -219,7 +231,13 @@ pub(crate) trait Provider: Origin {
     /// Reserves an id, or goes on with the source's interrupted upload.
     fn begin(&self, begin: &Begin) -> Result<Begun>;
     fn put_pack(&self, upload: SnapshotId, name: PackId, class: Class, bytes: Bytes) -> Result<()>;
-    fn put_blob(&self, upload: SnapshotId, name: &BlobName, piece: Option<Piece>, bytes: Bytes) -> Result<()>;
+    fn put_blob(
+        &self,
+        upload: SnapshotId,
+        name: &BlobName,
+        piece: Option<Piece>,
+        bytes: Bytes,
+    ) -> Result<()>;
     fn progress(&self, upload: SnapshotId) -> Result<Progress>;
     /// Returns only once the snapshot would survive a power cut.
     fn commit(&self, commit: &Commit) -> Result<Committed>;
@@ -241,11 +259,11 @@ pub(crate) fn encode_packs(packs: &[PackId]) -> Vec<u8> {
 
 pub(crate) fn decode_packs(bytes: &[u8]) -> Option<Vec<PackId>> {
     let (names, rest) = bytes.as_chunks();
-    rest.is_empty().then(|| names.iter().copied().map(PackId).collect())
+    rest.is_empty()
+        .then(|| names.iter().copied().map(PackId).collect())
 }
 
 pub(crate) fn full(cause: impl std::fmt::Display) -> Error {
-    let advice =
-        "make room with `lookback delete ID` or `lookback compact`, exclude large files, or ask the provider for more";
+    let advice = "make room with `lookback delete ID` or `lookback compact`, exclude large files, or ask the provider for more";
     Error::new(Code::QuotaExceeded, format!("{cause}; {advice}"))
 }

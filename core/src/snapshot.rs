@@ -84,7 +84,11 @@ impl About {
             skipped: Vec::new(),
             skipped_count: 0,
             excerpt: false,
-            root_access: (0o755, nix::unistd::getuid().as_raw(), nix::unistd::getgid().as_raw()),
+            root_access: (
+                0o755,
+                nix::unistd::getuid().as_raw(),
+                nix::unistd::getgid().as_raw(),
+            ),
         }
     }
 
@@ -97,9 +101,19 @@ impl About {
 
 /// `<device>-<folder>`, fit to be a file name.
 pub(crate) fn source_name(device: &str, folder: &str) -> String {
-    let last = folder.rsplit('/').find(|name| !name.is_empty()).unwrap_or("root");
-    let name = if folder.is_empty() { "unnamed".into() } else { format!("{device}-{last}") };
-    name.chars().map(|c| if c == '/' || c.is_control() { '_' } else { c }).take(50).collect()
+    let last = folder
+        .rsplit('/')
+        .find(|name| !name.is_empty())
+        .unwrap_or("root");
+    let name = if folder.is_empty() {
+        "unnamed".into()
+    } else {
+        format!("{device}-{last}")
+    };
+    name.chars()
+        .map(|c| if c == '/' || c.is_control() { '_' } else { c })
+        .take(50)
+        .collect()
 }
 
 /// A source may be named in full, or by its folder alone.
@@ -149,9 +163,12 @@ pub(crate) fn overlapping<'a>(
     start: u64,
     range: &Range<u64>,
 ) -> impl Iterator<Item = (u64, &'a Extent)> {
-    let placed =
-        extents.iter().scan(start, |next, extent| Some((std::mem::replace(next, *next + extent.len()), extent)));
-    placed.skip_while(|(at, extent)| at + extent.len() <= range.start).take_while(|(at, _)| *at < range.end)
+    let placed = extents.iter().scan(start, |next, extent| {
+        Some((std::mem::replace(next, *next + extent.len()), extent))
+    });
+    placed
+        .skip_while(|(at, extent)| at + extent.len() <= range.start)
+        .take_while(|(at, _)| *at < range.end)
 }
 
 /// An entry of a snapshot, with its position.
@@ -169,7 +186,13 @@ impl Node {
 
     /// A copy that does not keep the whole index page in memory.
     pub fn detached(&self) -> Self {
-        Self { leaf: Leaf { first: self.position(), entries: [Entry::clone(self)].into() }, index: 0 }
+        Self {
+            leaf: Leaf {
+                first: self.position(),
+                entries: [Entry::clone(self)].into(),
+            },
+            index: 0,
+        }
     }
 }
 
@@ -196,7 +219,13 @@ impl Snapshot {
         streams: Arc<Streams>,
         mirrors: Arc<Mirrors>,
     ) -> Arc<Self> {
-        Arc::new(Self { about, reader, streams, mirrors, folder_ahead: Default::default() })
+        Arc::new(Self {
+            about,
+            reader,
+            streams,
+            mirrors,
+            folder_ahead: Default::default(),
+        })
     }
 
     pub fn about(&self) -> &About {
@@ -204,36 +233,56 @@ impl Snapshot {
     }
 
     pub fn at(&self, position: u64) -> Result<Node> {
-        self.entries_from(position).next().unwrap_or_else(|| Code::NotFound.fail("there is no such entry"))
+        self.entries_from(position)
+            .next()
+            .unwrap_or_else(|| Code::NotFound.fail("there is no such entry"))
     }
 
     /// The entry at a path from the root, with no slash at either end. Symbolic links are not followed.
     pub fn lookup(&self, path: &[u8]) -> Result<Option<Node>> {
         let key = Key::of(path);
         let leaf = self.reader.leaf_for(key)?;
-        Ok(leaf.entries.binary_search_by(|entry| entry.key().cmp(&key)).ok().map(|index| Node { leaf, index }))
+        Ok(leaf
+            .entries
+            .binary_search_by(|entry| entry.key().cmp(&key))
+            .ok()
+            .map(|index| Node { leaf, index }))
     }
 
     /// As [`lookup`](Self::lookup), for a path that must exist, as a person types it or a listing has escaped it.
     pub fn find(&self, typed: &[u8]) -> Result<Node> {
-        let as_listed =
-            || str::from_utf8(typed).map_or(Ok(None), |typed| self.lookup(&self.relative(&text::unescape(typed))));
-        self.lookup(&self.relative(typed))?.map_or_else(as_listed, |node| Ok(Some(node)))?.ok_or_else(|| {
-            let (path, id) = (text::escape(typed), self.about.id);
-            Error::new(Code::NotFound, format!("{path} is not in snapshot {id}; `lookback find` searches them all"))
-        })
+        let as_listed = || {
+            str::from_utf8(typed).map_or(Ok(None), |typed| {
+                self.lookup(&self.relative(&text::unescape(typed)))
+            })
+        };
+        self.lookup(&self.relative(typed))?
+            .map_or_else(as_listed, |node| Ok(Some(node)))?
+            .ok_or_else(|| {
+                let (path, id) = (text::escape(typed), self.about.id);
+                Error::new(
+                    Code::NotFound,
+                    format!("{path} is not in snapshot {id}; `lookback find` searches them all"),
+                )
+            })
     }
 
     /// The entries at typed paths, less those that lie inside another; with no paths, the root.
     pub fn select(&self, paths: &[Vec<u8>]) -> Result<Vec<Node>> {
-        let mut tops = paths.iter().map(|path| self.find(path)).collect::<Result<Vec<_>>>()?;
+        let mut tops = paths
+            .iter()
+            .map(|path| self.find(path))
+            .collect::<Result<Vec<_>>>()?;
         if tops.is_empty() {
             tops.push(self.find(b"")?);
         }
         tops.sort_by_key(Node::position);
         let mut outermost: Vec<Node> = Vec::new();
         for top in tops {
-            if !outermost.iter().any(|outer| is_within(&top.path(), &outer.path())) {
+            if !outermost
+                .iter()
+                .any(|outer| is_within(&top.path(), &outer.path()))
+            {
                 outermost.push(top.detached());
             }
         }
@@ -243,8 +292,15 @@ impl Snapshot {
     /// A typed path from the snapshot's root. It may start with the folder that was backed up.
     pub fn relative(&self, typed: &[u8]) -> Vec<u8> {
         let folder = self.about.folder.as_bytes();
-        let inside = if is_within(typed, folder) { &typed[folder.len()..] } else { typed };
-        components(inside).filter(|name| *name != b".").collect::<Vec<_>>().join(&b'/')
+        let inside = if is_within(typed, folder) {
+            &typed[folder.len()..]
+        } else {
+            typed
+        };
+        components(inside)
+            .filter(|name| *name != b".")
+            .collect::<Vec<_>>()
+            .join(&b'/')
     }
 
     /// The position of the first entry in `folder`, or of where it would be.
@@ -257,26 +313,47 @@ impl Snapshot {
 
     /// Every entry from `position` on. A damaged page gives one error, and the entries after it still follow.
     pub(crate) fn entries_from(&self, position: u64) -> Entries<'_> {
-        Entries { reader: &*self.reader, position, leaf: None }
+        Entries {
+            reader: &*self.reader,
+            position,
+            leaf: None,
+        }
     }
 
     /// What is directly in `folder`, by name, less the first `skip`.
-    pub fn list<'a>(&'a self, folder: &'a [u8], skip: u64) -> Result<impl Iterator<Item = Result<Node>> + 'a> {
+    pub fn list<'a>(
+        &'a self,
+        folder: &'a [u8],
+        skip: u64,
+    ) -> Result<impl Iterator<Item = Result<Node>> + 'a> {
         let entries = self.entries_from(self.start_of(folder)?.saturating_add(skip));
-        Ok(entries.take_while(move |node| node.as_ref().map_or(true, |node| *node.folder == *folder)))
+        Ok(entries
+            .take_while(move |node| node.as_ref().map_or(true, |node| *node.folder == *folder)))
     }
 
     /// `top` and all that lies below it. A folder comes before its content.
     pub fn walk(&self, top: Node) -> Result<impl Iterator<Item = Result<Node>>> {
         let path = top.path();
-        let start = if top.is_folder() { self.start_of(&path)? } else { self.reader.len() };
-        let below = move |node: &Result<Node>| node.as_ref().map_or(true, |node| is_within(&node.folder, &path));
+        let start = if top.is_folder() {
+            self.start_of(&path)?
+        } else {
+            self.reader.len()
+        };
+        let below = move |node: &Result<Node>| {
+            node.as_ref()
+                .map_or(true, |node| is_within(&node.folder, &path))
+        };
         Ok(std::iter::once(Ok(top)).chain(self.entries_from(start).take_while(below)))
     }
 
     /// A file's holes and chunks, with its lists unfolded.
     pub(crate) fn unfolded(&self, entry: &Entry) -> Result<Vec<Extent>> {
-        Ok(self.reader.extents(entry, 0..entry.size)?.into_iter().map(|(_, extent)| extent).collect())
+        Ok(self
+            .reader
+            .extents(entry, 0..entry.size)?
+            .into_iter()
+            .map(|(_, extent)| extent)
+            .collect())
     }
 
     /// `tops`, all below them and the folders above them, the root too, in the snapshot's order.
@@ -286,7 +363,10 @@ impl Snapshot {
         for top in tops {
             let mut below = self.walk(top.clone())?.skip(1).peekable();
             if let Some(first) = below.peek() {
-                runs.insert(first.as_ref().map_err(Error::clone)?.position(), Box::new(below));
+                runs.insert(
+                    first.as_ref().map_err(Error::clone)?.position(),
+                    Box::new(below),
+                );
             }
             let mut next = Some(top.detached());
             while let Some(node) = next {
@@ -303,7 +383,11 @@ impl Snapshot {
 
     /// Starts downloading the files that will be read next. Only the beginning of a large one is fetched.
     pub(crate) fn prefetch(&self, files: &[Node]) {
-        self.reader.prefetch(&mut files.iter().flat_map(|file| ahead::beginning(file, 4 << 20)));
+        self.reader.prefetch(
+            &mut files
+                .iter()
+                .flat_map(|file| ahead::beginning(file, 4 << 20)),
+        );
     }
 }
 
@@ -331,7 +415,10 @@ impl Entries<'_> {
     fn in_leaf(&self) -> Option<Node> {
         let leaf = self.leaf.as_ref()?;
         let index = usize::try_from(self.position.checked_sub(leaf.first)?).ok()?;
-        (index < leaf.entries.len()).then(|| Node { leaf: leaf.clone(), index })
+        (index < leaf.entries.len()).then(|| Node {
+            leaf: leaf.clone(),
+            index,
+        })
     }
 }
 
@@ -350,11 +437,19 @@ impl Iterator for Entries<'_> {
                     self.in_leaf()?
                 }
                 Err(error) => {
-                    let lost = self.reader.spans_at(self.position).pop().filter(|_| error.is_damage());
+                    let lost = self
+                        .reader
+                        .spans_at(self.position)
+                        .pop()
+                        .filter(|_| error.is_damage());
                     let end = lost.map_or(self.reader.len(), |span| span.positions.end);
                     let count = end - std::mem::replace(&mut self.position, end);
                     let what = format_args!("an index page with up to {count} names");
-                    return Some(Err(if error.is_damage() { error.about(what) } else { error }));
+                    return Some(Err(if error.is_damage() {
+                        error.about(what)
+                    } else {
+                        error
+                    }));
                 }
             },
         };

@@ -112,7 +112,10 @@ impl Archive {
                         (json!(about.started_at), json!(about.completed_at));
                     summary["skipped_files"] = json!(about.skipped_count);
                 }
-                Some(Err(error)) => (summary["status"], summary["error"]) = (json!("failed"), json!(error.to_string())),
+                Some(Err(error)) => {
+                    (summary["status"], summary["error"]) =
+                        (json!("failed"), json!(error.to_string()))
+                }
                 None => {}
             }
             summary

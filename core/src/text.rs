@@ -34,15 +34,20 @@ pub fn unescape(text: &str) -> Vec<u8> {
             "x" => (hex::decode(rest.get(..2)?).ok()?, &rest[2..]),
             "u" => {
                 let (digits, rest) = rest.strip_prefix('{')?.split_once('}')?;
-                (char::from_u32(u32::from_str_radix(digits, 16).ok()?)?.to_string().into_bytes(), rest)
+                (
+                    char::from_u32(u32::from_str_radix(digits, 16).ok()?)?
+                        .to_string()
+                        .into_bytes(),
+                    rest,
+                )
             }
             _ => return None,
         })
     }
     let (mut bytes, mut rest) = (Vec::new(), text);
     while let Some(first) = rest.chars().next() {
-        let (next, after) =
-            escaped(rest).unwrap_or_else(|| (first.to_string().into_bytes(), &rest[first.len_utf8()..]));
+        let (next, after) = escaped(rest)
+            .unwrap_or_else(|| (first.to_string().into_bytes(), &rest[first.len_utf8()..]));
         bytes.extend(next);
         rest = after;
     }
@@ -59,7 +64,10 @@ fn is_unprintable(c: char) -> bool {
 
 /// Shortens a peer's text and drops what a terminal would act on.
 pub(crate) fn from_peer(text: &str) -> String {
-    text.chars().filter(|c| !is_unprintable(*c)).take(600).collect()
+    text.chars()
+        .filter(|c| !is_unprintable(*c))
+        .take(600)
+        .collect()
 }
 
 /// `1.5 GiB`, `12 B`.
@@ -67,7 +75,11 @@ pub fn size(bytes: u64) -> String {
     const UNITS: [&str; 7] = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"];
     match bytes.max(1).ilog2() / 10 {
         0 => format!("{bytes} B"),
-        power => format!("{:.1} {}", bytes as f64 / (1u64 << (10 * power)) as f64, UNITS[power as usize]),
+        power => format!(
+            "{:.1} {}",
+            bytes as f64 / (1u64 << (10 * power)) as f64,
+            UNITS[power as usize]
+        ),
     }
 }
 
@@ -88,23 +100,39 @@ pub fn duration(seconds: u64) -> String {
 
 fn number_and_unit(text: &str) -> Option<(f64, String)> {
     let text = text.trim();
-    let split = text.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(text.len());
-    Some((text[..split].parse().ok()?, text[split..].trim().to_ascii_lowercase()))
+    let split = text
+        .find(|c: char| !c.is_ascii_digit() && c != '.')
+        .unwrap_or(text.len());
+    Some((
+        text[..split].parse().ok()?,
+        text[split..].trim().to_ascii_lowercase(),
+    ))
 }
 
 /// Reads `50GiB`, `1.5 TB` or `4096`. A bare `K`, `M`, `G` or `T` is binary.
 pub fn parse_size(text: &str) -> Result<u64> {
     let parse = || {
         let (number, unit) = number_and_unit(text)?;
-        let power = unit.chars().next().and_then(|first| "kmgt".find(first)).map_or(0, |at| at + 1);
+        let power = unit
+            .chars()
+            .next()
+            .and_then(|first| "kmgt".find(first))
+            .map_or(0, |at| at + 1);
         let base: f64 = match &unit[power.min(1)..] {
             "b" => 1000.0,
             "" | "ib" => 1024.0,
             _ => return None,
         };
-        Some(number * base.powi(power as i32)).filter(|bytes| *bytes < 9e18).map(|bytes| bytes as u64)
+        Some(number * base.powi(power as i32))
+            .filter(|bytes| *bytes < 9e18)
+            .map(|bytes| bytes as u64)
     };
-    parse().ok_or_else(|| Error::new(Code::InvalidInput, format!("{text:?} is not a size; write it like 50GiB")))
+    parse().ok_or_else(|| {
+        Error::new(
+            Code::InvalidInput,
+            format!("{text:?} is not a size; write it like 50GiB"),
+        )
+    })
 }
 
 /// Reads `90s`, `15m`, `6h`, `3d` or `2 weeks`: at least a second, at most a century.
@@ -119,28 +147,61 @@ pub fn parse_duration(text: &str) -> Result<Duration> {
             "w" | "week" | "weeks" => 604_800.0,
             _ => return None,
         };
-        Some(number * unit).filter(|seconds| (1.0..3.2e9).contains(seconds)).map(|s| Duration::from_secs(s as u64))
+        Some(number * unit)
+            .filter(|seconds| (1.0..3.2e9).contains(seconds))
+            .map(|s| Duration::from_secs(s as u64))
     };
     parse().ok_or_else(|| {
-        Error::new(Code::InvalidInput, format!("{text:?} is not a length of time; write it like 30m, 6h or 3d"))
+        Error::new(
+            Code::InvalidInput,
+            format!("{text:?} is not a length of time; write it like 30m, 6h or 3d"),
+        )
     })
 }
 
 /// Decodes a file that a person saved: UTF-8, or UTF-16 with its byte-order mark.
 pub(crate) fn decode(bytes: &[u8], path: &Path) -> Result<String> {
     let utf16 = |rest: &[u8], unit: fn([u8; 2]) -> u16| {
-        String::from_utf16(&rest.as_chunks().0.iter().copied().map(unit).collect::<Vec<_>>()).map_err(|_| 1)
+        String::from_utf16(
+            &rest
+                .as_chunks()
+                .0
+                .iter()
+                .copied()
+                .map(unit)
+                .collect::<Vec<_>>(),
+        )
+        .map_err(|_| 1)
     };
     let decoded = match bytes {
         [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes),
         [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes),
-        [0xef, 0xbb, 0xbf, rest @ ..] | rest => str::from_utf8(rest)
-            .map(str::to_owned)
-            .map_err(|error| 1 + rest[..error.valid_up_to()].iter().filter(|byte| **byte == b'\n').count()),
+        [0xef, 0xbb, 0xbf, rest @ ..] | rest => {
+            str::from_utf8(rest).map(str::to_owned).map_err(|error| {
+                1 + rest[..error.valid_up_to()]
+                    .iter()
+                    .filter(|byte| **byte == b'\n')
+                    .count()
+            })
+        }
     };
-    decoded.and_then(|text| if text.contains('\0') { Err(1) } else { Ok(text) }).map_err(|line| {
-        Error::new(Code::InvalidSettings, format!("{}, line {line}: not UTF-8; save it as UTF-8", escape_path(path)))
-    })
+    decoded
+        .and_then(|text| {
+            if text.contains('\0') {
+                Err(1)
+            } else {
+                Ok(text)
+            }
+        })
+        .map_err(|line| {
+            Error::new(
+                Code::InvalidSettings,
+                format!(
+                    "{}, line {line}: not UTF-8; save it as UTF-8",
+                    escape_path(path)
+                ),
+            )
+        })
 }
 
 #[cfg(test)]
@@ -149,7 +210,10 @@ mod tests {
 
     #[test]
     fn names_cannot_drive_a_terminal() {
-        assert_eq!(escape(b"a\n\x1b[2J\xff\\\xc3\xa3"), "a\\n\\u{1b}[2J\\xff\\\\ã");
+        assert_eq!(
+            escape(b"a\n\x1b[2J\xff\\\xc3\xa3"),
+            "a\\n\\u{1b}[2J\\xff\\\\ã"
+        );
     }
 
     #[test]
@@ -162,7 +226,13 @@ mod tests {
 
     #[test]
     fn sizes_and_durations_as_typed() {
-        for (text, bytes) in [("50GiB", 50 << 30), ("1.5 kb", 1500), ("2M", 2 << 20), ("7", 7), ("7B", 7)] {
+        for (text, bytes) in [
+            ("50GiB", 50 << 30),
+            ("1.5 kb", 1500),
+            ("2M", 2 << 20),
+            ("7", 7),
+            ("7B", 7),
+        ] {
             assert_eq!(parse_size(text).unwrap(), bytes, "{text}");
         }
         for bad in ["", "-1", "1,5G", "5 parsecs", "5é", "99999999999T"] {

@@ -18,10 +18,16 @@ pub fn attempt<T>(work: impl FnOnce() -> Result<T>) -> Option<Result<T>> {
 
 /// To be called before anything slow. Fails inside [`attempt`].
 pub fn permit() -> Result<()> {
-    if FORBIDDEN.get() { Code::WouldBlock.fail("") } else { Ok(()) }
+    if FORBIDDEN.get() {
+        Code::WouldBlock.fail("")
+    } else {
+        Ok(())
+    }
 }
 
 /// Locks a mutex whose holder may be waiting for a provider.
 pub fn lock<T>(mutex: &parking_lot::Mutex<T>) -> Result<parking_lot::MutexGuard<'_, T>> {
-    mutex.try_lock().map_or_else(|| permit().map(|()| mutex.lock()), Ok)
+    mutex
+        .try_lock()
+        .map_or_else(|| permit().map(|()| mutex.lock()), Ok)
 }

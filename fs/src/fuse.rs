@@ -4,9 +4,9 @@
 use std::{ffi::OsStr, io, os::unix::ffi::OsStrExt, sync::Arc, time::Duration};
 
 use fuser::{
-    Errno, FileAttr, FileHandle, FileType, Filesystem, FopenFlags, Generation, INodeNo, InitFlags, KernelConfig,
-    LockOwner, OpenFlags, ReplyAttr, ReplyData, ReplyDirectoryPlus, ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs,
-    ReplyXattr, Request,
+    Errno, FileAttr, FileHandle, FileType, Filesystem, FopenFlags, Generation, INodeNo, InitFlags,
+    KernelConfig, LockOwner, OpenFlags, ReplyAttr, ReplyData, ReplyDirectoryPlus, ReplyEntry,
+    ReplyLseek, ReplyOpen, ReplyStatfs, ReplyXattr, Request,
 };
 use lookback_core::{Code, Error, Kind, Result, waiting};
 use nix::{libc, sys::utsname::uname};
@@ -38,9 +38,22 @@ pub(crate) struct Adapter {
 }
 
 impl Adapter {
-    pub(crate) fn new(tree: Arc<Tree>, linger: Arc<Linger>, enforce_permissions: bool) -> io::Result<Self> {
-        let tasks = tokio::runtime::Builder::new_current_thread().max_blocking_threads(MAX_WAITING.into()).build()?;
-        Ok(Self { tree, tasks: Some(tasks), linger, enforce_permissions, skip_opens: false, skip_folder_opens: false })
+    pub(crate) fn new(
+        tree: Arc<Tree>,
+        linger: Arc<Linger>,
+        enforce_permissions: bool,
+    ) -> io::Result<Self> {
+        let tasks = tokio::runtime::Builder::new_current_thread()
+            .max_blocking_threads(MAX_WAITING.into())
+            .build()?;
+        Ok(Self {
+            tree,
+            tasks: Some(tasks),
+            linger,
+            enforce_permissions,
+            skip_opens: false,
+            skip_folder_opens: false,
+        })
     }
 
     /// Works out an answer, here if that needs no waiting, and sends it. `work` may run twice.
@@ -52,31 +65,49 @@ impl Adapter {
         send: impl FnOnce(R, Result<T, Errno>) + Send + 'static,
     ) {
         if let Some(result) = waiting::attempt(|| work(&self.tree, &mut reply)) {
-            return send(reply, result.map_err(|error| errno(&self.tree, ino, &error)));
+            return send(
+                reply,
+                result.map_err(|error| errno(&self.tree, ino, &error)),
+            );
         }
         let tree = self.tree.clone();
-        self.tasks.as_ref().expect("it is taken only on drop").spawn_blocking(move || {
-            let result = work(&tree, &mut reply);
-            send(reply, result.map_err(|error| errno(&tree, ino, &error)));
-        });
+        self.tasks
+            .as_ref()
+            .expect("it is taken only on drop")
+            .spawn_blocking(move || {
+                let result = work(&tree, &mut reply);
+                send(reply, result.map_err(|error| errno(&tree, ino, &error)));
+            });
     }
 
     fn ttl(&self, folder: INodeNo) -> Duration {
-        if self.tree.is_fixed(folder.0) { FOREVER } else { BRIEFLY }
+        if self.tree.is_fixed(folder.0) {
+            FOREVER
+        } else {
+            BRIEFLY
+        }
     }
 }
 
 impl Drop for Adapter {
     fn drop(&mut self) {
         // Nobody is left to want the answers of tasks that still wait.
-        self.tasks.take().into_iter().for_each(Runtime::shutdown_background);
+        self.tasks
+            .take()
+            .into_iter()
+            .for_each(Runtime::shutdown_background);
     }
 }
 
 /// Earlier kernels can deadlock when they reclaim a file that was never opened while its read-ahead is under way.
 fn is_safe_without_opens() -> bool {
-    let release = uname().map(|system| system.release().to_string_lossy().into_owned()).unwrap_or_default();
-    release.split(|c: char| !c.is_ascii_digit()).map_while(|part| part.parse::<u32>().ok()).ge([6, 18, 3])
+    let release = uname()
+        .map(|system| system.release().to_string_lossy().into_owned())
+        .unwrap_or_default();
+    release
+        .split(|c: char| !c.is_ascii_digit())
+        .map_while(|part| part.parse::<u32>().ok())
+        .ge([6, 18, 3])
 }
 
 /// The one place where a failure becomes a number. The number says little, so the cause goes to the log.
@@ -141,13 +172,16 @@ impl Filesystem for Adapter {
         // One at a time: a set with one that the kernel lacks is refused whole.
         let mut enable = |flag| config.add_capabilities(flag).is_ok();
         if !enable(InitFlags::FUSE_DO_READDIRPLUS) {
-            return Err(io::Error::other("this kernel's FUSE is too old: it has no readdirplus"));
+            return Err(io::Error::other(
+                "this kernel's FUSE is too old: it has no readdirplus",
+            ));
         }
         enable(InitFlags::FUSE_PARALLEL_DIROPS);
         enable(InitFlags::FUSE_CACHE_SYMLINKS);
         self.skip_opens = is_safe_without_opens() && enable(InitFlags::FUSE_NO_OPEN_SUPPORT);
         // The kernel then caches every listing, until the folder's time changes. It looks at that only with the first flag.
-        self.skip_folder_opens = enable(InitFlags::FUSE_AUTO_INVAL_DATA) && enable(InitFlags::FUSE_NO_OPENDIR_SUPPORT);
+        self.skip_folder_opens =
+            enable(InitFlags::FUSE_AUTO_INVAL_DATA) && enable(InitFlags::FUSE_NO_OPENDIR_SUPPORT);
         if self.enforce_permissions {
             enable(InitFlags::FUSE_POSIX_ACL);
         }
@@ -183,7 +217,12 @@ impl Filesystem for Adapter {
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
-        self.answer(ino, reply, move |tree, _| tree.link_target(ino.0), send_data);
+        self.answer(
+            ino,
+            reply,
+            move |tree, _| tree.link_target(ino.0),
+            send_data,
+        );
     }
 
     fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
@@ -205,13 +244,26 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        self.answer(ino, reply, move |tree, _| tree.read(ino.0, offset, size as usize), send_data);
+        self.answer(
+            ino,
+            reply,
+            move |tree, _| tree.read(ino.0, offset, size as usize),
+            send_data,
+        );
         if size < BLOCK_BYTES {
             self.linger.until_next_request();
         }
     }
 
-    fn lseek(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
+    fn lseek(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: i64,
+        whence: i32,
+        reply: ReplyLseek,
+    ) {
         self.answer(
             ino,
             reply,
@@ -227,12 +279,22 @@ impl Filesystem for Adapter {
     fn opendir(&self, _: &Request, ino: INodeNo, _: OpenFlags, reply: ReplyOpen) {
         match self.tree.is_fixed(ino.0) {
             _ if self.skip_folder_opens => reply.error(Errno::ENOSYS),
-            true => reply.opened(FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_CACHE_DIR),
+            true => reply.opened(
+                FileHandle(0),
+                FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_CACHE_DIR,
+            ),
             false => reply.opened(FileHandle(0), FopenFlags::empty()),
         }
     }
 
-    fn readdirplus(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: u64, reply: ReplyDirectoryPlus) {
+    fn readdirplus(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        reply: ReplyDirectoryPlus,
+    ) {
         let ttl = self.ttl(ino);
         let fill = move |tree: &Tree, reply: &mut ReplyDirectoryPlus| {
             let own = (offset < 2).then(|| tree.attr(ino.0)).transpose()?;
@@ -249,7 +311,12 @@ impl Filesystem for Adapter {
                 next += u64::from(!full);
                 !full
             };
-            for (own, dots) in own.iter().cycle().zip([&b"."[..], b".."]).skip(offset as usize) {
+            for (own, dots) in own
+                .iter()
+                .cycle()
+                .zip([&b"."[..], b".."])
+                .skip(offset as usize)
+            {
                 add(dots, own);
             }
             let listed = tree.list(ino.0, offset.saturating_sub(2), &mut add);
@@ -284,6 +351,15 @@ impl Filesystem for Adapter {
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
         let (files, bytes) = self.tree.totals();
-        reply.statfs(bytes.div_ceil(4096).max(1), 0, 0, files.max(1), 0, 4096, 255, 4096);
+        reply.statfs(
+            bytes.div_ceil(4096).max(1),
+            0,
+            0,
+            files.max(1),
+            0,
+            4096,
+            255,
+            4096,
+        );
     }
 }

@@ -32,8 +32,13 @@ impl Linger {
 
     /// Returns as soon as the kernel has a request, and at the latest after [`SPAN`].
     pub(crate) fn until_next_request(&self) {
-        let Some(device) = self.device.get().and_then(Mutex::try_lock) else { return };
-        let (since, mut wanted) = (Instant::now(), [PollFd::new(device.as_fd(), PollFlags::POLLIN)]);
+        let Some(device) = self.device.get().and_then(Mutex::try_lock) else {
+            return;
+        };
+        let (since, mut wanted) = (
+            Instant::now(),
+            [PollFd::new(device.as_fd(), PollFlags::POLLIN)],
+        );
         while poll(&mut wanted, PollTimeout::ZERO) == Ok(0) && since.elapsed() < SPAN {}
     }
 }

@@ -13,7 +13,8 @@ use std::{
 
 use fuser::{Config, MountOption, Session, SessionACL};
 use lookback_core::{
-    Archive, Code, Error, IoContext, Listed, MOUNT_SUBTYPE, Result, lookback_mounts, mount_identity, resolve, text,
+    Archive, Code, Error, IoContext, Listed, MOUNT_SUBTYPE, Result, lookback_mounts,
+    mount_identity, resolve, text,
 };
 use nix::{
     errno::Errno,
@@ -53,7 +54,12 @@ fn is_dead(path: &Path) -> bool {
 }
 
 fn fuse_unavailable(error: &io::Error, allow_other: bool) -> Error {
-    let advice = match fs::File::options().read(true).write(true).open("/dev/fuse").map_err(|error| error.kind()) {
+    let advice = match fs::File::options()
+        .read(true)
+        .write(true)
+        .open("/dev/fuse")
+        .map_err(|error| error.kind())
+    {
         Err(io::ErrorKind::NotFound) => {
             "there is no /dev/fuse: install fuse3 and run `modprobe fuse` (a container needs `--device /dev/fuse`)"
         }
@@ -61,11 +67,16 @@ fn fuse_unavailable(error: &io::Error, allow_other: bool) -> Error {
         Ok(_) if allow_other => {
             "--allow-other needs fuse3 installed, and the line `user_allow_other` in /etc/fuse.conf"
         }
-        Ok(_) => "install the package fuse3 (`sudo apt install fuse3`), and choose a folder that you own",
+        Ok(_) => {
+            "install the package fuse3 (`sudo apt install fuse3`), and choose a folder that you own"
+        }
     };
     Error::new(
         Code::Io,
-        format!("cannot mount: {}; {advice}. Backup and restore work without it", error.to_string().trim()),
+        format!(
+            "cannot mount: {}; {advice}. Backup and restore work without it",
+            error.to_string().trim()
+        ),
     )
 }
 
@@ -75,22 +86,30 @@ impl Mount {
         let path = resolve(path);
         let shown = text::escape_path(&path);
         let overlaps = |own: &PathBuf| own.starts_with(&path) || path.starts_with(own);
-        if let Some(own) = options.own_folders.iter().map(|own| resolve(own)).find(overlaps) {
+        if let Some(own) = options
+            .own_folders
+            .iter()
+            .map(|own| resolve(own))
+            .find(overlaps)
+        {
             let own = text::escape_path(&own);
-            return Code::InvalidInput
-                .fail(format!("{shown} overlaps {own}, which lookback itself uses; mount somewhere else"));
+            return Code::InvalidInput.fail(format!(
+                "{shown} overlaps {own}, which lookback itself uses; mount somewhere else"
+            ));
         }
         if lookback_mounts().contains(&path) {
             if !is_dead(&path) {
-                return Code::Conflict
-                    .fail(format!("{shown} is already mounted; `lookback unmount {shown}` ends that"));
+                return Code::Conflict.fail(format!(
+                    "{shown} is already mounted; `lookback unmount {shown}` ends that"
+                ));
             }
             detach(&path, true)?;
         }
         fs::create_dir_all(&path).at("create", &path)?;
         if fs::read_dir(&path).at("open", &path)?.next().is_some() {
-            return Code::InvalidInput
-                .fail(format!("{shown} is not empty, and a mount would hide its files; choose an empty folder"));
+            return Code::InvalidInput.fail(format!(
+                "{shown} is not empty, and a mount would hide its files; choose an empty folder"
+            ));
         }
         Ok(path)
     }
@@ -122,7 +141,9 @@ impl Mount {
         let ended = Arc::new(AtomicBool::new(false));
         let has_ended = ended.clone();
         let run = move |session: Session<Adapter>| {
-            session.run().unwrap_or_else(|error| tracing::error!("the mount has failed: {error}"));
+            session
+                .run()
+                .unwrap_or_else(|error| tracing::error!("the mount has failed: {error}"));
             has_ended.store(true, Relaxed);
             on_end();
         };
@@ -132,7 +153,12 @@ impl Mount {
             .inspect(|session| linger.watch(session))
             .and_then(|session| std::thread::Builder::new().spawn(move || run(session)))
             .map_err(|error| fuse_unavailable(&error, options.allow_other))?;
-        Ok(Self { identity: mount_identity(&path), path, ended, tree })
+        Ok(Self {
+            identity: mount_identity(&path),
+            path,
+            ended,
+            tree,
+        })
     }
 
     pub fn path(&self) -> &Path {
@@ -158,13 +184,32 @@ impl Drop for Mount {
 }
 
 fn detach(path: &Path, even_if_busy: bool) -> Result<()> {
-    match umount2(path, if even_if_busy { MntFlags::MNT_DETACH } else { MntFlags::empty() }) {
+    match umount2(
+        path,
+        if even_if_busy {
+            MntFlags::MNT_DETACH
+        } else {
+            MntFlags::empty()
+        },
+    ) {
         Err(Errno::EPERM) => {}
         other => return other.at("unmount", path),
     }
-    let run = |helper| Command::new(helper).arg(if even_if_busy { "-uz" } else { "-u" }).arg("--").arg(path).output();
-    let output = run("fusermount3").or_else(|_| run("fusermount")).at("run fusermount3 to unmount", path)?;
-    if output.status.success() { Ok(()) } else { Code::Io.fail(String::from_utf8_lossy(&output.stderr).trim()) }
+    let run = |helper| {
+        Command::new(helper)
+            .arg(if even_if_busy { "-uz" } else { "-u" })
+            .arg("--")
+            .arg(path)
+            .output()
+    };
+    let output = run("fusermount3")
+        .or_else(|_| run("fusermount"))
+        .at("run fusermount3 to unmount", path)?;
+    if output.status.success() {
+        Ok(())
+    } else {
+        Code::Io.fail(String::from_utf8_lossy(&output.stderr).trim())
+    }
 }
 
 /// Ends a mount, living or dead. Returns false if it was busy: then it is gone from the folder, and its process
@@ -172,7 +217,12 @@ fn detach(path: &Path, even_if_busy: bool) -> Result<()> {
 pub fn unmount(path: &Path) -> Result<bool> {
     let path = resolve(path);
     if !lookback_mounts().contains(&path) {
-        return Code::NotFound.fail(format!("{} is not a lookback mount", text::escape_path(&path)));
+        return Code::NotFound.fail(format!(
+            "{} is not a lookback mount",
+            text::escape_path(&path)
+        ));
     }
-    detach(&path, false).map(|()| true).or_else(|_| detach(&path, true).map(|()| false))
+    detach(&path, false)
+        .map(|()| true)
+        .or_else(|_| detach(&path, true).map(|()| false))
 }

@@ -11,7 +11,9 @@ use std::{
 };
 
 use bytes::Bytes;
-use lookback_core::{Access, Archive, Code, Error, FileTime, Kind, Listed, Node, OpenFile, Result, join, text};
+use lookback_core::{
+    Access, Archive, Code, Error, FileTime, Kind, Listed, Node, OpenFile, Result, join, text,
+};
 use lru::LruCache;
 use parking_lot::Mutex;
 
@@ -66,7 +68,9 @@ impl Tree {
     pub(crate) fn new(archive: Arc<Archive>, only: Option<&Listed>) -> Result<Self> {
         let inodes = Arc::new(Inodes::new());
         let only = only.map(|listed| inodes.slot(listed));
-        only.as_ref().map(|slot| slot.snapshot(&archive)).transpose()?;
+        only.as_ref()
+            .map(|slot| slot.snapshot(&archive))
+            .transpose()?;
         Ok(Self {
             catalog: Catalog::new(archive.clone(), inodes.clone(), only.is_none())?,
             archive,
@@ -83,7 +87,10 @@ impl Tree {
     /// Open files keep their place in their SHA-1, and fetch again what they need.
     pub(crate) fn rest_if_unused_for(&self, span: Duration) {
         if self.used_at.lock().elapsed() >= span {
-            self.files.lock().iter().for_each(|(_, file)| file.free_memory());
+            self.files
+                .lock()
+                .iter()
+                .for_each(|(_, file)| file.free_memory());
             self.archive.free_memory();
         }
     }
@@ -117,7 +124,11 @@ impl Tree {
             uid: node.uid,
             gid: node.gid,
             size: if node.is_folder() { 4096 } else { node.size },
-            stored_bytes: if node.is_file() { node.size - node.hole_bytes } else { 0 },
+            stored_bytes: if node.is_file() {
+                node.size - node.hole_bytes
+            } else {
+                0
+            },
             links: node.links.max(1),
             mtime: node.mtime,
             device: node.device,
@@ -127,9 +138,10 @@ impl Tree {
     pub(crate) fn attr(&self, ino: u64) -> Result<Attr> {
         match self.inode(ino)? {
             Inode::Stored(slot, 0) if self.only.is_none() => self.snapshot_attr(&slot),
-            Inode::Stored(slot, position) => {
-                Ok(Attr { ino, ..self.attr_of(&slot, &slot.snapshot(&self.archive)?.at(position)?) })
-            }
+            Inode::Stored(slot, position) => Ok(Attr {
+                ino,
+                ..self.attr_of(&slot, &slot.snapshot(&self.archive)?.at(position)?)
+            }),
             Inode::View(view @ View::Link(_)) => Ok(self.view_attr(view, None)),
             Inode::View(view) => self.catalog.current().map(|_| self.view_attr(view, None)),
         }
@@ -140,18 +152,33 @@ impl Tree {
             Inode::View(view) => self.view_lookup(&view, name),
             Inode::Stored(slot, position) => {
                 let snapshot = slot.snapshot(&self.archive)?;
-                let folder = if position == 0 { Vec::new() } else { snapshot.at(position)?.path() };
-                Ok(snapshot.lookup(&join(&folder, name))?.map(|node| self.attr_of(&slot, &node)))
+                let folder = if position == 0 {
+                    Vec::new()
+                } else {
+                    snapshot.at(position)?.path()
+                };
+                Ok(snapshot
+                    .lookup(&join(&folder, name))?
+                    .map(|node| self.attr_of(&slot, &node)))
             }
         }
     }
 
     /// Gives `add` the names in a folder from number `skip` on, until it returns false.
-    pub(crate) fn list(&self, ino: u64, skip: u64, add: &mut dyn FnMut(&[u8], &Attr) -> bool) -> Result<()> {
+    pub(crate) fn list(
+        &self,
+        ino: u64,
+        skip: u64,
+        add: &mut dyn FnMut(&[u8], &Attr) -> bool,
+    ) -> Result<()> {
         match self.inode(ino)? {
             Inode::Stored(slot, position) => {
                 let snapshot = slot.snapshot(&self.archive)?;
-                let folder = if position == 0 { Vec::new() } else { snapshot.at(position)?.path() };
+                let folder = if position == 0 {
+                    Vec::new()
+                } else {
+                    snapshot.at(position)?.path()
+                };
                 for node in snapshot.list(&folder, skip)? {
                     let node = node?;
                     if !add(&node.name, &self.attr_of(&slot, &node)) {
@@ -163,7 +190,10 @@ impl Tree {
                 let begun = self.begun.lock().get(&ino).filter(|_| skip > 0).cloned();
                 let listing = begun.map_or_else(|| self.view_listing(&view), Ok)?;
                 self.begun.lock().put(ino, listing.clone());
-                let _ = listing.iter().skip(skip as usize).all(|(name, attr)| add(name, attr));
+                let _ = listing
+                    .iter()
+                    .skip(skip as usize)
+                    .all(|(name, attr)| add(name, attr));
             }
         }
         Ok(())
@@ -178,7 +208,9 @@ impl Tree {
 
     /// A file that one request reads whole needs no place among the open ones.
     fn open(&self, ino: u64, keep_above_bytes: u64) -> Result<Arc<OpenFile>> {
-        let Inode::Stored(slot, position) = self.inode(ino)? else { return Err(not_a_file()) };
+        let Inode::Stored(slot, position) = self.inode(ino)? else {
+            return Err(not_a_file());
+        };
         if let Some(file) = self.files.lock().get(&ino) {
             return Ok(file.clone());
         }
@@ -192,7 +224,8 @@ impl Tree {
     }
 
     pub(crate) fn read(&self, ino: u64, offset: u64, len: usize) -> Result<Bytes> {
-        self.open(ino, if offset == 0 { len as u64 } else { 0 })?.read(offset, len)
+        self.open(ino, if offset == 0 { len as u64 } else { 0 })?
+            .read(offset, len)
     }
 
     /// As `lseek` with `SEEK_HOLE` or `SEEK_DATA`.
@@ -203,7 +236,10 @@ impl Tree {
     /// `ls -l` asks every name for its ACL. A snapshot's folder has none to show unless it is the mount's root:
     /// else listing `snapshots` would fetch a page of every index.
     fn node_for_xattrs(&self, ino: u64) -> Result<Option<Node>> {
-        if matches!(self.inode(ino)?, Inode::Stored(_, 0)) && self.only.is_none() && !self.shows_root_acls {
+        if matches!(self.inode(ino)?, Inode::Stored(_, 0))
+            && self.only.is_none()
+            && !self.shows_root_acls
+        {
             Ok(None)
         } else {
             self.node(ino)
@@ -213,15 +249,25 @@ impl Tree {
     pub(crate) fn xattr(&self, ino: u64, name: &[u8]) -> Result<Option<Vec<u8>>> {
         Ok(self.node_for_xattrs(ino)?.and_then(|node| match name {
             SHA1_XATTR if node.is_file() => Some(hex::encode(node.sha1).into_bytes()),
-            _ => node.xattrs.iter().find(|(stored, _)| stored == name).map(|(_, value)| value.clone()),
+            _ => node
+                .xattrs
+                .iter()
+                .find(|(stored, _)| stored == name)
+                .map(|(_, value)| value.clone()),
         }))
     }
 
     /// Each name ends in a zero byte.
     pub(crate) fn xattr_names(&self, ino: u64) -> Result<Vec<u8>> {
         let node = self.node_for_xattrs(ino)?;
-        let names = node.iter().flat_map(|node| &node.xattrs).filter(|(name, _)| name != SHA1_XATTR);
-        Ok(names.flat_map(|(name, _)| name.iter().chain(&[0])).copied().collect())
+        let names = node
+            .iter()
+            .flat_map(|node| &node.xattrs)
+            .filter(|(name, _)| name != SHA1_XATTR);
+        Ok(names
+            .flat_map(|(name, _)| name.iter().chain(&[0]))
+            .copied()
+            .collect())
     }
 
     /// The files and bytes of the newest snapshot, for `df`.
@@ -233,8 +279,12 @@ impl Tree {
 
     /// A path for the log, as far as it is known with no download.
     pub(crate) fn describe(&self, ino: u64) -> String {
-        let Ok(Inode::Stored(slot, _)) = self.inode(ino) else { return "the list of snapshots".into() };
-        let node = lookback_core::waiting::attempt(|| self.node(ino)).and_then(Result::ok).flatten();
+        let Ok(Inode::Stored(slot, _)) = self.inode(ino) else {
+            return "the list of snapshots".into();
+        };
+        let node = lookback_core::waiting::attempt(|| self.node(ino))
+            .and_then(Result::ok)
+            .flatten();
         format!(
             "snapshots/{}/{}",
             slot.listed.snapshot_id,
@@ -247,7 +297,9 @@ impl Tree {
 mod tests {
     use std::fs;
 
-    use lookback_core::{BackupOptions, Client, Clock, Counter, Identity, Monitor, Reading, waiting};
+    use lookback_core::{
+        BackupOptions, Client, Clock, Counter, Identity, Monitor, Reading, waiting,
+    };
 
     use super::*;
 
@@ -257,24 +309,57 @@ mod tests {
         let at = |name: &str| home.path().join(name);
         fs::create_dir(at("source")).unwrap();
         fs::write(at("source/a.txt"), "alpha").unwrap();
-        let client = Client::new(&at("data"), &at("cache"), Identity::generate(), Clock::default());
+        let client = Client::new(
+            &at("data"),
+            &at("cache"),
+            Identity::generate(),
+            Clock::default(),
+        );
         let (target, monitor) = (client.local_target(), Monitor::default());
-        let id =
-            client.back_up(&at("source"), &target, &BackupOptions::default(), &Monitor::default()).unwrap().snapshot_id;
-        let tree =
-            Tree::new(Arc::new(client.archive(Some(&target), Reading::Browse, &monitor).unwrap()), None).unwrap();
+        let id = client
+            .back_up(
+                &at("source"),
+                &target,
+                &BackupOptions::default(),
+                &Monitor::default(),
+            )
+            .unwrap()
+            .snapshot_id;
+        let tree = Tree::new(
+            Arc::new(
+                client
+                    .archive(Some(&target), Reading::Browse, &monitor)
+                    .unwrap(),
+            ),
+            None,
+        )
+        .unwrap();
 
         let step = |parent, name: &str| tree.lookup(parent, name.as_bytes()).unwrap().unwrap().ino;
-        assert_eq!(tree.link_target(step(ROOT, "latest")).unwrap(), format!("snapshots/{id}").as_bytes());
+        assert_eq!(
+            tree.link_target(step(ROOT, "latest")).unwrap(),
+            format!("snapshots/{id}").as_bytes()
+        );
         let root = step(step(ROOT, "snapshots"), &id.to_string());
         assert_eq!(monitor.get(Counter::Downloads), 0);
         assert!(waiting::attempt(|| tree.lookup(root, b"a.txt")).is_none());
 
         let file = step(root, "a.txt");
-        assert_eq!((tree.attr(file).unwrap().size, monitor.get(Counter::Downloads)), (5, 1));
+        assert_eq!(
+            (
+                tree.attr(file).unwrap().size,
+                monitor.get(Counter::Downloads)
+            ),
+            (5, 1)
+        );
         assert!(waiting::attempt(|| tree.read(file, 1, 3)).is_none());
         assert_eq!(tree.read(file, 1, 3).unwrap(), "lph");
-        assert_eq!(waiting::attempt(|| tree.read(file, 3, 99)).unwrap().unwrap(), "ha");
+        assert_eq!(
+            waiting::attempt(|| tree.read(file, 3, 99))
+                .unwrap()
+                .unwrap(),
+            "ha"
+        );
         assert_eq!(monitor.get(Counter::Downloads), 2);
 
         tree.rest_if_unused_for(Duration::MAX);

@@ -22,7 +22,10 @@ use crate::{
 const USUAL_PAGE_PORT: u16 = 8751;
 
 pub(super) fn address(typed: &str) -> Result<SocketAddr, String> {
-    let found = typed.to_socket_addrs().ok().and_then(|mut found| found.next());
+    let found = typed
+        .to_socket_addrs()
+        .ok()
+        .and_then(|mut found| found.next());
     found.ok_or_else(|| {
         "write an address and a port, like 0.0.0.0:8750 (everyone) or 127.0.0.1:8750 (this machine)".into()
     })
@@ -42,8 +45,17 @@ pub(crate) struct Reach {
 impl Reach {
     /// The same again, as a command line.
     pub(super) fn arguments(&self) -> Vec<String> {
-        let listen = self.listen.iter().flat_map(|address| ["--listen".into(), address.to_string()]);
-        listen.chain(self.station.iter().flat_map(|station| ["--station".into(), station.to_string()])).collect()
+        let listen = self
+            .listen
+            .iter()
+            .flat_map(|address| ["--listen".into(), address.to_string()]);
+        listen
+            .chain(
+                self.station
+                    .iter()
+                    .flat_map(|station| ["--station".into(), station.to_string()]),
+            )
+            .collect()
     }
 
     /// Opens what was asked for, and notes it in `ready`.
@@ -57,15 +69,27 @@ impl Reach {
     ) -> anyhow::Result<Option<Announcement>> {
         if !self.station.is_empty() {
             client.add_stations(&self.station)?;
-            self.station.iter().try_for_each(|station| agent.join_station(station.clone()))?;
+            self.station
+                .iter()
+                .try_for_each(|station| agent.join_station(station.clone()))?;
             ready["stations"] = json!(self.station);
         }
-        let Some(address) = self.listen.map(|address| agent.listen(address, as_client)).transpose()? else {
+        let Some(address) = self
+            .listen
+            .map(|address| agent.listen(address, as_client))
+            .transpose()?
+        else {
             return Ok(None);
         };
         ready["listen"] = json!(format!("http://{address}"));
-        let announced = if context.no_lan { Ok(None) } else { Announcement::start(client.identity(), address) };
-        Ok(announced.inspect_err(|error| tracing::warn!("{error}")).unwrap_or_default())
+        let announced = if context.no_lan {
+            Ok(None)
+        } else {
+            Announcement::start(client.identity(), address)
+        };
+        Ok(announced
+            .inspect_err(|error| tracing::warn!("{error}"))
+            .unwrap_or_default())
     }
 }
 
@@ -81,13 +105,29 @@ fn work(
     (ready["callsign"], ready["npub"]) = (json!(identity.callsign()), json!(identity.npub()));
     let printed = context.print(&ready, || {
         if let Some(url) = ready["listen"].as_str() {
-            say!("Taking backups at {url} as {}, {}", identity.callsign(), identity.npub())?;
+            say!(
+                "Taking backups at {url} as {}, {}",
+                identity.callsign(),
+                identity.npub()
+            )?;
         }
-        for station in ready["stations"].as_array().into_iter().flatten().filter_map(Value::as_str) {
-            say!("Taking backups through {station} as {}, {}", identity.callsign(), identity.npub())?;
+        for station in ready["stations"]
+            .as_array()
+            .into_iter()
+            .flatten()
+            .filter_map(Value::as_str)
+        {
+            say!(
+                "Taking backups through {station} as {}, {}",
+                identity.callsign(),
+                identity.npub()
+            )?;
         }
         // The token stays out of logs.
-        ready["page"].as_str().into_iter().try_for_each(|url| say!("The page is at {url}; `lookback ui` opens it."))
+        ready["page"]
+            .as_str()
+            .into_iter()
+            .try_for_each(|url| say!("The page is at {url}; `lookback ui` opens it."))
     });
     if printed.is_ok() {
         agent.supervise();
@@ -127,20 +167,31 @@ pub(crate) struct Agent {
 
 impl Agent {
     pub(crate) fn run(self, context: &Context) -> Outcome {
-        let page = self.ui.as_deref().filter(|ui| *ui != "off").map(address).transpose().map_err(usage)?;
+        let page = self
+            .ui
+            .as_deref()
+            .filter(|ui| *ui != "off")
+            .map(address)
+            .transpose()
+            .map_err(usage)?;
         let (signals, client) = (stop_signals()?, context.client_or_new()?);
         let agent = lookback_agent::Agent::new(client.clone(), context.host(&client));
         agent.claim_schedule(self.limit_upload)?;
         let mut ready = json!({});
-        let _announcement = self.reach.open(context, &client, &agent, true, &mut ready)?;
+        let _announcement = self
+            .reach
+            .open(context, &client, &agent, true, &mut ready)?;
         if self.ui.as_deref() != Some("off") {
             let local = |port| agent.open_page((Ipv4Addr::LOCALHOST, port).into());
-            let page =
-                page.map_or_else(|| local(USUAL_PAGE_PORT).or_else(|_| local(0)), |address| agent.open_page(address))?;
+            let page = page.map_or_else(
+                || local(USUAL_PAGE_PORT).or_else(|_| local(0)),
+                |address| agent.open_page(address),
+            )?;
             ready["page"] = json!(page.url.split('#').next());
         }
         if let Some(command) = &self.notify {
-            client.update_settings(|settings| Ok(settings.notify_command.replace(command.clone())))?;
+            client
+                .update_settings(|settings| Ok(settings.notify_command.replace(command.clone())))?;
         }
         self.schedule(&client, &agent)?;
         if let Some(path) = self.mount {
@@ -164,12 +215,19 @@ impl Agent {
                 return Err(usage("name the folder to back up"));
             }
             None if known.is_empty() => {
-                tracing::info!("no folder is on the schedule yet; `lookback folder add DIR` adds one")
+                tracing::info!(
+                    "no folder is on the schedule yet; `lookback folder add DIR` adds one"
+                )
             }
             // Until one is scheduled, the folders that were backed up by hand are the ones meant.
-            None if known.iter().all(|folder| !folder.scheduled) || self.plan != Plan::default() => {
+            None if known.iter().all(|folder| !folder.scheduled)
+                || self.plan != Plan::default() =>
+            {
                 let any_scheduled = known.iter().any(|folder| folder.scheduled);
-                for folder in known.iter().filter(|folder| folder.scheduled == any_scheduled) {
+                for folder in known
+                    .iter()
+                    .filter(|folder| folder.scheduled == any_scheduled)
+                {
                     self.plan.apply(client, &folder.path)?;
                 }
             }
@@ -199,14 +257,20 @@ pub(crate) struct Serve {
 impl Serve {
     pub(crate) fn run(self, context: &Context) -> Outcome {
         if self.reach.listen.is_none() && self.reach.station.is_empty() {
-            return Err(usage("say how friends reach this provider: --listen 0.0.0.0:8750, or --station URL"));
+            return Err(usage(
+                "say how friends reach this provider: --listen 0.0.0.0:8750, or --station URL",
+            ));
         }
         let (signals, client) = (stop_signals()?, context.client_or_new()?);
         let mut host = context.host(&client);
-        self.store.map(|url| host.move_to_bucket(&url, self.take_over)).transpose()?;
+        self.store
+            .map(|url| host.move_to_bucket(&url, self.take_over))
+            .transpose()?;
         let agent = lookback_agent::Agent::new(client.clone(), host);
         let mut ready = json!({});
-        let _announcement = self.reach.open(context, &client, &agent, false, &mut ready)?;
+        let _announcement = self
+            .reach
+            .open(context, &client, &agent, false, &mut ready)?;
         work(context, &client, &agent, ready, signals)
     }
 }
@@ -225,7 +289,9 @@ impl RunStation {
     pub(crate) fn run(self, context: &Context) -> Outcome {
         let mut signals = stop_signals()?;
         let url = format!("http://{}", lookback_agent::run_station(self.listen)?);
-        context.print(json!({ "listen": url }), || say!("The station is at {url}."))?;
+        context.print(json!({ "listen": url }), || {
+            say!("The station is at {url}.")
+        })?;
         signals.forever().next();
         Ok(Exit::Done)
     }

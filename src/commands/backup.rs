@@ -42,8 +42,12 @@ pub(crate) struct Backup {
 }
 
 pub(super) fn warn_if_local(client: &Client, target: &Target) -> anyhow::Result<()> {
-    let folder = client.find_provider(target)?.and_then(|provider| provider.folder).map(Target::Folder);
-    if *folder.as_ref().unwrap_or(target) == client.local_target() && client.providers()?.len() <= 1 {
+    let folder = client
+        .find_provider(target)?
+        .and_then(|provider| provider.folder)
+        .map(Target::Folder);
+    if *folder.as_ref().unwrap_or(target) == client.local_target() && client.providers()?.len() <= 1
+    {
         tracing::warn!(
             "these backups are kept in {}, on this machine's own disk. That undoes mistakes, but is no protection \
              against losing the disk: add another disk or a friend with `lookback provider add`",
@@ -56,13 +60,21 @@ pub(super) fn warn_if_local(client: &Client, target: &Target) -> anyhow::Result<
 impl Backup {
     pub(crate) fn run(self, context: &Context) -> Outcome {
         let client = context.client()?;
-        let folder =
-            self.folder.map_or_else(|| client.settings()?.working_folder().map(|folder| folder.path.clone()), Ok)?;
+        let folder = self.folder.map_or_else(
+            || {
+                client
+                    .settings()?
+                    .working_folder()
+                    .map(|folder| folder.path.clone())
+            },
+            Ok,
+        )?;
         let targets = target(&client, self.to.as_deref())?
             .map_or_else(|| client.default_targets(&folder), |one| Ok(vec![one]))?;
         let mut options = BackupOptions::default();
         (options.excludes, options.note, options.format) = (self.exclude, self.note, self.format);
-        (options.allow_empty, options.upload_bytes_per_second) = (self.allow_empty, self.limit_upload);
+        (options.allow_empty, options.upload_bytes_per_second) =
+            (self.allow_empty, self.limit_upload);
         if let [only] = &targets[..] {
             return back_up(context, &client, &folder, only, &options);
         }
@@ -73,21 +85,35 @@ impl Backup {
                 print_error(&error.downcast()?, context.json);
                 anyhow::Ok(Exit::Failed)
             })?;
-            worst = if worst == Exit::Failed || exit == Exit::Done { worst } else { exit };
+            worst = if worst == Exit::Failed || exit == Exit::Done {
+                worst
+            } else {
+                exit
+            };
         }
         Ok(worst)
     }
 }
 
-fn back_up(context: &Context, client: &Client, folder: &Path, target: &Target, options: &BackupOptions) -> Outcome {
+fn back_up(
+    context: &Context,
+    client: &Client,
+    folder: &Path,
+    target: &Target,
+    options: &BackupOptions,
+) -> Outcome {
     let monitor = Monitor::default();
-    let summary =
-        progress::show("Backing up", &monitor, context.quiet, || client.back_up(folder, target, options, &monitor))?;
+    let summary = progress::show("Backing up", &monitor, context.quiet, || {
+        client.back_up(folder, target, options, &monitor)
+    })?;
     warn_if_local(client, target)?;
     let mut result = serde_json::to_value(&summary)?;
     result["provider"] = serde_json::json!(client.provider(target)?.provider_callsign);
     let exit = report_problems(&monitor, &mut result);
-    summary.out_of_room.iter().for_each(|error| tracing::warn!("not all files are in this snapshot: {error}"));
+    summary
+        .out_of_room
+        .iter()
+        .for_each(|error| tracing::warn!("not all files are in this snapshot: {error}"));
     context.print(result, || {
         let (files, size) = (text::count(summary.total_files, "file"), text::size(summary.total_bytes));
         let except = if exit == Exit::Done { "" } else { ", except for the paths above" };
@@ -95,5 +121,9 @@ fn back_up(context: &Context, client: &Client, folder: &Path, target: &Target, o
             (summary.snapshot_id, summary.status, summary.read_files, text::size(summary.uploaded_bytes));
         say!("Snapshot {id} at {target} is {status}{except}: {files}, {size}. Read {read}, sent {sent}.")
     })?;
-    Ok(if summary.status == Status::Complete { exit } else { Exit::Partly })
+    Ok(if summary.status == Status::Complete {
+        exit
+    } else {
+        Exit::Partly
+    })
 }

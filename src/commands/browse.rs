@@ -8,7 +8,9 @@ use std::{
 };
 
 use clap::Args;
-use lookback_core::{Access, Change, Code, Difference, Entry, Error, Kind, Reading, diff, diff_live, text};
+use lookback_core::{
+    Access, Change, Code, Difference, Entry, Error, Kind, Reading, diff, diff_live, text,
+};
 use serde_json::{Value, json};
 
 use crate::{
@@ -26,10 +28,18 @@ struct Rows {
 
 impl Rows {
     fn new(context: &Context, field: &'static str) -> Self {
-        Self { output: BufWriter::new(io::stdout().lock()), json_field: context.json.then_some(field), count: 0 }
+        Self {
+            output: BufWriter::new(io::stdout().lock()),
+            json_field: context.json.then_some(field),
+            count: 0,
+        }
     }
 
-    fn push(&mut self, json: impl FnOnce() -> Value, line: impl FnOnce() -> String) -> io::Result<()> {
+    fn push(
+        &mut self,
+        json: impl FnOnce() -> Value,
+        line: impl FnOnce() -> String,
+    ) -> io::Result<()> {
         self.count += 1;
         match self.json_field {
             Some(field) if self.count == 1 => write!(self.output, "{{\"{field}\":[{}", json()),
@@ -53,8 +63,11 @@ fn piped(
     work: impl FnOnce(&mut dyn FnMut(io::Result<()>) -> Result<(), Error>) -> Result<(), Error>,
 ) -> anyhow::Result<()> {
     let mut failure = None;
-    let done =
-        work(&mut |written| written.map_err(|error| failure = Some(error)).or_else(|()| Code::Cancelled.fail("")));
+    let done = work(&mut |written| {
+        written
+            .map_err(|error| failure = Some(error))
+            .or_else(|()| Code::Cancelled.fail(""))
+    });
     failure.map_or_else(|| Ok(done?), |error| Err(error.into()))
 }
 
@@ -71,15 +84,29 @@ fn long_line(entry: &Entry, name: &[u8]) -> String {
     let mode: String = "rwxrwxrwx"
         .chars()
         .enumerate()
-        .map(|(bit, c)| if entry.mode & (0o400 >> bit) != 0 { c } else { '-' })
+        .map(|(bit, c)| {
+            if entry.mode & (0o400 >> bit) != 0 {
+                c
+            } else {
+                '-'
+            }
+        })
         .collect();
-    let size = if entry.is_file() { text::size(entry.size) } else { "-".into() };
+    let size = if entry.is_file() {
+        text::size(entry.size)
+    } else {
+        "-".into()
+    };
     let suffix = match entry.kind {
         Kind::Folder => "/".into(),
         Kind::Symlink => format!(" -> {}", text::escape(&entry.link_target)),
         _ => String::new(),
     };
-    let stale = if entry.stale { "  (stale: its last readable version)" } else { "" };
+    let stale = if entry.stale {
+        "  (stale: its last readable version)"
+    } else {
+        ""
+    };
     format!(
         "{kind}{mode} {size:>10}  {}  {}{suffix}{stale}",
         local_time(entry.mtime.to_timestamp()),
@@ -89,7 +116,9 @@ fn long_line(entry: &Entry, name: &[u8]) -> String {
 
 /// List a folder of a snapshot
 #[derive(Args)]
-#[command(after_help = "Examples:\n  lookback ls latest\n  lookback ls 2026-12-20 photos --recursive")]
+#[command(
+    after_help = "Examples:\n  lookback ls latest\n  lookback ls 2026-12-20 photos --recursive"
+)]
 pub(crate) struct Ls {
     /// A snapshot id, or `latest`
     #[arg(default_value = "latest")]
@@ -116,7 +145,16 @@ impl Ls {
             let node = node?;
             rows.push(
                 || node.summary(),
-                || long_line(&node, &if self.recursive { node.path() } else { node.name.clone() }),
+                || {
+                    long_line(
+                        &node,
+                        &if self.recursive {
+                            node.path()
+                        } else {
+                            node.name.clone()
+                        },
+                    )
+                },
             )?;
         }
         rows.finish()?;
@@ -141,12 +179,15 @@ impl Cat {
         let node = snapshot.find(self.path.as_bytes())?;
         let shown = text::escape(self.path.as_bytes());
         if !node.is_file() {
-            return Ok(
-                Code::InvalidInput.fail(format!("{shown} is not a regular file; `lookback ls` shows what it is"))?
-            );
+            return Ok(Code::InvalidInput.fail(format!(
+                "{shown} is not a regular file; `lookback ls` shows what it is"
+            ))?);
         }
         let (file, mut output) = (snapshot.open(node, Access::Whole), io::stdout().lock());
-        piped(|check| file.read_all(|bytes| check(output.write_all(&bytes))).map_err(|error| error.about(shown)))?;
+        piped(|check| {
+            file.read_all(|bytes| check(output.write_all(&bytes)))
+                .map_err(|error| error.about(shown))
+        })?;
         output.flush()?;
         Ok(Exit::Done)
     }
@@ -167,12 +208,22 @@ pub(crate) struct Find {
 impl Find {
     pub(crate) fn run(self, context: &Context) -> Outcome {
         let opened = self.from.open(context, Reading::Bulk)?;
-        let (found, mut rows) =
-            (opened.archive.search(&opened.list()?, &self.pattern, usize::MAX)?, Rows::new(context, "matches"));
+        let (found, mut rows) = (
+            opened
+                .archive
+                .search(&opened.list()?, &self.pattern, usize::MAX)?,
+            Rows::new(context, "matches"),
+        );
         for each in &found {
             rows.push(
                 || each.summary(),
-                || format!("{:14} {}", each.snapshot_id, long_line(&each.node, &each.node.path())),
+                || {
+                    format!(
+                        "{:14} {}",
+                        each.snapshot_id,
+                        long_line(&each.node, &each.node.path())
+                    )
+                },
             )?;
         }
         if found.is_empty() {
@@ -198,15 +249,29 @@ impl History {
         let opened = self.from.open(context, Reading::Bulk)?;
         let (list, mut versions, mut folder) = (opened.list()?, Vec::new(), false);
         for source in opened.archive.sources(&list)? {
-            let own: Vec<_> = list.iter().filter(|listed| listed.source == source.tag).cloned().collect();
+            let own: Vec<_> = list
+                .iter()
+                .filter(|listed| listed.source == source.tag)
+                .cloned()
+                .collect();
             // A source may have moved, and a full path may start with any of its folders.
-            let described = own.iter().enumerate().filter(|(index, listed)| *index == 0 || listed.format >= 2);
+            let described = own
+                .iter()
+                .enumerate()
+                .filter(|(index, listed)| *index == 0 || listed.format >= 2);
             let paths = described
                 .filter_map(|(_, listed)| opened.archive.open(listed).ok())
                 .map(|snapshot| snapshot.relative(self.path.as_bytes()));
-            let Some(path) = paths.min_by_key(Vec::len) else { continue };
+            let Some(path) = paths.min_by_key(Vec::len) else {
+                continue;
+            };
             let (found, was_folder) = opened.archive.history(&own, &path)?;
-            versions.extend(found.into_iter().rev().map(|version| (source.name.clone(), version)));
+            versions.extend(
+                found
+                    .into_iter()
+                    .rev()
+                    .map(|version| (source.name.clone(), version)),
+            );
             folder |= was_folder;
         }
         if versions.is_empty() {
@@ -215,12 +280,18 @@ impl History {
             } else {
                 "is in no snapshot; `lookback find` searches by name"
             };
-            return Ok(Code::NotFound.fail(format!("{} {why}", text::escape(self.path.as_bytes())))?);
+            return Ok(
+                Code::NotFound.fail(format!("{} {why}", text::escape(self.path.as_bytes())))?
+            );
         }
-        let summaries: Vec<Value> = versions.iter().map(|(_, version)| version.summary()).collect();
+        let summaries: Vec<Value> = versions
+            .iter()
+            .map(|(_, version)| version.summary())
+            .collect();
         context.print(json!({ "versions": summaries }), || {
             let rows = versions.iter().map(|(source, version)| {
-                let (first, last, node) = (version.listed.snapshot_id, version.last_seen, &version.node);
+                let (first, last, node) =
+                    (version.listed.snapshot_id, version.last_seen, &version.node);
                 [
                     first.to_string(),
                     last.to_string(),
@@ -236,9 +307,11 @@ impl History {
 
 /// Show what differs between two snapshots, or between one and the folder as it is now
 #[derive(Args)]
-#[command(after_help = "Each line starts with + (added), - (removed), M (modified) or m (only its metadata).
+#[command(
+    after_help = "Each line starts with + (added), - (removed), M (modified) or m (only its metadata).
 
-Examples:\n  lookback diff 2026-12-19 2026-12-20\n  lookback diff latest")]
+Examples:\n  lookback diff 2026-12-19 2026-12-20\n  lookback diff latest"
+)]
 pub(crate) struct Diff {
     /// The older snapshot
     old: String,
@@ -254,11 +327,16 @@ pub(crate) struct Diff {
 impl Diff {
     pub(crate) fn run(self, context: &Context) -> Outcome {
         let opened = self.from.open(context, Reading::Bulk)?;
-        let (old, new) = (opened.snapshot(&self.old)?, self.new.map(|id| opened.snapshot(&id)).transpose()?);
+        let (old, new) = (
+            opened.snapshot(&self.old)?,
+            self.new.map(|id| opened.snapshot(&id)).transpose()?,
+        );
         let mut rows = Rows::new(context, "changes");
         piped(|check| {
             let print = |difference: Difference| {
-                let path = Some(text::escape(&difference.path())).filter(|path| !path.is_empty()).unwrap_or(".".into());
+                let path = Some(text::escape(&difference.path()))
+                    .filter(|path| !path.is_empty())
+                    .unwrap_or(".".into());
                 let entry = difference.new.as_ref().or(difference.old.as_ref());
                 let sign = match difference.change {
                     Change::Added => '+',
@@ -266,17 +344,38 @@ impl Diff {
                     Change::Modified => 'M',
                     Change::Metadata => 'm',
                 };
-                let json =
-                    || json!({ "path": path, "change": difference.change, "kind": entry.map(|entry| entry.kind) });
+                let json = || json!({ "path": path, "change": difference.change, "kind": entry.map(|entry| entry.kind) });
                 check(rows.push(json, || {
-                    format!("{sign} {path}{}", if entry.is_some_and(Entry::is_folder) { "/" } else { "" })
+                    format!(
+                        "{sign} {path}{}",
+                        if entry.is_some_and(Entry::is_folder) {
+                            "/"
+                        } else {
+                            ""
+                        }
+                    )
                 }))
             };
             match (new, self.folder) {
                 (Some(new), _) => diff(&old, &new, print),
                 (None, folder) => {
-                    let known = || Ok::<_, Error>(opened.client.settings()?.folder_of(old.about())?.path.clone());
-                    diff_live(&old, &folder.map_or_else(known, Ok)?, &opened.own_folders(), &context.monitor, print)
+                    let known = || {
+                        Ok::<_, Error>(
+                            opened
+                                .client
+                                .settings()?
+                                .folder_of(old.about())?
+                                .path
+                                .clone(),
+                        )
+                    };
+                    diff_live(
+                        &old,
+                        &folder.map_or_else(known, Ok)?,
+                        &opened.own_folders(),
+                        &context.monitor,
+                        print,
+                    )
                 }
             }
         })?;

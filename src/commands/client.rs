@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use clap::{Args, Subcommand};
-use lookback_core::{Callsign, ClientRef, Did, Host, Npub, Party, Relationship, Standing, Terms, text};
+use lookback_core::{
+    Callsign, ClientRef, Did, Host, Npub, Party, Relationship, Standing, Terms, text,
+};
 use serde_json::{Value, json};
 
 use crate::{
@@ -50,7 +52,9 @@ pub(crate) enum Client {
     /// List clients and invites
     List,
     /// Accept a client, before or after its invite, or change its terms
-    #[command(after_help = "Example:\n  lookback client accept npub1… --quota 50GiB --max-snapshots 30 --append-only")]
+    #[command(
+        after_help = "Example:\n  lookback client accept npub1… --quota 50GiB --max-snapshots 30 --append-only"
+    )]
     Accept {
         #[command(flatten)]
         who: Who,
@@ -117,35 +121,77 @@ pub(crate) struct Settings {
 
 impl Settings {
     fn run(self, context: &Context, host: &Host) -> Outcome {
-        let keys = |typed: &[String]| typed.iter().map(|npub| npub.parse()).collect::<Result<Vec<Npub>, _>>();
+        let keys = |typed: &[String]| {
+            typed
+                .iter()
+                .map(|npub| npub.parse())
+                .collect::<Result<Vec<Npub>, _>>()
+        };
         let (added, removed) = (keys(&self.add_contact)?, keys(&self.remove_contact)?);
         let settings = host.update_settings(|all| {
             all.enabled = self.enabled.unwrap_or(all.enabled);
             all.max_total_storage_bytes = self.total_quota.unwrap_or(all.max_total_storage_bytes);
-            all.default_max_client_storage_bytes = self.default_quota.unwrap_or(all.default_max_client_storage_bytes);
-            all.default_max_snapshots = self.default_max_snapshots.unwrap_or(all.default_max_snapshots);
-            all.auto_accept_from_contacts = self.auto_accept_from_contacts.unwrap_or(all.auto_accept_from_contacts);
-            all.contacts.retain(|npub| !added.contains(npub) && !removed.contains(npub));
+            all.default_max_client_storage_bytes = self
+                .default_quota
+                .unwrap_or(all.default_max_client_storage_bytes);
+            all.default_max_snapshots = self
+                .default_max_snapshots
+                .unwrap_or(all.default_max_snapshots);
+            all.auto_accept_from_contacts = self
+                .auto_accept_from_contacts
+                .unwrap_or(all.auto_accept_from_contacts);
+            all.contacts
+                .retain(|npub| !added.contains(npub) && !removed.contains(npub));
             all.contacts.extend(added);
             Ok(())
         })?;
         context.print(&settings, || {
-            say!("New clients: {}", if settings.enabled { "may send invites" } else { "are turned away" })?;
-            say!("For all clients: {}", text::size(settings.max_total_storage_bytes))?;
+            say!(
+                "New clients: {}",
+                if settings.enabled {
+                    "may send invites"
+                } else {
+                    "are turned away"
+                }
+            )?;
+            say!(
+                "For all clients: {}",
+                text::size(settings.max_total_storage_bytes)
+            )?;
             say!(
                 "For a new client: {}, {} snapshots",
                 text::size(settings.default_max_client_storage_bytes),
                 settings.default_max_snapshots
             )?;
-            say!("Contacts are {}accepted unasked.", if settings.auto_accept_from_contacts { "" } else { "not " })?;
-            settings.contacts.iter().try_for_each(|npub| say!("  {npub}"))
+            say!(
+                "Contacts are {}accepted unasked.",
+                if settings.auto_accept_from_contacts {
+                    ""
+                } else {
+                    "not "
+                }
+            )?;
+            settings
+                .contacts
+                .iter()
+                .try_for_each(|npub| say!("  {npub}"))
         })
     }
 }
 
 fn row(client: &Relationship) -> [String; 6] {
-    let status = format!("{}{}", client.status, if client.append_only_days.is_some() { ", append-only" } else { "" });
-    let npub = client.client_npub.map_or("(awaiting its invite)".into(), |npub| npub.to_string());
+    let status = format!(
+        "{}{}",
+        client.status,
+        if client.append_only_days.is_some() {
+            ", append-only"
+        } else {
+            ""
+        }
+    );
+    let npub = client
+        .client_npub
+        .map_or("(awaiting its invite)".into(), |npub| npub.to_string());
     let stored = usage(client.current_storage_bytes, client.max_storage_bytes);
     [
         client.client_callsign.to_string(),
@@ -158,7 +204,17 @@ fn row(client: &Relationship) -> [String; 6] {
 }
 
 fn print_table(clients: &[Relationship]) -> std::io::Result<()> {
-    table(["CALLSIGN", "STATUS", "STORED", "SNAPSHOTS", "LAST BACKUP", "KEY"], clients.iter().map(row))
+    table(
+        [
+            "CALLSIGN",
+            "STATUS",
+            "STORED",
+            "SNAPSHOTS",
+            "LAST BACKUP",
+            "KEY",
+        ],
+        clients.iter().map(row),
+    )
 }
 
 impl Client {
@@ -176,42 +232,74 @@ impl Client {
                     false => print_table(&clients),
                 });
             }
-            Self::Accept { who, limits, append_only, keep_days, callsign, did } => {
+            Self::Accept {
+                who,
+                limits,
+                append_only,
+                keep_days,
+                callsign,
+                did,
+            } => {
                 let mut terms = limits.terms().unwrap_or_default();
-                (terms.append_only, terms.append_only_days, terms.callsign) = (append_only, keep_days, callsign);
+                (terms.append_only, terms.append_only_days, terms.callsign) =
+                    (append_only, keep_days, callsign);
                 terms.did = did;
-                let (client, total) = (host.accept(&who.parse()?, &terms)?, host.settings()?.max_total_storage_bytes);
+                let (client, total) = (
+                    host.accept(&who.parse()?, &terms)?,
+                    host.settings()?.max_total_storage_bytes,
+                );
                 if client.client_npub.is_none() {
-                    tracing::warn!("the first key to claim this callsign gets the place; accepting an npub is safer");
+                    tracing::warn!(
+                        "the first key to claim this callsign gets the place; accepting an npub is safer"
+                    );
                 }
                 if client.max_storage_bytes > Some(total) {
                     let advice = "`lookback client settings --total-quota SIZE` raises that";
-                    tracing::warn!("all clients together may store only {}; {advice}", text::size(total));
+                    tracing::warn!(
+                        "all clients together may store only {}; {advice}",
+                        text::size(total)
+                    );
                 }
                 client
             }
             Self::Decline(who) => change(&who, Standing::Declined)?,
             Self::Pause(who) => change(&who, Standing::Paused)?,
             Self::Resume(who) => change(&who, Standing::Active)?,
-            Self::Remove { who, delete_data, yes } => {
+            Self::Remove {
+                who,
+                delete_data,
+                yes,
+            } => {
                 let client = host.client(&who.parse()?)?;
                 if delete_data {
-                    confirm(&format!("Delete all backups of {} for good?", client.client_callsign), yes)?;
+                    confirm(
+                        &format!("Delete all backups of {} for good?", client.client_callsign),
+                        yes,
+                    )?;
                 }
                 let client = host.remove(&who.parse()?, delete_data)?;
-                let fate = if delete_data { "are deleted" } else { "stay, and it can still restore them" };
-                return context
-                    .print(client.summary(), || say!("{} is removed. Its backups {fate}.", client.client_callsign));
+                let fate = if delete_data {
+                    "are deleted"
+                } else {
+                    "stay, and it can still restore them"
+                };
+                return context.print(client.summary(), || {
+                    say!("{} is removed. Its backups {fate}.", client.client_callsign)
+                });
             }
         };
-        context.print(client.summary(), || print_table(std::slice::from_ref(&client)))
+        context.print(client.summary(), || {
+            print_table(std::slice::from_ref(&client))
+        })
     }
 }
 
 fn scrub(context: &Context, host: &Arc<Host>) -> Outcome {
     let damage = host.maintain(true)?;
-    let listed: Vec<Value> =
-        damage.iter().map(|(client, packs)| json!({ "callsign": client, "damaged_packs": packs })).collect();
+    let listed: Vec<Value> = damage
+        .iter()
+        .map(|(client, packs)| json!({ "callsign": client, "damaged_packs": packs }))
+        .collect();
     context.print(json!({ "damaged": listed }), || {
         for (client, packs) in &damage {
             say!(
@@ -219,7 +307,15 @@ fn scrub(context: &Context, host: &Arc<Host>) -> Outcome {
                 text::count(*packs as u64, "damaged pack")
             )?;
         }
-        if damage.is_empty() { say!("Every pack matches its hash.") } else { Ok(()) }
+        if damage.is_empty() {
+            say!("Every pack matches its hash.")
+        } else {
+            Ok(())
+        }
     })?;
-    Ok(if damage.is_empty() { Exit::Done } else { Exit::Partly })
+    Ok(if damage.is_empty() {
+        Exit::Done
+    } else {
+        Exit::Partly
+    })
 }

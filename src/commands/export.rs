@@ -8,7 +8,8 @@ use std::{
 
 use clap::{Args, ValueEnum};
 use lookback_core::{
-    Code, Counter, IoContext, Reading, Recipient, Status, durable::NewFile, text, write_sealed, write_tar,
+    Code, Counter, IoContext, Reading, Recipient, Status, durable::NewFile, text, write_sealed,
+    write_tar,
 };
 use serde_json::json;
 
@@ -62,32 +63,60 @@ pub(crate) struct Export {
 
 impl Export {
     pub(crate) fn run(self, context: &Context) -> Outcome {
-        if self.format != Format::Backup1 && (self.base.is_some() || self.recipient.is_some() || self.to.is_some()) {
-            return Err(usage("--base, --recipient and --to go with --format backup1"));
+        if self.format != Format::Backup1
+            && (self.base.is_some() || self.recipient.is_some() || self.to.is_some())
+        {
+            return Err(usage(
+                "--base, --recipient and --to go with --format backup1",
+            ));
         }
-        let path = self.output.as_deref().filter(|path| *path != Path::new("-"));
-        if self.format == Format::Sealed && path.and_then(Path::extension).is_some_and(|extension| extension == "tar") {
-            return Err(usage("that would be a sealed export under a tar's name; add --format tar for a plain one"));
+        let path = self
+            .output
+            .as_deref()
+            .filter(|path| *path != Path::new("-"));
+        if self.format == Format::Sealed
+            && path
+                .and_then(Path::extension)
+                .is_some_and(|extension| extension == "tar")
+        {
+            return Err(usage(
+                "that would be a sealed export under a tar's name; add --format tar for a plain one",
+            ));
         }
         let to_stdout = path.is_none() && (self.output.is_some() || self.to.is_none());
         if to_stdout && io::stdout().is_terminal() {
-            return Err(usage("name a file with --output, or pipe this into another command"));
+            return Err(usage(
+                "name a file with --output, or pipe this into another command",
+            ));
         }
         if let Some(path) = path.filter(|path| path.symlink_metadata().is_ok()) {
-            Code::Conflict.fail(format!("{} exists, and is not overwritten", text::escape_path(path)))?;
+            Code::Conflict.fail(format!(
+                "{} exists, and is not overwritten",
+                text::escape_path(path)
+            ))?;
         }
         let (opened, monitor) = (self.from.open(context, Reading::Bulk)?, &context.monitor);
         let (client, snapshot) = (&opened.client, opened.snapshot(&self.id)?);
         let partial = snapshot.about().status == Status::Partial;
         if partial && self.base.is_some() {
-            Code::Conflict.fail("a delta of a partial snapshot would say that its missing files were deleted")?;
+            Code::Conflict.fail(
+                "a delta of a partial snapshot would say that its missing files were deleted",
+            )?;
         }
         if partial {
-            tracing::warn!("snapshot {} is partial, so the export lacks files too", snapshot.about().id);
+            tracing::warn!(
+                "snapshot {} is partial, so the export lacks files too",
+                snapshot.about().id
+            );
         }
-        let (tops, to) = (snapshot.select(&bytes(self.paths))?, target(client, self.to.as_deref())?);
-        let (mut file, mut result) =
-            (path.map(NewFile::create).transpose()?, json!({ "snapshot_id": snapshot.about().id }));
+        let (tops, to) = (
+            snapshot.select(&bytes(self.paths))?,
+            target(client, self.to.as_deref())?,
+        );
+        let (mut file, mut result) = (
+            path.map(NewFile::create).transpose()?,
+            json!({ "snapshot_id": snapshot.about().id }),
+        );
 
         let sink: Box<dyn Write> = match &mut file {
             Some(file) => Box::new(file.file()),
@@ -96,31 +125,63 @@ impl Export {
         };
         let mut output = BufWriter::with_capacity(256 << 10, sink);
         progress::show("Exporting", monitor, context.quiet, || match self.format {
-            Format::Sealed => write_sealed(client.identity(), &snapshot, &tops, &mut output, monitor).map(drop),
+            Format::Sealed => {
+                write_sealed(client.identity(), &snapshot, &tops, &mut output, monitor).map(drop)
+            }
             Format::Tar => write_tar(&snapshot, &tops, 0, &mut output, monitor),
             Format::Backup1 => {
                 tracing::warn!(
                     "backup@1 shows every path, size and content hash in clear, to anyone who has the document"
                 );
-                let document = client.make_document(&snapshot, &tops, self.base.as_deref(), self.recipient, monitor)?;
+                let document = client.make_document(
+                    &snapshot,
+                    &tops,
+                    self.base.as_deref(),
+                    self.recipient,
+                    monitor,
+                )?;
                 result["id"] = json!(document.id());
-                output.write_all(&document.to_bytes()).and_then(|()| output.flush()).at("write", "the export")?;
-                to.iter().try_for_each(|target| client.push_document(target, &document))
+                output
+                    .write_all(&document.to_bytes())
+                    .and_then(|()| output.flush())
+                    .at("write", "the export")?;
+                to.iter()
+                    .try_for_each(|target| client.push_document(target, &document))
             }
         })?;
         drop(output);
         file.map(NewFile::finish_new).transpose()?;
 
-        let (files, size) = (monitor.get(Counter::DoneFiles), monitor.get(Counter::DoneBytes));
-        (result["total_files"], result["total_bytes"], result["output"]) =
-            (files.into(), size.into(), json!(path.map(text::escape_path)));
+        let (files, size) = (
+            monitor.get(Counter::DoneFiles),
+            monitor.get(Counter::DoneBytes),
+        );
+        (
+            result["total_files"],
+            result["total_bytes"],
+            result["output"],
+        ) = (
+            files.into(),
+            size.into(),
+            json!(path.map(text::escape_path)),
+        );
         let exit = report_problems(monitor, &mut result);
         if !to_stdout {
-            let places: Vec<String> =
-                path.map(text::escape_path).into_iter().chain(to.map(|to| to.to_string())).collect();
-            let id = result["id"].as_str().map_or(String::new(), |id| format!(" as {id}"));
+            let places: Vec<String> = path
+                .map(text::escape_path)
+                .into_iter()
+                .chain(to.map(|to| to.to_string()))
+                .collect();
+            let id = result["id"]
+                .as_str()
+                .map_or(String::new(), |id| format!(" as {id}"));
             context.print(&result, || {
-                say!("Exported {} ({}) to {}{id}.", text::count(files, "file"), text::size(size), places.join(" and "))
+                say!(
+                    "Exported {} ({}) to {}{id}.",
+                    text::count(files, "file"),
+                    text::size(size),
+                    places.join(" and ")
+                )
             })?;
         }
         Ok(if partial { Exit::Partly } else { exit })

@@ -49,18 +49,30 @@ impl Plan {
     pub(super) fn apply(&self, client: &Client, path: &Path) -> anyhow::Result<FolderConfig> {
         // A folder that is known may be on a disk that is away just now.
         if !path.is_dir() && client.settings()?.folder(path).is_none() {
-            return Ok(Code::SourceMissing.fail(format!("{} is not a folder", text::escape_path(path)))?);
+            return Ok(
+                Code::SourceMissing.fail(format!("{} is not a folder", text::escape_path(path)))?
+            );
         }
         let targets = match self.to.is_empty() {
             true => client.default_targets(path)?,
-            false => self.to.iter().map(|typed| client.target(typed)).collect::<Result<_, _>>()?,
+            false => self
+                .to
+                .iter()
+                .map(|typed| client.target(typed))
+                .collect::<Result<_, _>>()?,
         };
         if let Some(name) = &self.adopt {
             let archive = client.archive(targets.first(), Reading::Check, &Monitor::default())?;
-            let about = archive.open(&archive.select("latest", name.as_deref())?)?.about().clone();
-            let adopted_before = client.settings()?.folder(path).map(|folder| folder.source) == about.source;
+            let about = archive
+                .open(&archive.select("latest", name.as_deref())?)?
+                .about()
+                .clone();
+            let adopted_before =
+                client.settings()?.folder(path).map(|folder| folder.source) == about.source;
             if !adopted_before && !client.adopt_source(path, &about)? {
-                return Ok(Code::Conflict.fail("those backups cannot be adopted: another folder here carries them on")?);
+                return Ok(Code::Conflict.fail(
+                    "those backups cannot be adopted: another folder here carries them on",
+                )?);
             }
         }
         for target in &targets {
@@ -71,16 +83,23 @@ impl Plan {
         }
         Ok(client.update_folder(path, |folder| {
             folder.scheduled = true;
-            folder.interval_seconds = self.every.map(|every| every.as_secs()).or(folder.interval_seconds);
+            folder.interval_seconds = self
+                .every
+                .map(|every| every.as_secs())
+                .or(folder.interval_seconds);
             folder.watch = self.watch.unwrap_or(folder.watch);
             for pattern in &self.exclude {
                 folder.exclude_patterns.retain(|known| known != pattern);
                 folder.exclude_patterns.push(pattern.clone());
             }
-            for (stored, given) in
-                [(&mut folder.before_command, &self.before), (&mut folder.after_command, &self.after)]
-            {
-                *stored = given.clone().or(stored.take()).filter(|command| !command.is_empty());
+            for (stored, given) in [
+                (&mut folder.before_command, &self.before),
+                (&mut folder.after_command, &self.after),
+            ] {
+                *stored = given
+                    .clone()
+                    .or(stored.take())
+                    .filter(|command| !command.is_empty());
             }
         })?)
     }
@@ -90,7 +109,9 @@ impl Plan {
 #[derive(Subcommand)]
 pub(crate) enum Folder {
     /// Put a folder on the schedule, or change how it is backed up. A running agent notices within a minute
-    #[command(after_help = "Example:\n  lookback folder add ~/Photos --to /media/usb --every 6h --exclude '*.tmp'")]
+    #[command(
+        after_help = "Example:\n  lookback folder add ~/Photos --to /media/usb --every 6h --exclude '*.tmp'"
+    )]
     Add {
         folder: PathBuf,
         #[command(flatten)]
@@ -119,41 +140,60 @@ impl Folder {
         match self {
             Self::Add { folder, plan } => {
                 let folder = plan.apply(&client, &folder)?;
-                context
-                    .print(summary(&folder), || say!("{} is on the agent's schedule.", text::escape_path(&folder.path)))
+                context.print(summary(&folder), || {
+                    say!(
+                        "{} is on the agent's schedule.",
+                        text::escape_path(&folder.path)
+                    )
+                })
             }
             Self::List => {
                 let (folders, providers) = (client.settings()?.folders, client.providers()?);
                 let row = |folder: &FolderConfig| {
-                    let to: Vec<_> =
-                        providers.iter().filter(|p| p.takes(folder)).map(|p| p.provider_callsign.to_string()).collect();
+                    let to: Vec<_> = providers
+                        .iter()
+                        .filter(|p| p.takes(folder))
+                        .map(|p| p.provider_callsign.to_string())
+                        .collect();
                     let every = folder
                         .interval_seconds
-                        .map_or("provider's interval".into(), |s| format!("every {}", text::duration(s)));
+                        .map_or("provider's interval".into(), |s| {
+                            format!("every {}", text::duration(s))
+                        });
                     let when = if folder.scheduled {
                         every + if folder.watch { ", and on change" } else { "" }
                     } else {
                         "by hand".into()
                     };
-                    [text::escape_path(&folder.path), to.join(", "), when, folder.exclude_patterns.join(" ")]
+                    [
+                        text::escape_path(&folder.path),
+                        to.join(", "),
+                        when,
+                        folder.exclude_patterns.join(" "),
+                    ]
                 };
                 let summaries: Vec<Value> = folders.iter().map(summary).collect();
                 context.print(json!({ "folders": summaries }), || {
-                    table(["FOLDER", "TO", "WHEN", "EXCLUDES"], folders.iter().map(row))
+                    table(
+                        ["FOLDER", "TO", "WHEN", "EXCLUDES"],
+                        folders.iter().map(row),
+                    )
                 })
             }
             Self::Remove { folder } => {
                 let shown = text::escape_path(&folder);
                 client.update_settings(|settings| {
                     let Some(source) = settings.folder(&folder).map(|folder| folder.source) else {
-                        return Code::NotFound
-                            .fail(format!("{shown} is not backed up from here; see `lookback folder list`"));
+                        return Code::NotFound.fail(format!(
+                            "{shown} is not backed up from here; see `lookback folder list`"
+                        ));
                     };
                     settings.folders.retain(|folder| folder.source != source);
                     Ok(())
                 })?;
-                context
-                    .print(json!({ "removed": shown }), || say!("{shown} is no longer backed up. Its snapshots stay."))
+                context.print(json!({ "removed": shown }), || {
+                    say!("{shown} is no longer backed up. Its snapshots stay.")
+                })
             }
         }
     }

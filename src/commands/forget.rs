@@ -18,11 +18,13 @@ use crate::{
 
 /// Erase paths from every snapshot on every provider, for good. The snapshots keep their ids
 #[derive(Args)]
-#[command(after_help = "If it is interrupted, or a provider is away, run it again.
+#[command(
+    after_help = "If it is interrupted, or a provider is away, run it again.
 
 Examples:
   lookback forget taxes/passport.pdf --dry-run
-  lookback forget ~/Documents/diary --yes --exclude")]
+  lookback forget ~/Documents/diary --yes --exclude"
+)]
 pub(crate) struct Forget {
     /// Each from the snapshots' root; or, as on the machine that was backed up, in full or starting with ./
     #[arg(required = true)]
@@ -48,7 +50,11 @@ type Outcomes = Vec<(Target, Result<Forgotten>)>;
 
 /// `./notes.txt` is the file here, not the one of that name at the top of the snapshots.
 fn spelt_out(typed: &OsString) -> std::io::Result<OsString> {
-    if Path::new(typed).starts_with(".") { std::path::absolute(typed).map(Into::into) } else { Ok(typed.clone()) }
+    if Path::new(typed).starts_with(".") {
+        std::path::absolute(typed).map(Into::into)
+    } else {
+        Ok(typed.clone())
+    }
 }
 
 fn describe(outcomes: &Outcomes, done: bool) -> Vec<String> {
@@ -57,7 +63,10 @@ fn describe(outcomes: &Outcomes, done: bool) -> Vec<String> {
         let found = match outcome {
             Ok(found) => found,
             Err(error) => {
-                lines.push(format!("{target}: NOT {}: {error}", if done { "ERASED" } else { "SEARCHED" }));
+                lines.push(format!(
+                    "{target}: NOT {}: {error}",
+                    if done { "ERASED" } else { "SEARCHED" }
+                ));
                 continue;
             }
         };
@@ -70,17 +79,23 @@ fn describe(outcomes: &Outcomes, done: bool) -> Vec<String> {
             (false, false) => format!("{target}: would erase from {snapshots}"),
             (false, true) => format!("{target}: erased from {snapshots}"),
         });
+        lines.extend(found.paths.iter().map(|(folder, path)| {
+            format!(
+                "  {folder}{}{path}",
+                if folder.is_empty() { "" } else { "/" }
+            )
+        }));
         lines.extend(
             found
-                .paths
+                .same_content
                 .iter()
-                .map(|(folder, path)| format!("  {folder}{}{path}", if folder.is_empty() { "" } else { "/" })),
+                .map(|path| format!("  the same content, or part of it, stays in {path}")),
         );
         lines.extend(
-            found.same_content.iter().map(|path| format!("  the same content, or part of it, stays in {path}")),
-        );
-        lines.extend(
-            found.documents.iter().map(|id| format!("  not searched: {id}; `lookback delete` removes that document")),
+            found
+                .documents
+                .iter()
+                .map(|id| format!("  not searched: {id}; `lookback delete` removes that document")),
         );
     }
     lines
@@ -92,10 +107,16 @@ impl Forget {
         for (folder, pattern) in client.excludes_to_forget(paths, self.source.as_deref())? {
             let shown = text::escape_path(&folder.path);
             if self.exclude
-                || (!self.yes && confirm(&format!("Leave {pattern} out of future backups of {shown}?"), false).is_ok())
+                || (!self.yes
+                    && confirm(
+                        &format!("Leave {pattern} out of future backups of {shown}?"),
+                        false,
+                    )
+                    .is_ok())
             {
                 tracing::info!("{pattern} is left out of {shown} from now on");
-                client.update_folder(&folder.path, |folder| folder.exclude_patterns.push(pattern))?;
+                client
+                    .update_folder(&folder.path, |folder| folder.exclude_patterns.push(pattern))?;
             } else {
                 tracing::warn!(
                     "{pattern} is still in {shown}, and the next backup saves it again; delete it, or add --exclude"
@@ -106,34 +127,70 @@ impl Forget {
     }
 
     pub(crate) fn run(self, context: &Context) -> Outcome {
-        let (client, paths) =
-            (context.client()?, bytes(self.paths.iter().map(spelt_out).collect::<std::io::Result<_>>()?));
+        let (client, paths) = (
+            context.client()?,
+            bytes(
+                self.paths
+                    .iter()
+                    .map(spelt_out)
+                    .collect::<std::io::Result<_>>()?,
+            ),
+        );
         let all = || {
-            client
-                .providers()
-                .map(|providers| providers.into_iter().map(|provider| provider.provider_callsign.into()).collect())
+            client.providers().map(|providers| {
+                providers
+                    .into_iter()
+                    .map(|provider| provider.provider_callsign.into())
+                    .collect()
+            })
         };
-        let targets: Vec<Target> = target(&client, self.from.as_deref())?.map_or_else(all, |one| Ok(vec![one]))?;
+        let targets: Vec<Target> =
+            target(&client, self.from.as_deref())?.map_or_else(all, |one| Ok(vec![one]))?;
         if targets.is_empty() {
-            Code::TargetMissing.fail("no provider is set up here; say where the backups are with --from")?;
+            Code::TargetMissing
+                .fail("no provider is set up here; say where the backups are with --from")?;
         }
         let at_each = |dry_run| -> anyhow::Result<Outcomes> {
             let forget = |target: &Target| {
-                (target.clone(), client.forget(target, &paths, self.source.as_deref(), dry_run, &context.monitor))
+                (
+                    target.clone(),
+                    client.forget(
+                        target,
+                        &paths,
+                        self.source.as_deref(),
+                        dry_run,
+                        &context.monitor,
+                    ),
+                )
             };
-            let outcomes: Outcomes = progress::show("Rewriting", &context.monitor, context.quiet || dry_run, || {
-                targets.iter().map(forget).collect()
-            });
-            let answers: Vec<&Forgotten> = outcomes.iter().filter_map(|(_, outcome)| outcome.as_ref().ok()).collect();
+            let outcomes: Outcomes = progress::show(
+                "Rewriting",
+                &context.monitor,
+                context.quiet || dry_run,
+                || targets.iter().map(forget).collect(),
+            );
+            let answers: Vec<&Forgotten> = outcomes
+                .iter()
+                .filter_map(|(_, outcome)| outcome.as_ref().ok())
+                .collect();
             let nowhere = |path: &&String| {
-                answers.len() == outcomes.len() && answers.iter().all(|found| found.outside.contains(path))
+                answers.len() == outcomes.len()
+                    && answers.iter().all(|found| found.outside.contains(path))
             };
-            if let Some(path) = answers.iter().flat_map(|found| &found.outside).find(nowhere) {
-                Code::NotFound
-                    .fail(format!("{path} is in no folder that was backed up; name it as `lookback find` shows it"))?;
+            if let Some(path) = answers
+                .iter()
+                .flat_map(|found| &found.outside)
+                .find(nowhere)
+            {
+                Code::NotFound.fail(format!(
+                    "{path} is in no folder that was backed up; name it as `lookback find` shows it"
+                ))?;
             }
             match &outcomes[..] {
-                [(target, Err(error))] => Err(error.clone().about(format_args!("not erased at {target}")).into()),
+                [(target, Err(error))] => Err(error
+                    .clone()
+                    .about(format_args!("not erased at {target}"))
+                    .into()),
                 _ => Ok(outcomes),
             }
         };
@@ -141,7 +198,9 @@ impl Forget {
             // Also with --yes: a mistyped path or source must fail before anything has changed.
             let preview = at_each(true)?;
             if !self.yes {
-                describe(&preview, false).iter().for_each(|line| eprintln!("{line}"));
+                describe(&preview, false)
+                    .iter()
+                    .for_each(|line| eprintln!("{line}"));
                 confirm("Erase this for good? It cannot be undone.", false)?;
             }
             self.offer_excludes(&client, &paths)?;
@@ -153,15 +212,24 @@ impl Forget {
         let outcomes = outcomes?;
 
         let summary = |(target, outcome): &(Target, Result<Forgotten>)| {
-            let mut summary = outcome.as_ref().map_or_else(|error| json!(error), |found| json!(found));
-            (summary["provider"], summary["erased"]) =
-                (json!(target.to_string()), json!(outcome.is_ok() && !self.dry_run));
+            let mut summary = outcome
+                .as_ref()
+                .map_or_else(|error| json!(error), |found| json!(found));
+            (summary["provider"], summary["erased"]) = (
+                json!(target.to_string()),
+                json!(outcome.is_ok() && !self.dry_run),
+            );
             summary
         };
-        let result =
-            json!({ "dry_run": self.dry_run, "providers": outcomes.iter().map(summary).collect::<Vec<Value>>() });
-        context.print(result, || describe(&outcomes, !self.dry_run).iter().try_for_each(|line| say!("{line}")))?;
-        Ok(Exit::of_many(outcomes.iter().map(|(_, outcome)| outcome.is_ok())))
+        let result = json!({ "dry_run": self.dry_run, "providers": outcomes.iter().map(summary).collect::<Vec<Value>>() });
+        context.print(result, || {
+            describe(&outcomes, !self.dry_run)
+                .iter()
+                .try_for_each(|line| say!("{line}"))
+        })?;
+        Ok(Exit::of_many(
+            outcomes.iter().map(|(_, outcome)| outcome.is_ok()),
+        ))
     }
 }
 
@@ -179,11 +247,17 @@ pub(crate) struct Compact {
 impl Compact {
     pub(crate) fn run(self, context: &Context) -> Outcome {
         let (client, monitor) = (context.client()?, &context.monitor);
-        let target = target(&client, self.from.as_deref())?.map_or_else(|| client.sole_target(), Ok)?;
-        progress::show("Rewriting", monitor, context.quiet, || client.forget(&target, &[], None, false, monitor))?;
+        let target =
+            target(&client, self.from.as_deref())?.map_or_else(|| client.sole_target(), Ok)?;
+        progress::show("Rewriting", monitor, context.quiet, || {
+            client.forget(&target, &[], None, false, monitor)
+        })?;
         let sent = monitor.get(lookback_core::Counter::UploadedBytes);
         context.print(json!({ "uploaded_bytes": sent }), || {
-            say!("{target} now holds only what its snapshots need. Sent {}.", text::size(sent))
+            say!(
+                "{target} now holds only what its snapshots need. Sent {}.",
+                text::size(sent)
+            )
         })
     }
 }

@@ -10,7 +10,9 @@ use crate::{Outcome, cli::parsed, context::Context, output::say};
 
 pub(super) fn print(context: &Context, identity: &Identity) -> Outcome {
     let (npub, callsign) = (identity.npub(), identity.callsign());
-    context.print(json!({ "npub": npub, "callsign": callsign }), || say!("{callsign} {npub}"))
+    context.print(json!({ "npub": npub, "callsign": callsign }), || {
+        say!("{callsign} {npub}")
+    })
 }
 
 /// Make a key, or take the one that you have. A key is never overwritten
@@ -27,8 +29,14 @@ pub(crate) struct Init {
 
 impl Init {
     pub(crate) fn run(self, context: &Context) -> Outcome {
-        let identity = self.nsec_file.as_deref().map_or_else(|| Ok(Identity::generate()), Identity::read)?;
-        let identity = self.callsign.into_iter().fold(identity, Identity::with_callsign);
+        let identity = self
+            .nsec_file
+            .as_deref()
+            .map_or_else(|| Ok(Identity::generate()), Identity::read)?;
+        let identity = self
+            .callsign
+            .into_iter()
+            .fold(identity, Identity::with_callsign);
         identity.install(&context.data_dir)?;
         match self.nsec_file {
             Some(_) => context.client_for(identity.clone()).mark_key_saved()?,

@@ -30,13 +30,18 @@ impl Key {
             Self::Import(import) => import.run(context),
             Self::Publish(publish) => publish.run(context),
             Self::Check(check) => check.run(context),
-            Self::Recover(recover) => super::identity::print(context, recover.install(context)?.identity()),
+            Self::Recover(recover) => {
+                super::identity::print(context, recover.install(context)?.identity())
+            }
             Self::Withdraw(withdraw) => withdraw.run(context),
             Self::Did => {
                 let own = Recipient::own(context.client()?.identity());
                 let result = json!({ "did": own.did(), "recipient": own.to_string() });
                 context.print(result, || {
-                    say!("--owner {}\n--recipient {own}", own.did().map_or(String::new(), ToString::to_string))
+                    say!(
+                        "--owner {}\n--recipient {own}",
+                        own.did().map_or(String::new(), ToString::to_string)
+                    )
                 })
             }
         }
@@ -67,12 +72,28 @@ fn sheet(client: &Client, key: &str) -> anyhow::Result<Zeroizing<String>> {
         .providers()?
         .iter()
         .map(|provider| {
-            let key = provider.provider_npub.map_or(String::new(), |npub| format!(", {npub}"));
-            format!("provider {}: {}{key}", provider.provider_callsign, provider.place())
+            let key = provider
+                .provider_npub
+                .map_or(String::new(), |npub| format!(", {npub}"));
+            format!(
+                "provider {}: {}{key}",
+                provider.provider_callsign,
+                provider.place()
+            )
         })
         .collect();
-    places.extend(settings.stations.iter().map(|station| format!("station {station}")));
-    places.extend(settings.key_relays.iter().map(|relay| format!("a copy of the key is on {relay}")));
+    places.extend(
+        settings
+            .stations
+            .iter()
+            .map(|station| format!("station {station}")),
+    );
+    places.extend(
+        settings
+            .key_relays
+            .iter()
+            .map(|relay| format!("a copy of the key is on {relay}")),
+    );
     if places.is_empty() {
         places.push("(none yet: write them in here)".into());
     }
@@ -100,7 +121,9 @@ impl Export {
         let (field, key) = match self.nip49 {
             true => (
                 "ncryptsec",
-                Zeroizing::new(identity.seal(&secrets::new_passphrase(self.passphrase_file.as_deref())?)?),
+                Zeroizing::new(
+                    identity.seal(&secrets::new_passphrase(self.passphrase_file.as_deref())?)?,
+                ),
             ),
             false => ("nsec", identity.nsec()),
         };
@@ -111,12 +134,14 @@ impl Export {
                 file.file().write_all(sheet.as_bytes()).at("write", path)?;
                 file.finish_new()?;
                 let shown = text::escape_path(path);
-                context.print(json!({ "output": shown }), || say!("Wrote {shown}. Keep it away from this machine."))?
+                context.print(json!({ "output": shown }), || {
+                    say!("Wrote {shown}. Keep it away from this machine.")
+                })?
             }
-            None => context
-                .print(json!({ "npub": identity.npub(), "callsign": identity.callsign(), field: *key }), || {
-                    say!("{}", sheet.trim_end())
-                })?,
+            None => context.print(
+                json!({ "npub": identity.npub(), "callsign": identity.callsign(), field: *key }),
+                || say!("{}", sheet.trim_end()),
+            )?,
         };
         client.mark_key_saved()?;
         Ok(exit)
@@ -145,15 +170,26 @@ impl Import {
                 "that is the key itself, which other users can see here; run `lookback key import` alone",
             ));
         }
-        let pasted =
-            secrets::read(self.file.as_deref(), "Key (nsec1… or ncryptsec1…)", "a file: lookback key import FILE")?;
+        let pasted = secrets::read(
+            self.file.as_deref(),
+            "Key (nsec1… or ncryptsec1…)",
+            "a file: lookback key import FILE",
+        )?;
         let identity = match Identity::is_sealed(&pasted) {
-            true => Identity::unseal(&pasted, &secrets::passphrase(self.passphrase_file.as_deref())?),
+            true => Identity::unseal(
+                &pasted,
+                &secrets::passphrase(self.passphrase_file.as_deref())?,
+            ),
             false => Identity::parse(&pasted),
         };
-        let identity = identity
-            .map_err(|error| self.file.iter().fold(error, |error, path| error.about(text::escape_path(path))))?;
-        if Identity::find(&context.data_dir)?.is_none_or(|present| present.npub() != identity.npub()) {
+        let identity = identity.map_err(|error| {
+            self.file
+                .iter()
+                .fold(error, |error, path| error.about(text::escape_path(path)))
+        })?;
+        if Identity::find(&context.data_dir)?
+            .is_none_or(|present| present.npub() != identity.npub())
+        {
             identity.install(&context.data_dir)?;
         }
         context.client_for(identity.clone()).mark_key_saved()?;

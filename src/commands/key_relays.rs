@@ -21,9 +21,21 @@ pub(crate) struct Relays {
 
 impl Relays {
     fn or_known(&self, client: Option<&Client>) -> anyhow::Result<Vec<Relay>> {
-        let known = client.map(Client::settings).transpose()?.map(|settings| settings.key_relays).unwrap_or_default();
-        let relays = if self.named.is_empty() { known } else { self.named.clone() };
-        if relays.is_empty() { Err(usage("name a relay with --relay wss://…; none is built in")) } else { Ok(relays) }
+        let known = client
+            .map(Client::settings)
+            .transpose()?
+            .map(|settings| settings.key_relays)
+            .unwrap_or_default();
+        let relays = if self.named.is_empty() {
+            known
+        } else {
+            self.named.clone()
+        };
+        if relays.is_empty() {
+            Err(usage("name a relay with --relay wss://…; none is built in"))
+        } else {
+            Ok(relays)
+        }
     }
 }
 
@@ -36,9 +48,15 @@ fn print(
 ) -> Outcome {
     result["relays"] = json!(reports);
     let row = |report: &Report| {
-        [report.relay.to_string(), if report.ok { "ok" } else { "FAILED" }.into(), report.detail.clone()]
+        [
+            report.relay.to_string(),
+            if report.ok { "ok" } else { "FAILED" }.into(),
+            report.detail.clone(),
+        ]
     };
-    context.print(result, || table(["RELAY", "STATE", ""], reports.iter().map(row)).and_then(|()| more()))?;
+    context.print(result, || {
+        table(["RELAY", "STATE", ""], reports.iter().map(row)).and_then(|()| more())
+    })?;
     Ok(Exit::of_many(reports.iter().map(|report| report.ok)))
 }
 
@@ -67,9 +85,15 @@ pub(crate) struct Publish {
 impl Publish {
     pub(super) fn run(self, context: &Context) -> Outcome {
         let client = context.client()?;
-        let (relays, npub, file) =
-            (self.relays.or_known(Some(&client))?, client.identity().npub(), self.opener.passphrase_file.as_deref());
-        if self.threshold.is_some_and(|needed| !(1..=relays.len()).contains(&needed.into())) {
+        let (relays, npub, file) = (
+            self.relays.or_known(Some(&client))?,
+            client.identity().npub(),
+            self.opener.passphrase_file.as_deref(),
+        );
+        if self
+            .threshold
+            .is_some_and(|needed| !(1..=relays.len()).contains(&needed.into()))
+        {
             return Err(usage("--threshold must be from 1 to the number of relays"));
         }
         let mut generated = None;
@@ -88,23 +112,47 @@ impl Publish {
             }
             unlock
         } else {
-            Unlock::Passphrase(Passphrase::typed(generated.insert(Passphrase::generate()).as_str()))
+            Unlock::Passphrase(Passphrase::typed(
+                generated.insert(Passphrase::generate()).as_str(),
+            ))
         };
         let generated = generated.as_ref().map(Passphrase::as_str);
         // A relay may take the new envelope in place of the old even if this command then fails.
-        generated
-            .iter()
-            .for_each(|words| secrets::tell(context, "passphrase", "Write down your new passphrase", words));
+        generated.iter().for_each(|words| {
+            secrets::tell(
+                context,
+                "passphrase",
+                "Write down your new passphrase",
+                words,
+            )
+        });
         let reports = client.publish_key(&relays, &unlock, self.threshold)?;
-        print(context, json!({ "npub": npub, "passphrase": generated }), &reports, || {
-            say!("\nThe key was read back and opened. Write this down, away from this machine:\n")?;
-            let flags: String =
-                reports.iter().filter(|report| report.ok).map(|report| format!(" --relay {}", report.relay)).collect();
-            say!("  lookback recover {npub}{flags}{}", if self.opener.passkey { " --passkey" } else { "" })?;
-            generated.iter().try_for_each(|words| {
+        print(
+            context,
+            json!({ "npub": npub, "passphrase": generated }),
+            &reports,
+            || {
+                say!(
+                    "\nThe key was read back and opened. Write this down, away from this machine:\n"
+                )?;
+                let flags: String = reports
+                    .iter()
+                    .filter(|report| report.ok)
+                    .map(|report| format!(" --relay {}", report.relay))
+                    .collect();
+                say!(
+                    "  lookback recover {npub}{flags}{}",
+                    if self.opener.passkey {
+                        " --passkey"
+                    } else {
+                        ""
+                    }
+                )?;
+                generated.iter().try_for_each(|words| {
                 say!("  Passphrase: {words}\n\nIt is not shown again, and replaces any earlier one.")
             })
-        })
+            },
+        )
     }
 }
 
@@ -121,14 +169,24 @@ impl Check {
     pub(super) fn run(self, context: &Context) -> Outcome {
         let client = context.client()?;
         let npub = client.identity().npub();
-        let escrow = Escrow::fetch(npub, &self.relays.or_known(Some(&client))?, self.opener.wrap())?;
-        let current = escrow.open(&self.opener.unlock(context, npub, &escrow)?)?.1 == client.hints()?;
+        let escrow = Escrow::fetch(
+            npub,
+            &self.relays.or_known(Some(&client))?,
+            self.opener.wrap(),
+        )?;
+        let current =
+            escrow.open(&self.opener.unlock(context, npub, &escrow)?)?.1 == client.hints()?;
         if !current {
             tracing::warn!(
                 "your providers or stations have changed since; run `lookback key publish --ask-passphrase` again"
             );
         }
-        print(context, json!({ "npub": npub, "hints_current": current }), &escrow.reports(), || say!("The key opens."))
+        print(
+            context,
+            json!({ "npub": npub, "hints_current": current }),
+            &escrow.reports(),
+            || say!("The key opens."),
+        )
     }
 }
 
@@ -165,7 +223,8 @@ impl Recover {
         // The key comes last: once it is there, a second run takes the rest for done.
         let client = context.client_for(identity);
         client.take_hints(&hints)?;
-        client.update_settings(|settings| Ok(std::mem::replace(&mut settings.key_relays, relays)))?;
+        client
+            .update_settings(|settings| Ok(std::mem::replace(&mut settings.key_relays, relays)))?;
         client.mark_key_saved()?;
         client.identity().install(&context.data_dir)?;
         Ok(client)
@@ -183,6 +242,8 @@ impl Withdraw {
     pub(super) fn run(self, context: &Context) -> Outcome {
         let client = context.client()?;
         let reports = client.withdraw_key(&self.relays.or_known(Some(&client))?)?;
-        print(context, json!({}), &reports, || say!("Make sure that you have another copy: `lookback key export`."))
+        print(context, json!({}), &reports, || {
+            say!("Make sure that you have another copy: `lookback key export`.")
+        })
     }
 }

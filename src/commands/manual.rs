@@ -9,7 +9,9 @@ use crate::{Exit, Outcome, cli::Cli, context::Context};
 
 /// Print a shell's completion script
 #[derive(Args)]
-#[command(after_help = "Example:\n  lookback completions bash > ~/.local/share/bash-completion/completions/lookback")]
+#[command(
+    after_help = "Example:\n  lookback completions bash > ~/.local/share/bash-completion/completions/lookback"
+)]
 pub(crate) struct Completions {
     shell: clap_complete::Shell,
 }

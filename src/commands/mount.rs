@@ -54,7 +54,14 @@ pub(super) fn stop_signals() -> std::io::Result<Signals> {
 
 impl Mount {
     pub(super) fn everything(dir: PathBuf, from: From) -> Self {
-        Self { dir, snapshot: None, background: false, allow_other: false, detached: false, from }
+        Self {
+            dir,
+            snapshot: None,
+            background: false,
+            allow_other: false,
+            detached: false,
+            from,
+        }
     }
 
     pub(crate) fn run(self, context: &Context) -> Outcome {
@@ -63,19 +70,29 @@ impl Mount {
         }
         let opened = self.from.open(context, Reading::Browse)?;
         let mut options = MountOptions::default();
-        let id = self.snapshot.as_deref().or(self.from.source.as_ref().map(|_| "latest"));
+        let id = self
+            .snapshot
+            .as_deref()
+            .or(self.from.source.as_ref().map(|_| "latest"));
         options.snapshot = id.map(|id| opened.select(id)).transpose()?;
         (options.allow_other, options.own_folders) = (self.allow_other, opened.own_folders());
         options.own_folders.push(context.cache_dir.clone());
         let mut signals = stop_signals()?;
         let handle = signals.handle();
-        let mount = lookback_fs::Mount::start(opened.archive, &self.dir, &options, move || handle.close())?;
+        let mount =
+            lookback_fs::Mount::start(opened.archive, &self.dir, &options, move || handle.close())?;
         let shown = text::escape_path(mount.path());
-        let ending = if self.detached { format!("`lookback unmount {shown}`") } else { "Ctrl-C".into() };
+        let ending = if self.detached {
+            format!("`lookback unmount {shown}`")
+        } else {
+            "Ctrl-C".into()
+        };
         if self.detached {
             leave_terminal(context)?;
         }
-        context.print(json!({ "mounted": shown }), || say!("Mounted at {shown}. {ending} ends it."))?;
+        context.print(json!({ "mounted": shown }), || {
+            say!("Mounted at {shown}. {ending} ends it.")
+        })?;
         signals.forever().next();
         Ok(Exit::Done)
     }
@@ -84,15 +101,26 @@ impl Mount {
 /// Runs this command again as a process of its own, and waits for the line that says that it is ready.
 fn detach() -> Outcome {
     let mut command = Command::new(std::env::current_exe()?);
-    command.args(
-        std::env::args_os()
-            .skip(1)
-            .map(|argument| if argument == "--background" { "--detached".into() } else { argument }),
-    );
-    let mut child =
-        command.stdin(Stdio::null()).stdout(Stdio::piped()).spawn().context("cannot start the mount's process")?;
+    command.args(std::env::args_os().skip(1).map(|argument| {
+        if argument == "--background" {
+            "--detached".into()
+        } else {
+            argument
+        }
+    }));
+    let mut child = command
+        .stdin(Stdio::null())
+        .stdout(Stdio::piped())
+        .spawn()
+        .context("cannot start the mount's process")?;
     let mut line = String::new();
-    BufReader::new(child.stdout.take().context("the mount's process has no output")?).read_line(&mut line)?;
+    BufReader::new(
+        child
+            .stdout
+            .take()
+            .context("the mount's process has no output")?,
+    )
+    .read_line(&mut line)?;
     if line.is_empty() {
         child.wait()?;
         return Ok(Exit::Failed);
@@ -102,9 +130,20 @@ fn detach() -> Outcome {
 }
 
 fn leave_terminal(context: &Context) -> anyhow::Result<()> {
-    let _ = fs::DirBuilder::new().recursive(true).mode(0o700).create(&context.cache_dir);
-    let open = |path: PathBuf| fs::File::options().create(true).append(true).mode(0o600).open(path);
-    nix::unistd::dup2_stderr(open(context.cache_dir.join("mount.log")).or_else(|_| open("/dev/null".into()))?)?;
+    let _ = fs::DirBuilder::new()
+        .recursive(true)
+        .mode(0o700)
+        .create(&context.cache_dir);
+    let open = |path: PathBuf| {
+        fs::File::options()
+            .create(true)
+            .append(true)
+            .mode(0o600)
+            .open(path)
+    };
+    nix::unistd::dup2_stderr(
+        open(context.cache_dir.join("mount.log")).or_else(|_| open("/dev/null".into()))?,
+    )?;
     let _ = nix::unistd::setsid();
     Ok(std::env::set_current_dir("/")?)
 }
@@ -118,7 +157,9 @@ pub(crate) struct Unmount {
 impl Unmount {
     pub(crate) fn run(self, context: &Context) -> Outcome {
         if !lookback_fs::unmount(&self.dir)? {
-            tracing::info!("a program still has something open in it; the mount's process ends when that is closed");
+            tracing::info!(
+                "a program still has something open in it; the mount's process ends when that is closed"
+            );
         }
         let shown = text::escape_path(&self.dir);
         context.print(json!({ "unmounted": shown }), || say!("Unmounted {shown}."))

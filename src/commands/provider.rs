@@ -34,19 +34,32 @@ pub(crate) struct Changes {
     /// The same, in whole days
     #[arg(long, value_name = "DAYS", conflicts_with = "every", value_parser = clap::value_parser!(u32).range(1..))]
     interval_days: Option<u32>,
-    #[command(flatten, next_help_heading = "For a folder; a friend sets these on their side")]
+    #[command(
+        flatten,
+        next_help_heading = "For a folder; a friend sets these on their side"
+    )]
     limits: Limits,
 }
 
 impl Changes {
-    fn apply(&self, client: &Client, config: &ProviderConfig) -> lookback_core::Result<ProviderConfig> {
-        self.limits.terms().map(|terms| client.set_folder_terms(config, &terms)).transpose()?;
-        let seconds =
-            self.every.map(|every| every.as_secs()).or(self.interval_days.map(|days| u64::from(days) * 86_400));
+    fn apply(
+        &self,
+        client: &Client,
+        config: &ProviderConfig,
+    ) -> lookback_core::Result<ProviderConfig> {
+        self.limits
+            .terms()
+            .map(|terms| client.set_folder_terms(config, &terms))
+            .transpose()?;
+        let seconds = self
+            .every
+            .map(|every| every.as_secs())
+            .or(self.interval_days.map(|days| u64::from(days) * 86_400));
         client.update_provider(&config.provider_callsign, |config| {
             if let Some(seconds) = seconds {
                 config.backup_interval_days = seconds.div_ceil(86_400) as u32;
-                config.interval_seconds = Some(seconds).filter(|seconds| !seconds.is_multiple_of(86_400));
+                config.interval_seconds =
+                    Some(seconds).filter(|seconds| !seconds.is_multiple_of(86_400));
             }
         })
     }
@@ -103,14 +116,41 @@ pub(crate) enum Provider {
 
 fn print_table(providers: &[ProviderConfig]) -> std::io::Result<()> {
     let row = |provider: &ProviderConfig| {
-        let every =
-            text::duration(provider.interval_seconds.unwrap_or(u64::from(provider.backup_interval_days) * 86_400));
+        let every = text::duration(
+            provider
+                .interval_seconds
+                .unwrap_or(u64::from(provider.backup_interval_days) * 86_400),
+        );
         let stored = usage(provider.current_storage_bytes, provider.max_storage_bytes);
-        let (name, last) = (provider.provider_callsign.to_string(), local_time(provider.last_successful_backup));
-        let npub = provider.provider_npub.map_or("-".into(), |npub| npub.to_string());
-        [name, provider.status.to_string(), stored, every, last, provider.place(), npub]
+        let (name, last) = (
+            provider.provider_callsign.to_string(),
+            local_time(provider.last_successful_backup),
+        );
+        let npub = provider
+            .provider_npub
+            .map_or("-".into(), |npub| npub.to_string());
+        [
+            name,
+            provider.status.to_string(),
+            stored,
+            every,
+            last,
+            provider.place(),
+            npub,
+        ]
     };
-    table(["CALLSIGN", "STATUS", "STORED", "EVERY", "LAST BACKUP", "WHERE", "KEY"], providers.iter().map(row))
+    table(
+        [
+            "CALLSIGN",
+            "STATUS",
+            "STORED",
+            "EVERY",
+            "LAST BACKUP",
+            "WHERE",
+            "KEY",
+        ],
+        providers.iter().map(row),
+    )
 }
 
 /// Each as it answers now, or as it was last known.
@@ -122,10 +162,19 @@ fn refreshed(client: &Client) -> lookback_core::Result<Vec<ProviderConfig>> {
     };
     let known = client.providers()?;
     Ok(std::thread::scope(|scope| {
-        let asked: Vec<_> = known.iter().map(|known| (known, scope.spawn(|| refresh(known)))).collect();
+        let asked: Vec<_> = known
+            .iter()
+            .map(|known| (known, scope.spawn(|| refresh(known))))
+            .collect();
         asked
             .into_iter()
-            .map(|(known, answer)| answer.join().ok().and_then(Result::ok).unwrap_or(known.clone()))
+            .map(|(known, answer)| {
+                answer
+                    .join()
+                    .ok()
+                    .and_then(Result::ok)
+                    .unwrap_or(known.clone())
+            })
             .collect()
     }))
 }
@@ -133,7 +182,8 @@ fn refreshed(client: &Client) -> lookback_core::Result<Vec<ProviderConfig>> {
 impl Provider {
     pub(crate) fn run(self, context: &Context) -> Outcome {
         let client = context.client()?;
-        let change = |which: &Which, to| client.change_standing(&which.find(&client)?.provider_callsign, to);
+        let change =
+            |which: &Which, to| client.change_standing(&which.find(&client)?.provider_callsign, to);
         let provider = match self {
             Self::List => {
                 let providers = refreshed(&client)?;
@@ -145,18 +195,33 @@ impl Provider {
                     false => print_table(&providers),
                 });
             }
-            Self::Add { which, station, changes } => {
+            Self::Add {
+                which,
+                station,
+                changes,
+            } => {
                 client.add_stations(&station)?;
-                changes.apply(&client, &client.add_provider(&client.target(&which.target)?)?)?
+                changes.apply(
+                    &client,
+                    &client.add_provider(&client.target(&which.target)?)?,
+                )?
             }
-            Self::Set { which, url, changes } => {
+            Self::Set {
+                which,
+                url,
+                changes,
+            } => {
                 let provider = which.find(&client)?;
                 match url.map(|url| client.target(&url)).transpose()? {
                     Some(Target::Url(url)) if provider.folder.is_none() => {
-                        client.update_provider(&provider.provider_callsign, |config| config.url = Some(url))?;
+                        client.update_provider(&provider.provider_callsign, |config| {
+                            config.url = Some(url)
+                        })?;
                     }
                     Some(_) => {
-                        return Err(usage_error("--url takes an http(s):// address, for a provider on the network"));
+                        return Err(usage_error(
+                            "--url takes an http(s):// address, for a provider on the network",
+                        ));
                     }
                     None => {}
                 }
@@ -164,10 +229,18 @@ impl Provider {
             }
             Self::Pause(which) => change(&which, Standing::Paused)?,
             Self::Resume(which) => change(&which, Standing::Active)?,
-            Self::Remove { which, delete_data, forget, yes } => {
+            Self::Remove {
+                which,
+                delete_data,
+                forget,
+                yes,
+            } => {
                 let callsign = which.find(&client)?.provider_callsign;
                 if delete_data {
-                    confirm(&format!("Delete all your backups at {callsign} for good?"), yes)?;
+                    confirm(
+                        &format!("Delete all your backups at {callsign} for good?"),
+                        yes,
+                    )?;
                 }
                 let removed = client.remove_provider(&callsign, delete_data)?;
                 if forget && !delete_data {
@@ -188,6 +261,8 @@ impl Provider {
                 client.identity().npub()
             );
         }
-        context.print(provider.summary(), || print_table(std::slice::from_ref(&provider)))
+        context.print(provider.summary(), || {
+            print_table(std::slice::from_ref(&provider))
+        })
     }
 }

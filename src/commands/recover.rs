@@ -34,8 +34,15 @@ impl Discover {
         let discovery = client.discovery()?;
         let (found, summary) = (discovery.run(self.timeout)?, discovery.summary());
         let row = |found: &Found| {
-            let latest = found.latest_snapshot.map_or("-".into(), |id| id.to_string());
-            [found.callsign.to_string(), found.snapshot_count.to_string(), latest, found.npub.to_string()]
+            let latest = found
+                .latest_snapshot
+                .map_or("-".into(), |id| id.to_string());
+            [
+                found.callsign.to_string(),
+                found.snapshot_count.to_string(),
+                latest,
+                found.npub.to_string(),
+            ]
         };
         context.print(&summary, || {
             say!("{} of {} devices answered.", summary["devices_responded"], summary["devices_to_query"])?;
@@ -49,11 +56,13 @@ impl Discover {
 
 /// Get everything back on a new machine: the key from the relays, then the providers, then the files
 #[derive(Args)]
-#[command(after_help = "It is safe to run again. With neither --mount nor --into, it lists the snapshots.
+#[command(
+    after_help = "It is safe to run again. With neither --mount nor --into, it lists the snapshots.
 
 Examples:
   lookback recover npub1… --relay wss://relay.example --mount ~/Backups
-  lookback recover npub1… --relay wss://relay.example --into ~/Documents")]
+  lookback recover npub1… --relay wss://relay.example --into ~/Documents"
+)]
 pub(crate) struct Recover {
     #[command(flatten)]
     key: key_relays::Recover,
@@ -75,7 +84,9 @@ impl Recover {
         let client = self.key.install(context)?;
         tracing::info!("your key is back: you are {}", client.identity().callsign());
         client.add_stations(&self.discover.station)?;
-        if let Err(error) = client.discovery().and_then(|discovery| discovery.run(self.discover.timeout))
+        if let Err(error) = client
+            .discovery()
+            .and_then(|discovery| discovery.run(self.discover.timeout))
             && error.code() != Code::NotFound
         {
             tracing::warn!("{error}");
@@ -92,15 +103,23 @@ impl Recover {
             (Some(dir), _) => Mount::everything(dir.clone(), from()).run(context),
             (None, None) => Snapshots { from: from() }.run(context),
             (None, Some(into)) => {
-                let about = from().open(context, Reading::Bulk)?.snapshot("latest")?.about().clone();
-                let exit = Restore::everything(about.id.to_string(), into.clone(), from()).run(context)?;
+                let about = from()
+                    .open(context, Reading::Bulk)?
+                    .snapshot("latest")?
+                    .about()
+                    .clone();
+                let exit =
+                    Restore::everything(about.id.to_string(), into.clone(), from()).run(context)?;
                 if exit == Exit::Done && client.adopt_source(into, &about)? {
                     let except = if about.excludes.is_empty() {
                         String::new()
                     } else {
                         format!(", leaving out {}", about.excludes.join(" "))
                     };
-                    tracing::info!("`lookback agent` carries on backing up {}{except}", text::escape_path(into));
+                    tracing::info!(
+                        "`lookback agent` carries on backing up {}{except}",
+                        text::escape_path(into)
+                    );
                 }
                 Ok(exit)
             }

@@ -87,31 +87,54 @@ impl Restore {
         }
         let restore = lookback_core::Restore::new(&snapshot, &into, opened.own_folders(), monitor);
         let mut result = json!({ "snapshot_id": about.id, "dry_run": self.dry_run });
-        let restored = if self.replace || (self.into.is_none() && self.paths.is_empty() && self.overwrite.is_none()) {
+        let restored = if self.replace
+            || (self.into.is_none() && self.paths.is_empty() && self.overwrite.is_none())
+        {
             self.replace(context, &opened, &restore, &into, &mut result)?
         } else {
             let planned = Mutex::new(Vec::new());
-            let note = |entry: &Entry| planned.lock().into_iter().for_each(|mut planned| planned.push(entry.path()));
-            let (paths, overwrite) = (bytes(self.paths.clone()), self.overwrite.unwrap_or_default());
+            let note = |entry: &Entry| {
+                planned
+                    .lock()
+                    .into_iter()
+                    .for_each(|mut planned| planned.push(entry.path()))
+            };
+            let (paths, overwrite) = (
+                bytes(self.paths.clone()),
+                self.overwrite.unwrap_or_default(),
+            );
             if self.into.is_none() && overwrite != Overwrite::Never && !self.dry_run {
                 let folder = text::escape_path(&into);
-                confirm(&format!("Overwrite differing files in {folder}, keeping no copy of them?"), self.yes)?;
+                confirm(
+                    &format!("Overwrite differing files in {folder}, keeping no copy of them?"),
+                    self.yes,
+                )?;
             }
             let work = || restore.run(&paths, overwrite, self.dry_run.then_some(&note));
             let restored = progress::show("Restoring", monitor, context.quiet, work)?;
             let mut planned = planned.into_inner().unwrap_or_default();
             planned.sort();
-            self.list(context, &mut result, "would_restore", planned.iter().map(|path| &path[..]))?;
+            self.list(
+                context,
+                &mut result,
+                "would_restore",
+                planned.iter().map(|path| &path[..]),
+            )?;
             restored
         };
-        result
-            .as_object_mut()
-            .into_iter()
-            .for_each(|result| result.extend(json!(restored).as_object().cloned().unwrap_or_default()));
+        result.as_object_mut().into_iter().for_each(|result| {
+            result.extend(json!(restored).as_object().cloned().unwrap_or_default())
+        });
         result["displaced_to"] = json!(restored.displaced_to.as_deref().map(text::escape_path));
         let exit = report_problems(monitor, &mut result);
         context.print(result, || self.summarise(&restored, &into, exit))?;
-        Ok(if about.status == Status::Partial && self.paths.is_empty() { Exit::Partly } else { exit })
+        Ok(
+            if about.status == Status::Partial && self.paths.is_empty() {
+                Exit::Partly
+            } else {
+                exit
+            },
+        )
     }
 
     /// Under `--dry-run`, prints what would be done to each path.
@@ -125,7 +148,9 @@ impl Restore {
         let mut paths = paths.map(text::escape);
         match (self.dry_run, context.json) {
             (true, true) => result[what] = paths.collect(),
-            (true, false) => paths.try_for_each(|path| say!("{} {path}", what.replace('_', " ")))?,
+            (true, false) => {
+                paths.try_for_each(|path| say!("{} {path}", what.replace('_', " ")))?
+            }
             (false, _) => {}
         }
         Ok(())
@@ -144,36 +169,79 @@ impl Restore {
         }
         let plan = restore.plan_replacement(&opened.client.settings()?.excludes_for(into))?;
         if !plan.newer().is_empty() {
-            tracing::warn!("{} changed after this snapshot was made:", text::count(plan.newer().len() as u64, "file"));
-            plan.newer().iter().take(20).for_each(|path| tracing::warn!("  {}", text::escape(path)));
+            tracing::warn!(
+                "{} changed after this snapshot was made:",
+                text::count(plan.newer().len() as u64, "file")
+            );
+            plan.newer()
+                .iter()
+                .take(20)
+                .for_each(|path| tracing::warn!("  {}", text::escape(path)));
         }
         self.list(context, result, "would_move_aside", plan.displaced())?;
-        self.list(context, result, "would_restore", plan.restored().iter().map(|path| &path[..]))?;
+        self.list(
+            context,
+            result,
+            "would_restore",
+            plan.restored().iter().map(|path| &path[..]),
+        )?;
         if self.dry_run {
             let mut restored = Restored::default();
             restored.restored_files = plan.restored().len() as u64;
             return Ok(restored);
         }
         if !plan.newer().is_empty() || self.into.is_none() {
-            let (folder, files) = (text::escape_path(into), text::count(plan.displaced().count() as u64, "file"));
-            confirm(&format!("Make {folder} equal to the snapshot, moving {files} aside?"), self.yes)?;
+            let (folder, files) = (
+                text::escape_path(into),
+                text::count(plan.displaced().count() as u64, "file"),
+            );
+            confirm(
+                &format!("Make {folder} equal to the snapshot, moving {files} aside?"),
+                self.yes,
+            )?;
         }
-        Ok(progress::show("Restoring", &context.monitor, context.quiet, || plan.carry_out())?)
+        Ok(progress::show(
+            "Restoring",
+            &context.monitor,
+            context.quiet,
+            || plan.carry_out(),
+        )?)
     }
 
     fn summarise(&self, restored: &Restored, into: &Path, exit: Exit) -> std::io::Result<()> {
-        let verb = if self.dry_run { "Would restore" } else { "Restored" };
+        let verb = if self.dry_run {
+            "Would restore"
+        } else {
+            "Restored"
+        };
         let size = Some(restored.restored_bytes)
             .filter(|bytes| *bytes > 0)
             .map_or(String::new(), |bytes| format!(" ({})", text::size(bytes)));
-        let mut line =
-            format!("{verb} {}{size} into {}", text::count(restored.restored_files, "file"), text::escape_path(into));
-        for (count, what) in [(restored.unchanged_files, "already there"), (restored.newer_files, "newer, and kept")] {
+        let mut line = format!(
+            "{verb} {}{size} into {}",
+            text::count(restored.restored_files, "file"),
+            text::escape_path(into)
+        );
+        for (count, what) in [
+            (restored.unchanged_files, "already there"),
+            (restored.newer_files, "newer, and kept"),
+        ] {
             line.extend((count > 0).then(|| format!("; {count} {what}")));
         }
-        say!("{line}{}", if exit == Exit::Done { "." } else { "; the paths above were not restored." })?;
-        let aside =
-            |path: &PathBuf| say!("What was displaced is in {}. Remove it when you are sure.", text::escape_path(path));
+        say!(
+            "{line}{}",
+            if exit == Exit::Done {
+                "."
+            } else {
+                "; the paths above were not restored."
+            }
+        )?;
+        let aside = |path: &PathBuf| {
+            say!(
+                "What was displaced is in {}. Remove it when you are sure.",
+                text::escape_path(path)
+            )
+        };
         restored.displaced_to.iter().try_for_each(aside)
     }
 }

@@ -43,7 +43,10 @@ fn quote(word: &OsString) -> String {
         b'"' | b'\\' | ..b' ' | 0x7f.. => format!("\\x{byte:02x}"),
         plain => char::from(plain).to_string(),
     };
-    format!("\"{}\"", word.as_bytes().iter().map(escape).collect::<String>())
+    format!(
+        "\"{}\"",
+        word.as_bytes().iter().map(escape).collect::<String>()
+    )
 }
 
 impl Service {
@@ -54,7 +57,8 @@ impl Service {
         let shown = text::escape_path(&path);
         let Self::Install { mount, reach } = self else {
             std::fs::remove_file(&path).at("remove", &path)?;
-            let _ = std::fs::remove_file(path.with_file_name("default.target.wants/lookback.service"));
+            let _ =
+                std::fs::remove_file(path.with_file_name("default.target.wants/lookback.service"));
             return context.print(json!({ "removed": shown }), || {
                 say!("Removed {shown}. `systemctl --user stop lookback` stops the agent.")
             });
@@ -62,16 +66,41 @@ impl Service {
         if context.client()?.settings()?.folders.is_empty() {
             tracing::warn!("no folder is on the schedule yet; `lookback folder add DIR` adds one");
         }
-        let mut words: Vec<OsString> =
-            vec![std::env::current_exe()?.into(), "--data-dir".into(), context.data_dir.clone().into(), "agent".into()];
-        words.extend(mount.into_iter().flat_map(|dir| ["--mount".into(), resolve(&dir).into()]));
-        words
-            .extend(reach.arguments().into_iter().chain(context.no_lan.then(|| "--no-lan".into())).map(OsString::from));
-        let command = format!("ExecStart={}", words.iter().map(quote).collect::<Vec<_>>().join(" "));
-        let lines: Vec<&str> =
-            UNIT.lines().map(|line| if line.starts_with("ExecStart=") { &command } else { line }).collect();
+        let mut words: Vec<OsString> = vec![
+            std::env::current_exe()?.into(),
+            "--data-dir".into(),
+            context.data_dir.clone().into(),
+            "agent".into(),
+        ];
+        words.extend(
+            mount
+                .into_iter()
+                .flat_map(|dir| ["--mount".into(), resolve(&dir).into()]),
+        );
+        words.extend(
+            reach
+                .arguments()
+                .into_iter()
+                .chain(context.no_lan.then(|| "--no-lan".into()))
+                .map(OsString::from),
+        );
+        let command = format!(
+            "ExecStart={}",
+            words.iter().map(quote).collect::<Vec<_>>().join(" ")
+        );
+        let lines: Vec<&str> = UNIT
+            .lines()
+            .map(|line| {
+                if line.starts_with("ExecStart=") {
+                    &command
+                } else {
+                    line
+                }
+            })
+            .collect();
         durable::write(&path, (lines.join("\n") + "\n").as_bytes())?;
-        std::fs::set_permissions(&path, std::os::unix::fs::PermissionsExt::from_mode(0o644)).at("write", &path)?;
+        std::fs::set_permissions(&path, std::os::unix::fs::PermissionsExt::from_mode(0o644))
+            .at("write", &path)?;
         context.print(json!({ "unit": shown }), || {
             say!("Wrote {shown}. Start it, now and at every login, with:")?;
             say!("  systemctl --user daemon-reload && systemctl --user enable --now lookback")

@@ -26,18 +26,33 @@ impl Snapshots {
         let opened = self.from.open(context, Reading::Bulk)?;
         let mut snapshots = opened.archive.describe_all()?;
         if self.from.source.is_some() {
-            let ids: Vec<Value> = opened.list()?.iter().map(|listed| json!(listed.snapshot_id)).collect();
+            let ids: Vec<Value> = opened
+                .list()?
+                .iter()
+                .map(|listed| json!(listed.snapshot_id))
+                .collect();
             snapshots.retain(|snapshot| ids.contains(&snapshot["snapshot_id"]));
         }
-        if let Err(error) = opened.archive.check_receipts(&opened.archive.last_list(), |_| true) {
+        if let Err(error) = opened
+            .archive
+            .check_receipts(&opened.archive.last_list(), |_| true)
+        {
             tracing::warn!("{error}");
         }
         let row = |snapshot: &Value| {
-            let word = |field: &str| text::escape(snapshot[field].as_str().unwrap_or_default().as_bytes());
-            let time = [word("completed_at"), word("started_at")].iter().find_map(|time| time.parse().ok());
-            let skipped =
-                snapshot["skipped_files"].as_u64().filter(|count| *count > 0).map(|count| format!("({count} skipped)"));
-            let note = [word("note"), word("error"), skipped.unwrap_or_default()].join(" ").trim().to_owned();
+            let word =
+                |field: &str| text::escape(snapshot[field].as_str().unwrap_or_default().as_bytes());
+            let time = [word("completed_at"), word("started_at")]
+                .iter()
+                .find_map(|time| time.parse().ok());
+            let skipped = snapshot["skipped_files"]
+                .as_u64()
+                .filter(|count| *count > 0)
+                .map(|count| format!("({count} skipped)"));
+            let note = [word("note"), word("error"), skipped.unwrap_or_default()]
+                .join(" ")
+                .trim()
+                .to_owned();
             let size = text::size(snapshot["total_bytes"].as_u64().unwrap_or(0));
             [
                 word("snapshot_id"),
@@ -49,9 +64,14 @@ impl Snapshots {
                 note,
             ]
         };
-        context.print(json!({ "snapshots": snapshots }), || match snapshots.is_empty() {
-            true => say!("There are no snapshots yet."),
-            false => table(["ID", "TIME", "STATUS", "FILES", "SIZE", "SOURCE", "NOTE"], snapshots.iter().map(row)),
+        context.print(json!({ "snapshots": snapshots }), || {
+            match snapshots.is_empty() {
+                true => say!("There are no snapshots yet."),
+                false => table(
+                    ["ID", "TIME", "STATUS", "FILES", "SIZE", "SOURCE", "NOTE"],
+                    snapshots.iter().map(row),
+                ),
+            }
         })
     }
 }
@@ -64,7 +84,9 @@ fn percent(typed: &str) -> Result<f64, String> {
         .parse::<f64>()
         .ok()
         .filter(|number| *number > 0.0 && *number <= 100.0);
-    share.map(|number| number / 100.0).ok_or_else(|| "write a share like 5%, above 0 and up to 100".into())
+    share
+        .map(|number| number / 100.0)
+        .ok_or_else(|| "write a share like 5%, above 0 and up to 100".into())
 }
 
 /// Read snapshots back and check them. The next backup heals what is damaged, if the folder still has it
@@ -83,9 +105,14 @@ pub(crate) struct Verify {
 impl Verify {
     pub(crate) fn run(self, context: &Context) -> Outcome {
         let opened = self.from.open(context, Reading::Check)?;
-        let list = self.id.as_ref().map_or_else(|| opened.list(), |id| Ok(vec![opened.select(id)?]))?;
+        let list = self
+            .id
+            .as_ref()
+            .map_or_else(|| opened.list(), |id| Ok(vec![opened.select(id)?]))?;
         let receipts = if self.id.is_none() {
-            opened.archive.check_receipts(&opened.archive.last_list(), |_| true)
+            opened
+                .archive
+                .check_receipts(&opened.archive.last_list(), |_| true)
         } else {
             Ok(())
         };
@@ -94,8 +121,9 @@ impl Verify {
         }
 
         let share = self.sample.unwrap_or(1.0);
-        let verified =
-            progress::show("Verifying", &context.monitor, context.quiet, || opened.archive.verify(&list, share))?;
+        let verified = progress::show("Verifying", &context.monitor, context.quiet, || {
+            opened.archive.verify(&list, share)
+        })?;
         let ids: Vec<SnapshotId> = list.iter().map(|listed| listed.snapshot_id).collect();
         if let Err(error) = opened.client.record_check(&opened.archive, &ids, &verified) {
             tracing::warn!("the result could not be recorded: {error}");
@@ -104,15 +132,34 @@ impl Verify {
         result["snapshots"] = json!(ids);
         let exit = report_problems(&context.monitor, &mut result);
         context.print(result, || {
-            let (files, snapshots) = (text::count(verified.files, "file"), text::count(ids.len() as u64, "snapshot"));
-            let damaged: Vec<String> = verified.damaged_snapshots.iter().map(ToString::to_string).collect();
+            let (files, snapshots) = (
+                text::count(verified.files, "file"),
+                text::count(ids.len() as u64, "snapshot"),
+            );
+            let damaged: Vec<String> = verified
+                .damaged_snapshots
+                .iter()
+                .map(ToString::to_string)
+                .collect();
             let verdict = match exit {
                 Exit::Done => "no damage".into(),
-                _ => format!("damage in {}. The next backup replaces what the folder still has", damaged.join(", ")),
+                _ => format!(
+                    "damage in {}. The next backup replaces what the folder still has",
+                    damaged.join(", ")
+                ),
             };
-            say!("Checked {files} in {snapshots}, reading {}: {verdict}.", text::size(verified.bytes))
+            say!(
+                "Checked {files} in {snapshots}, reading {}: {verdict}.",
+                text::size(verified.bytes)
+            )
         })?;
-        receipts.or_else(|error| if error.code() == Code::RolledBack { Err(error) } else { Ok(()) })?;
+        receipts.or_else(|error| {
+            if error.code() == Code::RolledBack {
+                Err(error)
+            } else {
+                Ok(())
+            }
+        })?;
         Ok(exit)
     }
 }
@@ -136,16 +183,25 @@ pub(crate) struct Delete {
 impl Delete {
     pub(crate) fn run(mut self, context: &Context) -> Outcome {
         let client = context.client()?;
-        let target = target(&client, self.from.as_deref())?.map_or_else(|| client.sole_target(), Ok)?;
+        let target =
+            target(&client, self.from.as_deref())?.map_or_else(|| client.sole_target(), Ok)?;
         if self.id == "latest" {
             let archive = client.archive(Some(&target), Reading::Check, &context.monitor)?;
-            self.id = archive.select("latest", self.source.as_deref())?.snapshot_id.to_string();
-            confirm(&format!("Delete snapshot {} at {target}?", self.id), self.yes)?;
+            self.id = archive
+                .select("latest", self.source.as_deref())?
+                .snapshot_id
+                .to_string();
+            confirm(
+                &format!("Delete snapshot {} at {target}?", self.id),
+                self.yes,
+            )?;
         }
         match self.id.starts_with("backup:") {
             true => client.delete_document(&target, &self.id)?,
             false => client.delete_snapshot(&target, parsed(&self.id).map_err(usage)?)?,
         }
-        context.print(json!({ "deleted": self.id }), || say!("Deleted {} at {target}.", self.id))
+        context.print(json!({ "deleted": self.id }), || {
+            say!("Deleted {} at {target}.", self.id)
+        })
     }
 }

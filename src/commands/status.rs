@@ -36,7 +36,11 @@ fn when(time: Option<Timestamp>, otherwise: &str) -> String {
         format!(
             "{} ({})",
             local_time(Some(time)),
-            if seconds > 0 { format!("in {span}") } else { format!("{span} ago") }
+            if seconds > 0 {
+                format!("in {span}")
+            } else {
+                format!("{span} ago")
+            }
         )
     })
 }
@@ -54,19 +58,31 @@ fn print_job(job: &JobHealth) -> std::io::Result<()> {
         job.place,
         if job.running { ", backing up now" } else { "" }
     )?;
-    let snapshot = job.last_snapshot.map_or(String::new(), |id| format!(", snapshot {id}"));
-    say!("  last success  {}{snapshot}", when(job.last_success, "never"))?;
+    let snapshot = job
+        .last_snapshot
+        .map_or(String::new(), |id| format!(", snapshot {id}"));
+    say!(
+        "  last success  {}{snapshot}",
+        when(job.last_success, "never")
+    )?;
     say!("  last drill    {}", when(job.last_drill, "never"))?;
     say!("  next run      {}", when(job.next_run, "not scheduled"))?;
     say!("  stored        {}", usage(job.used_bytes, job.quota_bytes))?;
     if job.skipped_files > 0 {
-        say!("  not saved     {}; `lookback backup` lists them", text::count(job.skipped_files, "path"))?;
+        say!(
+            "  not saved     {}; `lookback backup` lists them",
+            text::count(job.skipped_files, "path")
+        )?;
     }
-    job.damage.iter().try_for_each(|damage| say!("  damage        {damage}; a new backup heals it"))?;
-    job.lost_snapshot
+    job.damage
         .iter()
-        .try_for_each(|id| say!("  lost          snapshot {id}, and perhaps earlier ones; ask why"))?;
-    job.last_error.iter().try_for_each(|error| say!("  last error    {error}"))
+        .try_for_each(|damage| say!("  damage        {damage}; a new backup heals it"))?;
+    job.lost_snapshot.iter().try_for_each(|id| {
+        say!("  lost          snapshot {id}, and perhaps earlier ones; ask why")
+    })?;
+    job.last_error
+        .iter()
+        .try_for_each(|error| say!("  last error    {error}"))
 }
 
 fn print(health: &Health) -> std::io::Result<()> {
@@ -75,13 +91,22 @@ fn print(health: &Health) -> std::io::Result<()> {
         say!("No folder is backed up from here yet. `lookback agent FOLDER` starts.")?;
     }
     for (client, packs) in &health.damaged_clients {
-        say!("DAMAGED: {} of {client}, kept on this machine. Check the disk.", text::count(*packs as u64, "pack"))?;
+        say!(
+            "DAMAGED: {} of {client}, kept on this machine. Check the disk.",
+            text::count(*packs as u64, "pack")
+        )?;
     }
-    health
-        .invites
-        .iter()
-        .try_for_each(|client| say!("{client} asks to keep backups here; see `lookback client list`."))?;
-    say!("Agent: {}", if health.agent_running { "running" } else { "not running, so nothing happens on schedule" })?;
+    health.invites.iter().try_for_each(|client| {
+        say!("{client} asks to keep backups here; see `lookback client list`.")
+    })?;
+    say!(
+        "Agent: {}",
+        if health.agent_running {
+            "running"
+        } else {
+            "not running, so nothing happens on schedule"
+        }
+    )?;
     say!(
         "Key: {}",
         if health.key_saved {
@@ -99,14 +124,21 @@ impl Status {
         if let Some(target) = target(&client, self.from.as_deref())? {
             let only = client.provider(&target)?.provider_callsign;
             health.jobs.retain(|job| job.provider == only);
-            health.healthy = !health.jobs.iter().any(|job| job.condition.needs_attention());
+            health.healthy = !health
+                .jobs
+                .iter()
+                .any(|job| job.condition.needs_attention());
         }
         if self.prometheus {
             say!("{}", health.to_prometheus().trim_end())?;
             return Ok(Exit::Done);
         }
         context.print(&health, || print(&health))?;
-        Ok(if health.healthy { Exit::Done } else { Exit::Failed })
+        Ok(if health.healthy {
+            Exit::Done
+        } else {
+            Exit::Failed
+        })
     }
 }
 
@@ -120,13 +152,23 @@ pub(crate) struct Ui {
 
 /// Opens a page of ours by way of a private file: a command line, and the token in it, can be read by other users.
 pub(crate) fn open_in_browser(context: &Context, url: &str) {
-    let has_desktop = ["DISPLAY", "WAYLAND_DISPLAY"].iter().any(|name| std::env::var_os(name).is_some());
+    let has_desktop = ["DISPLAY", "WAYLAND_DISPLAY"]
+        .iter()
+        .any(|name| std::env::var_os(name).is_some());
     let path = context.data_dir.join("open-page.html");
-    let page =
-        format!("<!doctype html><meta http-equiv=refresh content=\"0;url={url}\"><a href=\"{url}\">Open lookback</a>");
-    if has_desktop && std::io::stdout().is_terminal() && lookback_core::durable::write(&path, page.as_bytes()).is_ok() {
-        let _ =
-            Command::new("xdg-open").arg(path).stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()).spawn();
+    let page = format!(
+        "<!doctype html><meta http-equiv=refresh content=\"0;url={url}\"><a href=\"{url}\">Open lookback</a>"
+    );
+    if has_desktop
+        && std::io::stdout().is_terminal()
+        && lookback_core::durable::write(&path, page.as_bytes()).is_ok()
+    {
+        let _ = Command::new("xdg-open")
+            .arg(path)
+            .stdin(Stdio::null())
+            .stdout(Stdio::null())
+            .stderr(Stdio::null())
+            .spawn();
     }
 }
 
@@ -134,9 +176,9 @@ impl Ui {
     pub(crate) fn run(self, context: &Context) -> Outcome {
         let running = lookback_agent::is_running(&context.data_dir)?;
         let Some(page) = PageAddress::find(&context.data_dir)?.filter(|_| running) else {
-            return Ok(
-                Code::NotFound.fail("no agent is showing a page for this data dir; start one with `lookback agent`")?
-            );
+            return Ok(Code::NotFound.fail(
+                "no agent is showing a page for this data dir; start one with `lookback agent`",
+            )?);
         };
         if !self.no_open {
             open_in_browser(context, &page.url);

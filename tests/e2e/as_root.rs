@@ -23,7 +23,10 @@ impl Host {
 
     /// This host becomes 10.0.`net`.1, and the other 10.0.`net`.2.
     fn wire(&self, other: &Self, net: u8) {
-        self.0.sh(&format!("ip -n {} link add wire{net} type veth peer name wire{net} netns {}", self.1, other.1));
+        self.0.sh(&format!(
+            "ip -n {} link add wire{net} type veth peer name wire{net} netns {}",
+            self.1, other.1
+        ));
         for (number, host) in [(1, &self.1), (2, &other.1)] {
             self.0.sh(&format!(
                 "ip -n {host} addr add 10.0.{net}.{number}/24 dev wire{net}; ip -n {host} link set wire{net} up"
@@ -43,7 +46,9 @@ impl Host {
 
 impl Drop for Host {
     fn drop(&mut self) {
-        let _ = std::process::Command::new("ip").args(["netns", "delete", &self.1]).status();
+        let _ = std::process::Command::new("ip")
+            .args(["netns", "delete", &self.1])
+            .status();
     }
 }
 
@@ -55,27 +60,48 @@ fn the_laptop_is_gone_and_one_command_brings_its_files_back_through_a_station() 
     let [middle, home, away] = [(); 3].map(|()| Host::new(&world));
     middle.wire(&home, 1);
     middle.wire(&away, 2);
-    let start_station = || middle.runs(world.blank("station")).start("station --listen 0.0.0.0:8752");
-    let (mut station, _relay) = (start_station(), relay_at(&world, &middle.prefix(), "10.0.1.1:7777"));
+    let start_station = || {
+        middle
+            .runs(world.blank("station"))
+            .start("station --listen 0.0.0.0:8752")
+    };
+    let (mut station, _relay) = (
+        start_station(),
+        relay_at(&world, &middle.prefix(), "10.0.1.1:7777"),
+    );
     let (alice, bob) = (home.runs(alice), away.runs(world.device("bob")));
     bob.ok(&format!("client accept {}", alice.npub()));
     let _server = serve_through(&bob, "--station http://10.0.2.1:8752 --listen 0.0.0.0:8750");
     alice.fails("snapshots --from http://10.0.2.2:8750", "provider_offline");
-    alice.ok(&format!("provider add {} --station http://10.0.1.1:8752", bob.npub()));
+    alice.ok(&format!(
+        "provider add {} --station http://10.0.1.1:8752",
+        bob.npub()
+    ));
 
     let mut backup = alice.spawn("backup src --limit-upload 12MiB");
     eventually("the upload is under way", || {
-        world.sh("find bob -path '*objects*' -type f ! -name '.*' 2>/dev/null || :").lines().count() > 3
+        world
+            .sh("find bob -path '*objects*' -type f ! -name '.*' 2>/dev/null || :")
+            .lines()
+            .count()
+            > 3
     });
     station.kill();
     assert!(backup.child.try_wait().unwrap().is_none());
     let _station = start_station();
     assert_eq!(backup.wait(), Some(0));
 
-    world.write("words", alice.json("key publish --relay ws://10.0.1.1:7777")["passphrase"].as_str().unwrap());
+    world.write(
+        "words",
+        alice.json("key publish --relay ws://10.0.1.1:7777")["passphrase"]
+            .as_str()
+            .unwrap(),
+    );
     let npub = alice.npub();
     world.sh("rm -r alice");
-    let _mount = alice.start(&format!("recover {npub} --relay ws://10.0.1.1:7777 --passphrase-file words --mount mnt"));
+    let _mount = alice.start(&format!(
+        "recover {npub} --relay ws://10.0.1.1:7777 --passphrase-file words --mount mnt"
+    ));
     world.assert_same("src", "mnt/latest");
     assert_eq!(alice.json("backup src")["provider"], bob.callsign());
 }
@@ -87,9 +113,15 @@ fn a_provider_is_found_on_the_lan_unless_it_listens_on_loopback_or_either_side_o
     let [home, next_door] = [(); 2].map(|()| Host::new(&world));
     home.wire(&next_door, 1);
     let on_lan = |host: &Host, device| host.runs(device).with_env("LOOKBACK_NO_LAN", "0");
-    let (alice, friends) =
-        (on_lan(&home, alice), ["bob", "shy", "local"].map(|name| on_lan(&next_door, world.device(name))));
-    let flags = ["--listen 0.0.0.0:0", "--listen 0.0.0.0:0 --no-lan", "--listen 127.0.0.1:0"];
+    let (alice, friends) = (
+        on_lan(&home, alice),
+        ["bob", "shy", "local"].map(|name| on_lan(&next_door, world.device(name))),
+    );
+    let flags = [
+        "--listen 0.0.0.0:0",
+        "--listen 0.0.0.0:0 --no-lan",
+        "--listen 127.0.0.1:0",
+    ];
     let _servers: Vec<_> = friends
         .iter()
         .zip(flags)
@@ -99,11 +131,16 @@ fn a_provider_is_found_on_the_lan_unless_it_listens_on_loopback_or_either_side_o
         })
         .collect();
     let line = format!("backup src --to {}", friends[0].callsign());
-    eventually("it is found by its callsign", || alice.command(&line).output().unwrap().status.success());
+    eventually("it is found by its callsign", || {
+        alice.command(&line).output().unwrap().status.success()
+    });
     alice.fails(&format!("{line} --no-lan"), "provider_offline");
     let found = on_lan(&home, alice.replacement("laptop")).json("discover");
     assert_eq!(
-        (&found["devices_queried"], &found["providers_found"][0]["npub"]),
+        (
+            &found["devices_queried"],
+            &found["providers_found"][0]["npub"]
+        ),
         (&1.into(), &friends[0].npub().into())
     );
 }
@@ -112,7 +149,9 @@ struct SmallDisk(std::path::PathBuf);
 
 impl SmallDisk {
     fn at(world: &World, path: &str, size: &str) -> Self {
-        world.sh(&format!("mkdir -p '{path}'; mount -t tmpfs -o size={size} tmpfs '{path}'"));
+        world.sh(&format!(
+            "mkdir -p '{path}'; mount -t tmpfs -o size={size} tmpfs '{path}'"
+        ));
         Self(world.at(path))
     }
 
@@ -169,7 +208,10 @@ fn b6_on_a_providers_full_disk_list_mount_restore_and_delete_still_work() {
 #[ignore = "needs root"]
 fn a_full_cache_disk_fails_a_backup_cleanly_and_hinders_no_reading() {
     let (world, alice) = World::with_files();
-    let (cache, bob) = (SmallDisk::at(&world, "alice/cache", "1m"), world.friend(&alice, ""));
+    let (cache, bob) = (
+        SmallDisk::at(&world, "alice/cache", "1m"),
+        world.friend(&alice, ""),
+    );
     alice.back_up(&bob.url);
     cache.fill();
     let _mount = alice.start("mount mnt");
@@ -188,7 +230,11 @@ fn a_restore_checks_for_room_first_and_a_disk_that_fills_leaves_no_short_file() 
     let bob = world.friend(&alice, "");
     alice.back_up(&bob.url);
     let _small = SmallDisk::at(&world, "small", "512k");
-    assert!(alice.fails("restore latest --into small", "disk_full").contains("this needs"));
+    assert!(
+        alice
+            .fails("restore latest --into small", "disk_full")
+            .contains("this needs")
+    );
     assert!(world.names("small").is_empty());
 
     let disk = std::sync::Arc::new(SmallDisk::at(&world, "out", "2m"));
@@ -216,7 +262,12 @@ fn b2_a_disk_below_the_folder_that_is_not_mounted_keeps_its_files_in_the_backup(
     alice.back_up("disk");
     drop(disk);
     for _ in 0..2 {
-        assert!(alice.exits(3, "backup").stderr.contains("second disk: its disk is not mounted"));
+        assert!(
+            alice
+                .exits(3, "backup")
+                .stderr
+                .contains("second disk: its disk is not mounted")
+        );
         assert_eq!(alice.ok("cat latest 'second disk/song'"), "la la");
         fs::remove_dir_all(alice.cache_dir()).unwrap();
     }

@@ -14,10 +14,21 @@ use crate::support::{
 #[test]
 fn excludes_work_as_in_gitignore() {
     let (world, alice) = World::with_files();
-    world.sh("cd src; mkdir -p cache deep/cache; touch a.log deep/b.log keep.log cache/x deep/cache/y");
+    world.sh(
+        "cd src; mkdir -p cache deep/cache; touch a.log deep/b.log keep.log cache/x deep/cache/y",
+    );
     alice.ok("backup src --to disk --exclude *.log --exclude !keep.log --exclude /cache/ --exclude photos");
     let paths = column(&alice.json("ls latest -R")["entries"], "path");
-    assert_eq!(paths, ["deep", "keep.log", "notes.txt", "deep/cache", "deep/cache/y"]);
+    assert_eq!(
+        paths,
+        [
+            "deep",
+            "keep.log",
+            "notes.txt",
+            "deep/cache",
+            "deep/cache/y"
+        ]
+    );
     alice.fails("backup src --exclude [a", "invalid_input");
 }
 
@@ -48,9 +59,15 @@ fn b3_what_cannot_be_read_is_listed_and_its_last_good_version_kept() {
     for _ in 0..2 {
         let result = alice.json_with(3, "backup");
         assert_eq!(result["status"], "complete");
-        assert_eq!(column(&result["problems"], "path"), ["notes.txt", "photos/2025"]);
+        assert_eq!(
+            column(&result["problems"], "path"),
+            ["notes.txt", "photos/2025"]
+        );
         assert_eq!(alice.ok("cat latest notes.txt"), "first draft\n");
-        assert_eq!(alice.json("ls latest photos/2025/snow.jpg")["entries"][0]["stale"], true);
+        assert_eq!(
+            alice.json("ls latest photos/2025/snow.jpg")["entries"][0]["stale"],
+            true
+        );
     }
     world.sh("chmod 700 src/notes.txt src/photos/2025");
     alice.back_up("disk");
@@ -61,8 +78,13 @@ fn b3_what_cannot_be_read_is_listed_and_its_last_good_version_kept() {
 fn b3_a_file_that_keeps_changing_is_flagged_and_one_with_its_time_put_back_is_seen() {
     let (world, alice) = World::with_files();
     world.write("src/database", noise(3, 64 << 20));
-    let (done, file) =
-        (AtomicBool::new(false), fs::File::options().write(true).open(world.at("src/database")).unwrap());
+    let (done, file) = (
+        AtomicBool::new(false),
+        fs::File::options()
+            .write(true)
+            .open(world.at("src/database"))
+            .unwrap(),
+    );
     let result = std::thread::scope(|scope| {
         scope.spawn(|| {
             while !done.load(Relaxed) {
@@ -70,13 +92,18 @@ fn b3_a_file_that_keeps_changing_is_flagged_and_one_with_its_time_put_back_is_se
                 std::thread::sleep(std::time::Duration::from_millis(1));
             }
         });
-        let ran = alice.command("--json backup src --to disk").output().unwrap();
+        let ran = alice
+            .command("--json backup src --to disk")
+            .output()
+            .unwrap();
         done.store(true, Relaxed);
         serde_json::from_slice::<serde_json::Value>(&ran.stdout).unwrap()
     });
     assert_eq!(column(&result["problems"], "error"), ["changed_while_read"]);
 
-    world.sh("touch -r src/notes.txt time; echo FIRST DRAFT >src/notes.txt; touch -r time src/notes.txt");
+    world.sh(
+        "touch -r src/notes.txt time; echo FIRST DRAFT >src/notes.txt; touch -r time src/notes.txt",
+    );
     alice.back_up("disk");
     alice.assert_restores("latest", "disk", "src");
 }
@@ -90,7 +117,10 @@ fn b8_a_linked_source_that_holds_the_store_cache_and_mount_is_saved_once() {
     alice.back_up("home/disk");
     let _mount = alice.start("mount home/mnt");
     alice.back_up("home/disk");
-    assert_eq!(column(&alice.json("ls latest -R")["entries"], "path"), ["alice", "notes.txt", "alice/cache"]);
+    assert_eq!(
+        column(&alice.json("ls latest -R")["entries"], "path"),
+        ["alice", "notes.txt", "alice/cache"]
+    );
 }
 
 #[test]
@@ -101,7 +131,9 @@ fn b10_files_whose_sha1s_begin_alike_both_survive_in_every_format() {
     world.write("src/b", "note 54121\n");
     for format in ["packed", "geogram", "geogram-1.1"] {
         alice.ok(&format!("backup src --to {format} --format {format}"));
-        alice.ok(&format!("restore latest --from {format} --into out-{format}"));
+        alice.ok(&format!(
+            "restore latest --from {format} --into out-{format}"
+        ));
         world.assert_same_content("src", format!("out-{format}"));
     }
 }
@@ -112,13 +144,22 @@ fn a_damaged_cache_or_state_file_never_makes_a_bad_snapshot() {
     alice.back_up("disk");
     for round in 0..12 {
         let states = files::files_in(&alice.data_dir().join("backup-config/providers"));
-        let states = states.into_iter().filter(|path| !path.ends_with("config.json"));
-        for path in files::files_in(&alice.cache_dir()).into_iter().chain(states) {
+        let states = states
+            .into_iter()
+            .filter(|path| !path.ends_with("config.json"));
+        for path in files::files_in(&alice.cache_dir())
+            .into_iter()
+            .chain(states)
+        {
             let len = path.metadata().unwrap().len();
             match round % 3 {
                 _ if len == 0 => {}
                 0 => files::flip_bit(&path, len * round / 12),
-                1 => fs::write(&path, &fs::read(&path).unwrap()[..(len * round / 12) as usize]).unwrap(),
+                1 => fs::write(
+                    &path,
+                    &fs::read(&path).unwrap()[..(len * round / 12) as usize],
+                )
+                .unwrap(),
                 _ => fs::write(&path, noise(round, len as usize)).unwrap(),
             }
         }
@@ -132,12 +173,22 @@ fn a_damaged_cache_or_state_file_never_makes_a_bad_snapshot() {
 fn settings_as_an_editor_saves_them_work_and_a_mistake_names_its_line() {
     let (world, alice) = World::with_files();
     let path = "alice/data/backup-config/settings.json";
-    world.write(path, "\u{feff}{\r\n \"exclude_patterns\": [\"photos\"],\r\n \"theme\": \"dark\"\r\n}\r\n");
+    world.write(
+        path,
+        "\u{feff}{\r\n \"exclude_patterns\": [\"photos\"],\r\n \"theme\": \"dark\"\r\n}\r\n",
+    );
     assert_eq!(alice.json("backup src --to disk")["total_files"], 1);
     assert_eq!(world.json(path)["theme"], "dark");
     world.write(path, "{\n \"enabled\": true,\n \"exclude_patterns\": 7\n}");
-    assert!(alice.fails("backup src --to disk", "invalid_settings").contains("settings.json, line 3"));
-    assert_eq!(alice.ok("cat latest notes.txt --from disk"), "first draft\n");
+    assert!(
+        alice
+            .fails("backup src --to disk", "invalid_settings")
+            .contains("settings.json, line 3")
+    );
+    assert_eq!(
+        alice.ok("cat latest notes.txt --from disk"),
+        "first draft\n"
+    );
 }
 
 #[test]
@@ -148,7 +199,9 @@ fn b3_the_last_good_version_survives_a_format_1_replacement_and_a_rewrite_by_ano
         let line = format!("backup src --to disk --format {format}");
         alice.ok(&line);
         world.sh("chmod 0 src/notes.txt");
-        desktop.unprivileged().ok("forget photos/2025 --yes --from disk");
+        desktop
+            .unprivileged()
+            .ok("forget photos/2025 --yes --from disk");
         alice.exits(3, &line);
         assert_eq!(alice.ok("cat latest notes.txt"), "first draft\n");
     }
@@ -163,7 +216,10 @@ fn a_backup_that_can_read_nothing_fails() {
         world.sh(lock);
         alice.fails("backup", "unreadable");
     }
-    assert_eq!(alice.json("ls latest notes.txt")["entries"][0]["stale"], false);
+    assert_eq!(
+        alice.json("ls latest notes.txt")["entries"][0]["stale"],
+        false
+    );
 }
 
 #[test]
@@ -179,8 +235,14 @@ fn b3_a_folder_that_is_renamed_in_mid_backup_keeps_its_last_version() {
         }
         pass(request)
     });
-    assert_eq!(column(&alice.json_with(3, "backup")["problems"], "path"), ["photos/beach.jpg"]);
-    assert_eq!(alice.json("ls latest photos/beach.jpg")["entries"][0]["stale"], true);
+    assert_eq!(
+        column(&alice.json_with(3, "backup")["problems"], "path"),
+        ["photos/beach.jpg"]
+    );
+    assert_eq!(
+        alice.json("ls latest photos/beach.jpg")["entries"][0]["stale"],
+        true
+    );
     bob.proxy.behave();
     let id = alice.back_up(&bob.url);
     alice.assert_restores(&id, &bob.url, "src");
@@ -191,7 +253,12 @@ fn no_backup_is_built_on_a_pack_that_is_cut_short() {
     let (world, alice) = World::with_files();
     alice.back_up("disk");
     for pack in files::packs_in(&world.at("disk")) {
-        fs::File::options().write(true).open(&pack).unwrap().set_len(pack.metadata().unwrap().len() / 3).unwrap();
+        fs::File::options()
+            .write(true)
+            .open(&pack)
+            .unwrap()
+            .set_len(pack.metadata().unwrap().len() / 3)
+            .unwrap();
     }
     let id = alice.back_up("disk");
     alice.assert_restores(&id, "disk", "src");

@@ -36,7 +36,11 @@ fn suite(world: &World, alice: &Device, target: &str) {
     alice.ok("restore latest --into flat");
     world.assert_same_content("src", "flat");
 
-    let stored = || alice.json("provider list")["providers"][0]["current_storage_bytes"].as_u64().unwrap();
+    let stored = || {
+        alice.json("provider list")["providers"][0]["current_storage_bytes"]
+            .as_u64()
+            .unwrap()
+    };
     assert!(stored() > 48 << 20);
     alice.ok("forget film --yes");
     assert!(stored() < 3 << 20);
@@ -61,9 +65,15 @@ fn a_served_folder() {
 }
 
 fn with_s3(device: Device, endpoint: &str) -> Device {
-    let settings =
-        [("ENDPOINT_URL", endpoint), ("ACCESS_KEY_ID", "test"), ("SECRET_ACCESS_KEY", "test"), ("TIMEOUT", "8s")];
-    settings.iter().fold(device, |device, (name, value)| device.with_env(&format!("AWS_{name}"), value))
+    let settings = [
+        ("ENDPOINT_URL", endpoint),
+        ("ACCESS_KEY_ID", "test"),
+        ("SECRET_ACCESS_KEY", "test"),
+        ("TIMEOUT", "8s"),
+    ];
+    settings.iter().fold(device, |device, (name, value)| {
+        device.with_env(&format!("AWS_{name}"), value)
+    })
 }
 
 /// Lists two keys a page, throttles every 37th request, and never answers the 50th.
@@ -71,7 +81,9 @@ fn troubled(endpoint: &str) -> Proxy {
     let (proxy, count) = (Proxy::to(endpoint), AtomicU32::new(0));
     proxy.rule(move |request, pass| match count.fetch_add(1, Relaxed) + 1 {
         50 => Fate::Stall,
-        count if count % 37 == 0 => Fate::Answer(Http::reply(503).body("<Error><Code>SlowDown</Code></Error>")),
+        count if count % 37 == 0 => {
+            Fate::Answer(Http::reply(503).body("<Error><Code>SlowDown</Code></Error>"))
+        }
         _ => {
             let mut paged = request.clone();
             paged.line = paged.line.replace("list-type=2", "list-type=2&max-keys=2");
@@ -90,7 +102,10 @@ fn a_bucket() {
         Ok(endpoint) => (None, endpoint),
         Err(_) => {
             let (moto, endpoint) = services::s3(&world);
-            assert_eq!(Http::request("PUT", &endpoint, "/backups").send().status(), 200);
+            assert_eq!(
+                Http::request("PUT", &endpoint, "/backups").send().status(),
+                200
+            );
             (Some(moto), troubled(&endpoint).url())
         }
     };
@@ -98,18 +113,29 @@ fn a_bucket() {
     assert!(
         world
             .device("keyless")
-            .fails(&format!("serve --listen 127.0.0.1:0 {store}"), "invalid_input")
+            .fails(
+                &format!("serve --listen 127.0.0.1:0 {store}"),
+                "invalid_input"
+            )
             .contains("AWS_ACCESS_KEY_ID")
     );
     let bob = Friend::serving(with_s3(world.device("bob"), &endpoint), &store);
-    bob.device.ok(&format!("client accept {} --max-snapshots 3", alice.npub()));
+    bob.device
+        .ok(&format!("client accept {} --max-snapshots 3", alice.npub()));
     suite(&world, &alice, &bob.url);
-    assert_eq!(world.names(format!("bob/data/backups/{}", alice.callsign())), [".lock", "config.json"]);
+    assert_eq!(
+        world.names(format!("bob/data/backups/{}", alice.callsign())),
+        [".lock", "config.json"]
+    );
 
     bob.device.ok(&format!("client accept {}", alice.npub()));
     let id = alice.back_up(&bob.url);
     let carol = with_s3(world.device("carol"), &endpoint);
-    assert!(carol.fails(&format!("serve --listen 127.0.0.1:0 {store}"), "conflict").contains("--take-over"));
+    assert!(
+        carol
+            .fails(&format!("serve --listen 127.0.0.1:0 {store}"), "conflict")
+            .contains("--take-over")
+    );
     let carol = Friend::serving(carol, &format!("{store} --take-over"));
     alice.fails(&format!("delete {id}"), "conflict");
     carol.device.ok(&format!("client accept {}", alice.npub()));

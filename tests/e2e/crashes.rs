@@ -22,7 +22,10 @@ fn at_every_step(name: &str, device: &Device, line: &str, reset: impl Fn(), chec
         let ended = run_until(device, line, step, drop);
         check();
         if let Some(code) = ended {
-            assert!(code == 0 && step > 5, "it ended with {code} after {step} steps");
+            assert!(
+                code == 0 && step > 5,
+                "it ended with {code} after {step} steps"
+            );
             return println!("{name}: killed at each of {step} steps");
         }
     }
@@ -45,9 +48,17 @@ fn on_the_third_day(world: &World, alice: &Device, to: &str, format: &str) {
 fn check_days(world: &World, alice: &Device, from: &str, at_least: u32) {
     let snapshots = alice.json(&format!("snapshots --from {from}"))["snapshots"].clone();
     let mut days = Vec::new();
-    for snapshot in snapshots.as_array().unwrap().iter().filter(|snapshot| snapshot["status"] != "in_progress") {
+    for snapshot in snapshots
+        .as_array()
+        .unwrap()
+        .iter()
+        .filter(|snapshot| snapshot["status"] != "in_progress")
+    {
         world.sh("rm -rf out");
-        alice.ok(&format!("restore {} --from {from} --into out", snapshot["snapshot_id"].as_str().unwrap()));
+        alice.ok(&format!(
+            "restore {} --from {from} --into out",
+            snapshot["snapshot_id"].as_str().unwrap()
+        ));
         days.push(world.text("out/notes.txt")[4..].parse::<u32>().unwrap());
         world.assert_same_content(format!("day-{}", days.last().unwrap()), "out");
     }
@@ -61,11 +72,26 @@ fn a_backup_to_a_disk_with_its_commit_and_retention() {
         alice.ok("provider add disk --max-snapshots 2");
         on_the_third_day(&world, &alice, "disk", format);
         let line = format!("backup --format {format}");
-        at_every_step(&format!("backup as {format}"), &alice, &line, world.checkpoint("alice disk"), || {
-            check_days(&world, &alice, "disk", if world.text("traced.out").contains("complete") { 3 } else { 2 });
-            alice.ok(&line);
-            check_days(&world, &alice, "disk", 3);
-        });
+        at_every_step(
+            &format!("backup as {format}"),
+            &alice,
+            &line,
+            world.checkpoint("alice disk"),
+            || {
+                check_days(
+                    &world,
+                    &alice,
+                    "disk",
+                    if world.text("traced.out").contains("complete") {
+                        3
+                    } else {
+                        2
+                    },
+                );
+                alice.ok(&line);
+                check_days(&world, &alice, "disk", 3);
+            },
+        );
     }
 }
 
@@ -82,13 +108,17 @@ fn a_provider_under_a_backup() {
         let (started, pid) = mpsc::channel();
         let survived = std::thread::scope(|scope| {
             let traced = scope.spawn(|| {
-                run_until(provider, "--json serve --listen 127.0.0.1:0", step, |pid| started.send(pid).unwrap())
+                run_until(provider, "--json serve --listen 127.0.0.1:0", step, |pid| {
+                    started.send(pid).unwrap()
+                })
             });
             let pid = pid.recv().unwrap();
             eventually("it starts", || world.text("traced.out").ends_with('\n'));
             proxy.retarget(world.json("traced.out")["listen"].as_str().unwrap());
             let mut backup = alice.spawn("backup");
-            eventually("either ends", || traced.is_finished() || backup.child.try_wait().unwrap().is_some());
+            eventually("either ends", || {
+                traced.is_finished() || backup.child.try_wait().unwrap().is_some()
+            });
             let survived = !traced.is_finished();
             if survived {
                 let _ = kill(pid, Signal::SIGKILL);
@@ -96,7 +126,12 @@ fn a_provider_under_a_backup() {
             traced.join().unwrap();
             let server = provider.start("serve --listen 127.0.0.1:0");
             proxy.retarget(&server.url());
-            check_days(&world, &alice, &bob.url, if backup.wait() == Some(0) { 3 } else { 2 });
+            check_days(
+                &world,
+                &alice,
+                &bob.url,
+                if backup.wait() == Some(0) { 3 } else { 2 },
+            );
             alice.ok("backup");
             check_days(&world, &alice, &bob.url, 3);
             survived
@@ -113,7 +148,13 @@ fn a_delete() {
     let (world, alice) = World::with_files();
     on_the_third_day(&world, &alice, "disk", "packed");
     let line = format!("delete {}", alice.ids("disk")[1]);
-    at_every_step("delete", &alice, &line, world.checkpoint("alice disk"), || check_days(&world, &alice, "disk", 2));
+    at_every_step(
+        "delete",
+        &alice,
+        &line,
+        world.checkpoint("alice disk"),
+        || check_days(&world, &alice, "disk", 2),
+    );
 }
 
 #[test]
@@ -122,12 +163,21 @@ fn a_forget() {
     world.write("src/diary.txt", SECRET);
     on_the_third_day(&world, &alice, "disk", "packed");
     world.sh("rm src/diary.txt day-*/diary.txt");
-    at_every_step("forget", &alice, "forget diary.txt --yes", world.checkpoint("alice disk"), || {
-        assert_eq!(alice.json("verify")["snapshots"].as_array().unwrap().len(), 2);
-        alice.ok("forget diary.txt --yes");
-        assert!(!holds_secret(&alice, "disk"));
-        check_days(&world, &alice, "disk", 2);
-    });
+    at_every_step(
+        "forget",
+        &alice,
+        "forget diary.txt --yes",
+        world.checkpoint("alice disk"),
+        || {
+            assert_eq!(
+                alice.json("verify")["snapshots"].as_array().unwrap().len(),
+                2
+            );
+            alice.ok("forget diary.txt --yes");
+            assert!(!holds_secret(&alice, "disk"));
+            check_days(&world, &alice, "disk", 2);
+        },
+    );
 }
 
 #[test]
@@ -145,7 +195,10 @@ fn a_restore_and_a_replace() {
             }
             alice.ok(&line);
             world.assert_same("src", into);
-            assert_eq!(world.sh("grep -rhx 'mine\\|also mine' work | sort"), "also mine\nmine\n");
+            assert_eq!(
+                world.sh("grep -rhx 'mine\\|also mine' work | sort"),
+                "also mine\nmine\n"
+            );
         });
     }
 }
@@ -154,29 +207,56 @@ fn a_restore_and_a_replace() {
 #[ignore = "needs strace"]
 fn each_file_is_synced_before_its_name_and_all_before_the_status_that_publishes() {
     let (world, alice) = World::with_files();
-    alice.under("strace -f -y -qq -o trace -e trace=fsync,rename,renameat,renameat2,write").back_up("disk");
+    alice
+        .under("strace -f -y -qq -o trace -e trace=fsync,rename,renameat,renameat2,write")
+        .back_up("disk");
     let (trace, store) = (world.text("trace"), world.at("disk").display().to_string());
     let calls: Vec<&str> = trace.lines().collect();
-    let is_sync_of = |call: &str, path: &str| call.contains("fsync(") && call.contains(&format!("<{path}>"));
-    let reported = calls.iter().position(|call| call.contains("write(1<")).unwrap();
+    let is_sync_of =
+        |call: &str, path: &str| call.contains("fsync(") && call.contains(&format!("<{path}>"));
+    let reported = calls
+        .iter()
+        .position(|call| call.contains("write(1<"))
+        .unwrap();
     let mut durable_at = std::collections::BTreeMap::new();
-    for (index, call) in calls.iter().enumerate().filter(|(_, call)| call.contains("rename") && call.contains(&store)) {
-        let [_, from, _, to, ..] = call.split('"').collect::<Vec<_>>()[..] else { panic!("{call}") };
+    for (index, call) in calls
+        .iter()
+        .enumerate()
+        .filter(|(_, call)| call.contains("rename") && call.contains(&store))
+    {
+        let [_, from, _, to, ..] = call.split('"').collect::<Vec<_>>()[..] else {
+            panic!("{call}")
+        };
         if to.contains("/.tmp-") {
             // A folder on its way out.
             continue;
         }
-        assert!(calls[..index].iter().any(|call| is_sync_of(call, from)), "{to} was named before it was synced");
-        let folder_synced =
-            calls[index..].iter().position(|call| is_sync_of(call, to.rsplit_once('/').unwrap().0)).unwrap();
+        assert!(
+            calls[..index].iter().any(|call| is_sync_of(call, from)),
+            "{to} was named before it was synced"
+        );
+        let folder_synced = calls[index..]
+            .iter()
+            .position(|call| is_sync_of(call, to.rsplit_once('/').unwrap().0))
+            .unwrap();
         durable_at.insert(to, (index, index + folder_synced));
     }
-    let (published, safe) =
-        durable_at.iter().find(|(path, _)| path.ends_with("status.json")).map(|(_, at)| *at).unwrap();
+    let (published, safe) = durable_at
+        .iter()
+        .find(|(path, _)| path.ends_with("status.json"))
+        .map(|(_, at)| *at)
+        .unwrap();
     let needed: Vec<_> = durable_at
         .iter()
-        .filter(|(path, _)| ["/objects/", "manifest.json", "/packs"].iter().any(|part| path.contains(part)))
+        .filter(|(path, _)| {
+            ["/objects/", "manifest.json", "/packs"]
+                .iter()
+                .any(|part| path.contains(part))
+        })
         .collect();
     assert_eq!(needed.len(), files::packs_in(&world.at("disk")).len() + 2);
-    assert!(needed.iter().all(|(_, (_, synced))| *synced < published) && safe < reported, "{durable_at:?}");
+    assert!(
+        needed.iter().all(|(_, (_, synced))| *synced < published) && safe < reported,
+        "{durable_at:?}"
+    );
 }

@@ -19,7 +19,12 @@ fn two_days() -> (World, Device, Friend, [String; 2]) {
     let first = alice.back_up(&bob.url);
     world.write("src/photos/beach.jpg", files::noise(3, 900_000));
     let second = alice.back_up(&bob.url);
-    (world, alice.under("prlimit --data=400000000"), bob, [first, second])
+    (
+        world,
+        alice.under("prlimit --data=400000000"),
+        bob,
+        [first, second],
+    )
 }
 
 #[test]
@@ -31,18 +36,32 @@ fn swapped_truncated_missing_and_forged_packs_give_no_wrong_byte() {
         let genuine = fs::read(path).unwrap();
         let forged = frames::resealed(&alice, &genuine);
         assert!(frames::plaintext(&alice, &forged) == frames::plaintext(&alice, &genuine));
-        for lie in [fs::read(&packs[index ^ 1]).unwrap(), genuine[..genuine.len() / 3].to_vec(), Vec::new(), forged] {
+        for lie in [
+            fs::read(&packs[index ^ 1]).unwrap(),
+            genuine[..genuine.len() / 3].to_vec(),
+            Vec::new(),
+            forged,
+        ] {
             fs::write(path, lie).unwrap();
             world.sh("rm -rf out; mkdir out");
-            let whole = alice.command("restore latest --into out").output().unwrap().status.success();
+            let whole = alice
+                .command("restore latest --into out")
+                .output()
+                .unwrap()
+                .status
+                .success();
             for file in files::files_in(&world.at("out")) {
                 assert!(
                     fs::read(&file).unwrap()
-                        == world.read(std::path::Path::new("src").join(file.strip_prefix(world.at("out")).unwrap()))
+                        == world.read(
+                            std::path::Path::new("src")
+                                .join(file.strip_prefix(world.at("out")).unwrap())
+                        )
                 );
             }
             assert_eq!(whole, files::files_in(&world.at("out")).len() == 3);
-            noticed += usize::from(alice.command("verify").output().unwrap().status.code() == Some(3));
+            noticed +=
+                usize::from(alice.command("verify").output().unwrap().status.code() == Some(3));
         }
         fs::write(path, genuine).unwrap();
     }
@@ -53,7 +72,10 @@ fn swapped_truncated_missing_and_forged_packs_give_no_wrong_byte() {
 fn a_swapped_or_truncated_manifest_does_not_open() {
     let (world, alice, _bob, [first, second]) = two_days();
     let manifest = |id: &str| format!("bob/data/backups/{}/{id}/manifest.json", alice.callsign());
-    for lie in [world.read(manifest(&first)), world.read(manifest(&second))[..100].to_vec()] {
+    for lie in [
+        world.read(manifest(&first)),
+        world.read(manifest(&second))[..100].to_vec(),
+    ] {
         world.write(manifest(&second), lie);
         alice.fails("ls latest", "decryption_failed");
         assert_eq!(alice.json("snapshots")["snapshots"][0]["status"], "failed");
@@ -76,23 +98,26 @@ fn a_list_rolled_back_behind_our_receipt_is_noticed() {
 fn a_replayed_or_unsigned_receipt_is_no_backup() {
     let (world, alice, bob, _) = two_days();
     let kept = Arc::new(Mutex::new(None::<Http>));
-    bob.proxy.rule(move |request, pass| match request.is_commit() {
-        true => Fate::Answer(
-            kept.lock()
-                .unwrap()
-                .get_or_insert_with(|| match pass(request) {
-                    Fate::Answer(receipt) => receipt,
-                    _ => panic!("the provider is up"),
-                })
-                .clone(),
-        ),
-        false => pass(request),
-    });
+    bob.proxy
+        .rule(move |request, pass| match request.is_commit() {
+            true => Fate::Answer(
+                kept.lock()
+                    .unwrap()
+                    .get_or_insert_with(|| match pass(request) {
+                        Fate::Answer(receipt) => receipt,
+                        _ => panic!("the provider is up"),
+                    })
+                    .clone(),
+            ),
+            false => pass(request),
+        });
     let last = alice.back_up(&bob.url);
     world.write("src/notes.txt", "never stored");
     alice.fails("backup", "hash_mismatch");
     bob.proxy.rule(|request, pass| match request.is_commit() {
-        true => Fate::Answer(Http::reply(200).body(r#"{"type":"backup_complete_ack","accepted":true}"#)),
+        true => {
+            Fate::Answer(Http::reply(200).body(r#"{"type":"backup_complete_ack","accepted":true}"#))
+        }
         false => pass(request),
     });
     alice.fails("backup", "auth_failed");
@@ -104,17 +129,34 @@ fn endless_stalled_and_redirected_replies_end_in_an_error() {
     let (_world, alice, bob, _) = two_days();
     bob.proxy.rule(|_, _| Fate::Endless);
     alice.fails("snapshots", "too_large");
-    bob.proxy.rule(|request, pass| if request.is_pack_read() { Fate::Endless } else { pass(request) });
+    bob.proxy.rule(|request, pass| {
+        if request.is_pack_read() {
+            Fate::Endless
+        } else {
+            pass(request)
+        }
+    });
     alice.fails("cat latest notes.txt", "too_large");
 
     let elsewhere = Proxy::to(&bob.server.url());
     let location = elsewhere.url();
-    bob.proxy.rule(move |_, _| Fate::Answer(Http::reply(307).with("location", &location)));
-    assert!(alice.fails("snapshots", "invalid_input").contains("redirects"));
+    bob.proxy
+        .rule(move |_, _| Fate::Answer(Http::reply(307).with("location", &location)));
+    assert!(
+        alice
+            .fails("snapshots", "invalid_input")
+            .contains("redirects")
+    );
     assert_eq!(elsewhere.take().requests, 0);
 
-    bob.proxy.rule(|_, _| Fate::Answer(Http::reply(500).body(r#"{"error":"io","message":"\u001b[2Jgotcha"}"#)));
+    bob.proxy.rule(|_, _| {
+        Fate::Answer(Http::reply(500).body(r#"{"error":"io","message":"\u001b[2Jgotcha"}"#))
+    });
     assert!(!alice.fails("snapshots", "io").contains('\x1b'));
     bob.proxy.rule(|_, _| Fate::Stall);
-    assert!(alice.fails("snapshots", "provider_offline").contains("no answer"));
+    assert!(
+        alice
+            .fails("snapshots", "provider_offline")
+            .contains("no answer")
+    );
 }

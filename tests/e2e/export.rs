@@ -11,7 +11,9 @@ use crate::support::{
 fn a_sealed_export_opens_with_the_key_alone_and_shows_no_names() {
     let (world, alice) = World::with_files();
     world.write("src/film", noise(8, 70 << 20));
-    world.sh("cd src; ln notes.txt twin; ln -s notes.txt link; truncate -s 9M holes; echo end >>holes");
+    world.sh(
+        "cd src; ln notes.txt twin; ln -s notes.txt link; truncate -s 9M holes; echo end >>holes",
+    );
     alice.back_up("disk");
     alice.ok("export latest --output all.lookback");
     alice.fails("export latest --output all.lookback", "conflict");
@@ -24,9 +26,15 @@ fn a_sealed_export_opens_with_the_key_alone_and_shows_no_names() {
     let (sealed, npub) = (world.read("all.lookback"), alice.identity().npub());
     let ends = [&sealed[..1 << 20], &sealed[sealed.len() - (1 << 20)..]].concat();
     assert!(
-        !["beach", "first draft", "/src", &npub.to_string(), &npub.to_hex()]
-            .iter()
-            .any(|secret| files::contains(&ends, secret))
+        ![
+            "beach",
+            "first draft",
+            "/src",
+            &npub.to_string(),
+            &npub.to_hex()
+        ]
+        .iter()
+        .any(|secret| files::contains(&ends, secret))
     );
 }
 
@@ -35,9 +43,17 @@ fn an_excerpt_holds_only_what_was_chosen_and_merges_into_a_live_folder() {
     let (world, alice) = World::with_files();
     for format in ["packed", "geogram"] {
         alice.ok(&format!("backup src --to disk --format {format}"));
-        alice.ok(&format!("export latest photos/2025 notes.txt -o {format}.lookback"));
-        let paths = column(&alice.json(&format!("ls latest -R --from {format}.lookback"))["entries"], "path");
-        assert_eq!(paths, ["notes.txt", "photos", "photos/2025", "photos/2025/snow.jpg"]);
+        alice.ok(&format!(
+            "export latest photos/2025 notes.txt -o {format}.lookback"
+        ));
+        let paths = column(
+            &alice.json(&format!("ls latest -R --from {format}.lookback"))["entries"],
+            "path",
+        );
+        assert_eq!(
+            paths,
+            ["notes.txt", "photos", "photos/2025", "photos/2025/snow.jpg"]
+        );
         assert!(world.read(format!("{format}.lookback")).len() < 20_000);
     }
     world.sh(
@@ -46,7 +62,10 @@ fn an_excerpt_holds_only_what_was_chosen_and_merges_into_a_live_folder() {
     alice.fails("restore latest --from packed.lookback --yes", "conflict");
     alice.ok("restore latest --from packed.lookback --into src --overwrite older");
     assert_eq!(
-        (world.text("src/notes.txt"), world.read("src/photos/2025/snow.jpg")),
+        (
+            world.text("src/notes.txt"),
+            world.read("src/photos/2025/snow.jpg")
+        ),
         ("newer\n".into(), noise(2, 5000))
     );
 }
@@ -56,11 +75,21 @@ fn a_truncated_tampered_or_foreign_export_is_refused() {
     let (world, alice) = World::with_files();
     alice.back_up("disk");
     alice.ok("export latest -o good");
-    world.device("stranger").fails("ls latest --from good", "auth_failed");
+    world
+        .device("stranger")
+        .fails("ls latest --from good", "auth_failed");
     let good = world.read("good");
-    let (end, header_len) =
-        (good.len() - 76, u32::from_le_bytes(good[good.len() - 12..][..4].try_into().unwrap()) as usize);
-    let refused = |bytes: &[u8], code| (world.write("bad", bytes), alice.fails("ls latest --from bad", code)).1;
+    let (end, header_len) = (
+        good.len() - 76,
+        u32::from_le_bytes(good[good.len() - 12..][..4].try_into().unwrap()) as usize,
+    );
+    let refused = |bytes: &[u8], code| {
+        (
+            world.write("bad", bytes),
+            alice.fails("ls latest --from bad", code),
+        )
+            .1
+    };
     let changed = |at: usize| [&good[..at], &[good[at] ^ 0x40], &good[at + 1..]].concat();
     for len in [8, 50, good.len() / 2, good.len() - 1] {
         assert!(refused(&good[..len], "hash_mismatch").contains("cut short"));
@@ -74,7 +103,10 @@ fn a_truncated_tampered_or_foreign_export_is_refused() {
     }
     world.write("bad", changed(300_000));
     assert_eq!(
-        column(&alice.json_with(3, "restore latest --from bad --into out")["problems"], "path"),
+        column(
+            &alice.json_with(3, "restore latest --from bad --into out")["problems"],
+            "path"
+        ),
         ["photos/beach.jpg"]
     );
 }
@@ -95,7 +127,10 @@ fn tar_pipes_into_tar_and_damage_leaves_no_export_behind() {
     for format in ["sealed", "tar", "backup1"] {
         assert!(
             alice
-                .fails(&format!("export latest --format {format} -o exports/x"), "decryption_failed")
+                .fails(
+                    &format!("export latest --format {format} -o exports/x"),
+                    "decryption_failed"
+                )
                 .contains("beach.jpg")
         );
     }

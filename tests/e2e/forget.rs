@@ -15,13 +15,23 @@ pub(crate) const SECRET: &str = "what I really think of everyone";
 /// Decrypts every frame and manifest in `store`, needed or not. An unfinished file counts as holding anything.
 pub(crate) fn holds_secret(owner: &Device, store: &str) -> bool {
     files::files_in(&owner.world.at(store)).iter().any(|path| {
-        let (name, bytes) = (path.file_name().unwrap().to_str().unwrap(), fs::read(path).unwrap());
+        let (name, bytes) = (
+            path.file_name().unwrap().to_str().unwrap(),
+            fs::read(path).unwrap(),
+        );
         let plain = match bytes.get(..4) {
             Some(_) if name.starts_with(".tmp") => return true,
             Some(b"LBP2") => frames::plaintext(owner, &bytes),
-            Some(b"LBM2") => {
-                frames::manifest(owner, path.parent().unwrap().file_name().unwrap().to_str().unwrap(), &bytes)
-            }
+            Some(b"LBM2") => frames::manifest(
+                owner,
+                path.parent()
+                    .unwrap()
+                    .file_name()
+                    .unwrap()
+                    .to_str()
+                    .unwrap(),
+                &bytes,
+            ),
             _ => bytes,
         };
         files::contains(&plain, "diary") || files::contains(&plain, SECRET)
@@ -35,7 +45,10 @@ fn nothing_is_left_on_any_provider_and_all_else_is_as_it_was() {
     world.write("src/film", noise(4, 30 << 20));
     for day in 0..4 {
         world.write("src/diary/today.txt", format!("{SECRET} on day {day}"));
-        world.write("src/diary/tape", [noise(day + 50, 700_000), SECRET.into()].concat());
+        world.write(
+            "src/diary/tape",
+            [noise(day + 50, 700_000), SECRET.into()].concat(),
+        );
         world.write("src/notes.txt", format!("day {day}"));
         alice.back_up(&bob.url);
         alice.back_up("disk");
@@ -45,22 +58,38 @@ fn nothing_is_left_on_any_provider_and_all_else_is_as_it_was() {
     assert!(world.text("mnt/latest/diary/today.txt").contains(SECRET));
 
     let before = files::describe(&world.at("disk"), false);
-    assert_eq!(alice.json("forget diary --dry-run")["providers"][0]["snapshots"], json!(ids[1]));
+    assert_eq!(
+        alice.json("forget diary --dry-run")["providers"][0]["snapshots"],
+        json!(ids[1])
+    );
     alice.fails("forget diary", "cancelled");
     files::assert_same(&before, &files::describe(&world.at("disk"), false));
     assert!(holds_secret(&alice, "disk") && holds_secret(&alice, "bob"));
 
-    alice.ok(&format!("forget '{}' --yes --exclude", world.at("src/diary").display()));
+    alice.ok(&format!(
+        "forget '{}' --yes --exclude",
+        world.at("src/diary").display()
+    ));
     assert!(
-        !holds_secret(&alice, "disk") && !holds_secret(&alice, "bob") && !alice.cache_dir().join("sources").exists()
+        !holds_secret(&alice, "disk")
+            && !holds_secret(&alice, "bob")
+            && !alice.cache_dir().join("sources").exists()
     );
     assert_eq!([alice.ids(&bob.url), alice.ids("disk")], ids);
-    eventually("the mount drops it", || !world.at("mnt/latest/diary").exists());
-    assert_eq!(alice.ok(&format!("cat {} notes.txt --from disk", ids[1][3])), "day 0");
+    eventually("the mount drops it", || {
+        !world.at("mnt/latest/diary").exists()
+    });
+    assert_eq!(
+        alice.ok(&format!("cat {} notes.txt --from disk", ids[1][3])),
+        "day 0"
+    );
     alice.ok("verify --from disk");
 
     let next = alice.json("backup src --to disk");
-    assert!(next["total_files"] == 4 && next["uploaded_bytes"].as_u64().unwrap() < 20_000, "{next}");
+    assert!(
+        next["total_files"] == 4 && next["uploaded_bytes"].as_u64().unwrap() < 20_000,
+        "{next}"
+    );
     world.sh("rm -r src/diary");
     alice.assert_restores("latest", &bob.url, "src");
 }
@@ -74,7 +103,11 @@ fn what_only_expired_snapshots_held_is_erased_too() {
     world.sh("rm src/diary.txt");
     alice.back_up("disk");
     assert!(holds_secret(&alice, "disk"));
-    assert!(alice.ok("forget diary.txt --yes").contains("in no snapshot"));
+    assert!(
+        alice
+            .ok("forget diary.txt --yes")
+            .contains("in no snapshot")
+    );
     assert!(!holds_secret(&alice, "disk"));
     alice.assert_restores("latest", "disk", "src");
 }
@@ -105,11 +138,19 @@ fn it_names_copies_and_the_providers_that_it_could_not_clear() {
     }
     world.sh("mv usb unplugged; rm src/diary.txt");
     let providers = alice.json_with(3, "forget diary.txt --yes")["providers"].clone();
-    assert_eq!((&providers[0]["erased"], &providers[0]["same_content"]), (&json!(true), &json!(["photos/copy.txt"])));
-    assert_eq!(column(&json!(providers.as_array().unwrap()[1..]), "error"), ["target_missing", "append_only"]);
+    assert_eq!(
+        (&providers[0]["erased"], &providers[0]["same_content"]),
+        (&json!(true), &json!(["photos/copy.txt"]))
+    );
+    assert_eq!(
+        column(&json!(providers.as_array().unwrap()[1..]), "error"),
+        ["target_missing", "append_only"]
+    );
     alice.assert_restores("latest", "disk", "src");
     alice.fails("forget . --yes --from disk", "invalid_input");
-    world.device("stranger").fails("forget notes.txt --yes --from disk", "auth_failed");
+    world
+        .device("stranger")
+        .fails("forget notes.txt --yes --from disk", "auth_failed");
 }
 
 #[test]
@@ -123,7 +164,10 @@ fn a_format_1_snapshot_loses_the_blob_and_damage_stops_a_rewrite() {
     alice.back_up("disk");
     files::flip_bit(&files::packs_in(&world.at("disk"))[0], 300_000);
     alice.fails("forget notes.txt --yes --from disk", "decryption_failed");
-    assert_eq!(alice.ok("cat latest notes.txt --from disk"), "first draft\n");
+    assert_eq!(
+        alice.ok("cat latest notes.txt --from disk"),
+        "first draft\n"
+    );
 }
 
 #[test]
@@ -132,15 +176,30 @@ fn a_full_path_counts_through_a_link_and_a_source_keeps_its_excludes_to_itself()
     world.sh("mkdir other; echo mine >other/notes.txt; ln -s src link");
     alice.back_up("disk");
     alice.ok("backup other --to disk");
-    alice.fails(&format!("forget '{}' --yes", world.at("elsewhere/notes.txt").display()), "not_found");
-    alice.fails("forget notes.txt --source typo --yes --exclude", "ambiguous_source");
-    alice.ok(&format!("forget '{}' --yes", world.at("link/photos").display()));
+    alice.fails(
+        &format!(
+            "forget '{}' --yes",
+            world.at("elsewhere/notes.txt").display()
+        ),
+        "not_found",
+    );
+    alice.fails(
+        "forget notes.txt --source typo --yes --exclude",
+        "ambiguous_source",
+    );
+    alice.ok(&format!(
+        "forget '{}' --yes",
+        world.at("link/photos").display()
+    ));
     alice.fails("ls latest photos --source src", "not_found");
 
     alice.ok("forget notes.txt --source src --yes --exclude");
     let folders = alice.json("folder list")["folders"].clone();
     assert_eq!(
-        (&folders[0]["exclude_patterns"], &folders[1]["exclude_patterns"]),
+        (
+            &folders[0]["exclude_patterns"],
+            &folders[1]["exclude_patterns"]
+        ),
         (&json!(["/notes.txt"]), &json!([]))
     );
     assert_eq!(alice.ok("cat latest notes.txt --source other"), "mine\n");
@@ -150,7 +209,11 @@ fn a_full_path_counts_through_a_link_and_a_source_keeps_its_excludes_to_itself()
 fn a_format_1_blob_that_no_manifest_names_is_erased() {
     let (world, alice) = World::with_files();
     let id = alice.json("backup src --to disk --format geogram")["snapshot_id"].clone();
-    let stray = format!("disk/backups/{}/{}/files/stray.enc", alice.callsign(), id.as_str().unwrap());
+    let stray = format!(
+        "disk/backups/{}/{}/files/stray.enc",
+        alice.callsign(),
+        id.as_str().unwrap()
+    );
     world.write(&stray, "left by an interrupted upload");
     alice.ok("forget deleted.txt --yes");
     assert!(!world.at(stray).exists());

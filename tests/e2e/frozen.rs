@@ -14,9 +14,13 @@ use crate::support::{
 
 /// Every kind of page and entry that an ordinary user can make. It is the same on every machine, but for its owner.
 fn fill(world: &World, top: &str) {
-    (0..2500).for_each(|number| world.write(format!("{top}/many/{number}"), format!("{}", number % 7)));
+    (0..2500)
+        .for_each(|number| world.write(format!("{top}/many/{number}"), format!("{}", number % 7)));
     world.write(format!("{top}/noise"), noise(1, 3000));
-    world.write(format!("{top}/long"), b"a list of chunks ".repeat(4_200_000));
+    world.write(
+        format!("{top}/long"),
+        b"a list of chunks ".repeat(4_200_000),
+    );
     world.write(format!("{top}/plain/verão.txt"), "in every format\n");
     xattr::set(world.at(top).join("noise"), "user.kind", b"random").unwrap();
     world.sh(&format!(
@@ -40,14 +44,27 @@ fn freeze(world: &World) {
     alice.ok("export latest plain noise --format backup1 -o frozen/full.json");
     alice.ok("export latest plain --format backup1 --base frozen/full.json -o frozen/delta.json");
     for format in ["geogram", "geogram-1.1"] {
-        alice.ok(&format!("backup src/plain --to frozen/{format} --format {format}"));
+        alice.ok(&format!(
+            "backup src/plain --to frozen/{format} --format {format}"
+        ));
     }
-    world.write("frozen/passphrase", "marble tundra eleven oyster gravel lantern");
+    world.write(
+        "frozen/passphrase",
+        "marble tundra eleven oyster gravel lantern",
+    );
     for (name, threshold) in [("whole", 1), ("split", 2)] {
         let relays = [(); 2].map(|()| StrictRelay::start());
-        let flags = format!("--relay {} --relay {} --threshold {threshold}", relays[0].url, relays[1].url);
-        alice.ok(&format!("key publish {flags} --passphrase-file frozen/passphrase"));
-        world.write(format!("frozen/key-{name}.json"), json!([relays[0].events(), relays[1].events()]).to_string());
+        let flags = format!(
+            "--relay {} --relay {} --threshold {threshold}",
+            relays[0].url, relays[1].url
+        );
+        alice.ok(&format!(
+            "key publish {flags} --passphrase-file frozen/passphrase"
+        ));
+        world.write(
+            format!("frozen/key-{name}.json"),
+            json!([relays[0].events(), relays[1].events()]).to_string(),
+        );
     }
     world.sh("rm -r src frozen/alice/cache");
 }
@@ -55,32 +72,56 @@ fn freeze(world: &World) {
 fn thaw(world: &World) {
     fill(world, "expected");
     let alice = world.blank("frozen/alice");
-    assert_eq!(alice.json("folder list")["folders"][0]["interval_seconds"], 6 * 3600);
+    assert_eq!(
+        alice.json("folder list")["folders"][0]["interval_seconds"],
+        6 * 3600
+    );
     let status = alice.command("--json status").output().unwrap().stdout;
-    assert!(serde_json::from_slice::<Value>(&status).unwrap()["jobs"][0]["last_success"].is_string());
+    assert!(
+        serde_json::from_slice::<Value>(&status).unwrap()["jobs"][0]["last_success"].is_string()
+    );
 
     let ids = alice.ids("frozen/store");
     let owner = nix::unistd::geteuid();
-    for (id, from) in [(&*ids[0], "store"), (&*ids[1], "store"), ("latest", "all.lookback")] {
+    for (id, from) in [
+        (&*ids[0], "store"),
+        (&*ids[1], "store"),
+        ("latest", "all.lookback"),
+    ] {
         alice.ok(&format!("restore {id} --from frozen/{from} --into out"));
         world.sh(&format!("chown -hR {owner}:{} out", nix::unistd::getegid()));
         world.assert_same("expected", "out");
         world.sh("rm -r out");
     }
-    for (from, below) in [("geogram", ""), ("geogram-1.1", ""), ("delta.json", "plain")] {
-        alice.ok(&format!("restore latest --from frozen/{from} --into {from}"));
+    for (from, below) in [
+        ("geogram", ""),
+        ("geogram-1.1", ""),
+        ("delta.json", "plain"),
+    ] {
+        alice.ok(&format!(
+            "restore latest --from frozen/{from} --into {from}"
+        ));
         world.assert_same_content("expected/plain", format!("{from}/{below}"));
     }
     assert_eq!(world.names("delta.json"), ["plain"]);
 
     for name in ["whole", "split"] {
-        let held: Vec<Vec<Value>> = serde_json::from_value(world.json(format!("frozen/key-{name}.json"))).unwrap();
-        let relays: String = held.into_iter().map(|events| format!("--relay {} ", lying_relay(events))).collect();
-        let recover = format!("key recover {} {relays} --passphrase-file frozen/passphrase", alice.npub());
+        let held: Vec<Vec<Value>> =
+            serde_json::from_value(world.json(format!("frozen/key-{name}.json"))).unwrap();
+        let relays: String = held
+            .into_iter()
+            .map(|events| format!("--relay {} ", lying_relay(events)))
+            .collect();
+        let recover = format!(
+            "key recover {} {relays} --passphrase-file frozen/passphrase",
+            alice.npub()
+        );
         assert_eq!(world.blank(name).json(&recover), alice.json("whoami"));
     }
 
-    let sent = alice.json("backup expected --to frozen/store")["uploaded_bytes"].as_u64().unwrap();
+    let sent = alice.json("backup expected --to frozen/store")["uploaded_bytes"]
+        .as_u64()
+        .unwrap();
     assert!(sent < 200_000);
     alice.ok("verify --from frozen/store");
 }
@@ -91,7 +132,10 @@ fn this_build_opens_what_it_stores() {
     freeze(&world);
     if let Some(path) = std::env::var_os("LOOKBACK_FREEZE") {
         world.sh("tar -czf frozen.tar.gz --numeric-owner frozen");
-        assert!(!fs::exists(&path).unwrap(), "a frozen archive is never changed");
+        assert!(
+            !fs::exists(&path).unwrap(),
+            "a frozen archive is never changed"
+        );
         fs::copy(world.at("frozen.tar.gz"), path).unwrap();
     }
     thaw(&world);
@@ -114,13 +158,22 @@ fn the_python_reader_restores_a_store_and_refuses_damage() {
     let world = World::new();
     freeze(&world);
     fill(&world, "expected");
-    let (reader, key) = (in_tests("../contrib/read_backup.py"), in_tests("fixtures/test-key.nsec"));
-    let read = format!("python3 '{}' '{}' frozen/store", reader.display(), key.display());
+    let (reader, key) = (
+        in_tests("../contrib/read_backup.py"),
+        in_tests("fixtures/test-key.nsec"),
+    );
+    let read = format!(
+        "python3 '{}' '{}' frozen/store",
+        reader.display(),
+        key.display()
+    );
     let ids = world.sh(&read);
     for id in ["latest", ids.lines().last().unwrap()] {
         world.sh(&format!("{read} {id} {id}"));
         world.assert_same("expected", id);
     }
-    files::packs_in(&world.at("frozen/store")).iter().for_each(|pack| files::flip_bit(pack, 100));
+    files::packs_in(&world.at("frozen/store"))
+        .iter()
+        .for_each(|pack| files::flip_bit(pack, 100));
     world.sh(&format!("if {read} latest damaged; then false; fi"));
 }

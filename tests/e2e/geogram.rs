@@ -11,7 +11,10 @@ use crate::support::{
 fn a_geogram_data_dir_is_read_and_served_as_it_stands() {
     let (world, plain) = (World::new(), in_tests("fixtures/plain"));
     let alice = world.fixture_owner("alice");
-    world.sh(&format!("mkdir bob; cp -r '{}' bob/data", in_tests("fixtures/geogram").display()));
+    world.sh(&format!(
+        "mkdir bob; cp -r '{}' bob/data",
+        in_tests("fixtures/geogram").display()
+    ));
     let bob = Friend::serving(world.device("bob"), "");
     for (name, from) in [("folder", "bob/data"), ("served", &bob.url)] {
         assert_eq!(alice.ids(from), ["2025-12-12", "2025-12-09"]);
@@ -31,14 +34,23 @@ fn a_geogram_data_dir_is_read_and_served_as_it_stands() {
 fn a_damaged_or_swapped_blob_is_never_served() {
     let world = World::new();
     let alice = world.fixture_owner("alice");
-    world.sh(&format!("cp -r '{}' disk", in_tests("fixtures/geogram").display()));
+    world.sh(&format!(
+        "cp -r '{}' disk",
+        in_tests("fixtures/geogram").display()
+    ));
     let blobs = world.at("disk/backups/X1LQT6/2025-12-09/files");
     files::flip_bit(&blobs.join("7c68d01d.enc"), 39_000);
     fs::copy(blobs.join("da39a3ee.enc"), blobs.join("faa221d0.enc")).unwrap();
     let result = alice.json_with(3, "restore 2025-12-09 --from disk --into out");
-    assert_eq!(column(&result["problems"], "path"), ["devices/X2BCDE/status.json", "fotos/verão 2025.bin"]);
+    assert_eq!(
+        column(&result["problems"], "path"),
+        ["devices/X2BCDE/status.json", "fotos/verão 2025.bin"]
+    );
     let _mount = alice.start("mount mnt --from disk --snapshot 2025-12-09");
-    assert_eq!(world.sh("head -c 10 mnt/fotos/* 2>/dev/null | wc -c"), "0\n");
+    assert_eq!(
+        world.sh("head -c 10 mnt/fotos/* 2>/dev/null | wc -c"),
+        "0\n"
+    );
 }
 
 #[test]
@@ -49,10 +61,19 @@ fn writing_lists_what_is_left_out_and_replaces_the_same_day() {
     let first = alice.json_with(3, &format!("backup src --to {} --format geogram", bob.url));
     assert_eq!(column(&first["problems"], "path"), ["empty", "link"]);
     world.sh("rm -r src/link src/empty; echo second >src/notes.txt");
-    let id = alice.json("backup --format geogram")["snapshot_id"].as_str().unwrap().to_owned();
+    let id = alice.json("backup --format geogram")["snapshot_id"]
+        .as_str()
+        .unwrap()
+        .to_owned();
     assert_eq!(alice.ids(&bob.url), [&*id]);
     let blobs = world.names(format!("bob/data/backups/{}/{id}/files", alice.callsign()));
-    assert!(blobs.len() == 3 && blobs.iter().all(|name| name.len() == 36 && name.ends_with(".enc")), "{blobs:?}");
+    assert!(
+        blobs.len() == 3
+            && blobs
+                .iter()
+                .all(|name| name.len() == 36 && name.ends_with(".enc")),
+        "{blobs:?}"
+    );
     alice.ok("restore latest --into out");
     world.assert_same_content("src", "out");
 }

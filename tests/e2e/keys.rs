@@ -23,9 +23,16 @@ fn a_recovery_sheet_imports_as_it_is_with_or_without_a_passphrase() {
     alice.back_up("disk");
     assert_eq!(alice.json("status")["key_saved"], false);
     world.write("sheet", alice.ok("key export"));
-    assert!(world.text("sheet").contains(world.at("disk").to_str().unwrap()));
+    assert!(
+        world
+            .text("sheet")
+            .contains(world.at("disk").to_str().unwrap())
+    );
     assert_eq!(alice.json("status")["key_saved"], true);
-    assert_eq!(world.blank("plain").json("key import sheet"), alice.json("whoami"));
+    assert_eq!(
+        world.blank("plain").json("key import sheet"),
+        alice.json("whoami")
+    );
     alice.ok("key import sheet");
     world.device("other").fails("key import sheet", "conflict");
 
@@ -34,8 +41,16 @@ fn a_recovery_sheet_imports_as_it_is_with_or_without_a_passphrase() {
     alice.fails("key export --nip49 --passphrase-file weak", "invalid_input");
     alice.ok("key export --nip49 --passphrase-file strong -o sealed");
     assert!(!world.text("sealed").contains("nsec1"));
-    world.blank("sealed-one").fails("key import sealed --passphrase-file weak", "decryption_failed");
-    assert_eq!(world.blank("sealed-one").json("key import sealed --passphrase-file strong"), alice.json("whoami"));
+    world.blank("sealed-one").fails(
+        "key import sealed --passphrase-file weak",
+        "decryption_failed",
+    );
+    assert_eq!(
+        world
+            .blank("sealed-one")
+            .json("key import sealed --passphrase-file strong"),
+        alice.json("whoami")
+    );
 }
 
 #[test]
@@ -44,9 +59,14 @@ fn a_key_sealed_by_another_program_imports() {
     // NIP-49's test vector.
     world.write("key", "ncryptsec1qgg9947rlpvqu76pj5ecreduf9jxhselq2nae2kghhvd5g7dgjtcxfqtd67p9m0w57lspw8gsq6yphnm8623nsl8xn9j4jdzz84zm3frztj3z7s35vpzmqf6ksu8r89qk5z2zxfmu5gv8th8wclt0h4p");
     world.write("passphrase", "nostr");
-    world.write("hex", "3501454135014541350145413501453fefb02227e449e57cf4d3a3ce05378683");
+    world.write(
+        "hex",
+        "3501454135014541350145413501453fefb02227e449e57cf4d3a3ce05378683",
+    );
     assert_eq!(
-        world.blank("a").json("key import key --passphrase-file passphrase"),
+        world
+            .blank("a")
+            .json("key import key --passphrase-file passphrase"),
         world.blank("b").json("key import hex")
     );
 }
@@ -60,9 +80,13 @@ fn events_at(url: &str, device: &Device) -> Vec<Value> {
                 .into(),
         )
         .unwrap();
-    let replies =
-        std::iter::repeat_with(|| serde_json::from_slice::<Value>(&socket.read().unwrap().into_data()).unwrap());
-    replies.take_while(|reply| reply[0] == "EVENT").map(|reply| reply[2].clone()).collect()
+    let replies = std::iter::repeat_with(|| {
+        serde_json::from_slice::<Value>(&socket.read().unwrap().into_data()).unwrap()
+    });
+    replies
+        .take_while(|reply| reply[0] == "EVENT")
+        .map(|reply| reply[2].clone())
+        .collect()
 }
 
 #[test]
@@ -71,60 +95,118 @@ fn the_newest_genuine_envelope_wins_with_one_relay_down_and_one_lying() {
     let (world, alice) = World::with_files();
     let ((_relay, good), down) = (relay(&world), format!("ws://{}", free_address()));
     world.write("weak", "correct horse battery staple");
-    alice.fails(&format!("key publish --relay {good} --passphrase-file weak"), "invalid_input");
+    alice.fails(
+        &format!("key publish --relay {good} --passphrase-file weak"),
+        "invalid_input",
+    );
     assert!(
         alice
-            .fails(&format!("key publish --relay {}", lying_relay(Vec::new())), "provider_offline")
+            .fails(
+                &format!("key publish --relay {}", lying_relay(Vec::new())),
+                "provider_offline"
+            )
             .contains("NOT safely")
     );
     assert_eq!(alice.json("status")["key_saved"], false);
 
     world.write(
         "words",
-        alice.json_with(3, &format!("key publish --relay {good} --relay {down}"))["passphrase"].as_str().unwrap(),
+        alice.json_with(3, &format!("key publish --relay {good} --relay {down}"))["passphrase"]
+            .as_str()
+            .unwrap(),
     );
     let older = events_at(&good, &alice).remove(0);
     let envelope: Value = serde_json::from_str(older["content"].as_str().unwrap()).unwrap();
-    assert_eq!((&envelope["kdf"]["name"], &envelope["kdf"]["iterations"]), (&json!("PBKDF2-SHA512"), &json!(600_000)));
+    assert_eq!(
+        (&envelope["kdf"]["name"], &envelope["kdf"]["iterations"]),
+        (&json!("PBKDF2-SHA512"), &json!(600_000))
+    );
     assert_eq!(older["tags"][0], json!(["d", "lookback:key:v1:pw"]));
 
     alice.back_up("disk");
-    assert_eq!(alice.json(&format!("key check --relay {good} --passphrase-file words"))["hints_current"], false);
-    alice.ok(&format!("key publish --relay {good} --passphrase-file words"));
+    assert_eq!(
+        alice.json(&format!("key check --relay {good} --passphrase-file words"))["hints_current"],
+        false
+    );
+    alice.ok(&format!(
+        "key publish --relay {good} --passphrase-file words"
+    ));
     let (mut redated, mut mallory) = (older.clone(), Signer::of(&world.device("mallory")));
     (redated["created_at"], mallory.skew_seconds) = (json!(4_000_000_000u64), 1000);
-    let foreign = mallory.event(30078, &[("d", "lookback:key:v1:pw")], older["content"].as_str().unwrap());
-    let relays = format!("--relay {down} --relay {} --relay {good}", lying_relay(vec![redated, foreign, older]));
-    let details =
-        column(&alice.json_with(3, &format!("key check {relays} --passphrase-file words"))["relays"], "detail");
-    assert!(details.contains(&"has only an older copy".into()) && details.contains(&"has the newest copy".into()));
+    let foreign = mallory.event(
+        30078,
+        &[("d", "lookback:key:v1:pw")],
+        older["content"].as_str().unwrap(),
+    );
+    let relays = format!(
+        "--relay {down} --relay {} --relay {good}",
+        lying_relay(vec![redated, foreign, older])
+    );
+    let details = column(
+        &alice.json_with(3, &format!("key check {relays} --passphrase-file words"))["relays"],
+        "detail",
+    );
+    assert!(
+        details.contains(&"has only an older copy".into())
+            && details.contains(&"has the newest copy".into())
+    );
 
-    let (laptop, recover) =
-        (world.blank("laptop"), format!("recover {} {relays} --into out --passphrase-file", alice.npub()));
+    let (laptop, recover) = (
+        world.blank("laptop"),
+        format!(
+            "recover {} {relays} --into out --passphrase-file",
+            alice.npub()
+        ),
+    );
     world.write("misspelt", format!("{}qq", world.text("words")));
-    assert!(laptop.fails(&format!("{recover} misspelt"), "decryption_failed").contains("word 7"));
+    assert!(
+        laptop
+            .fails(&format!("{recover} misspelt"), "decryption_failed")
+            .contains("word 7")
+    );
     world.write("words", world.text("words").to_uppercase());
-    assert!(laptop.exits(0, &format!("{recover} words")).stderr.contains("forged"));
+    assert!(
+        laptop
+            .exits(0, &format!("{recover} words"))
+            .stderr
+            .contains("forged")
+    );
     world.assert_same("src", "out");
-    world.blank("mallory").fails(&format!("{recover} words"), "conflict");
+    world
+        .blank("mallory")
+        .fails(&format!("{recover} words"), "conflict");
     assert!(laptop.json("backup")["uploaded_bytes"].as_u64().unwrap() < 10_000);
     assert_eq!(
-        column(&laptop.json("snapshots")["snapshots"], "source").iter().collect::<std::collections::HashSet<_>>().len(),
+        column(&laptop.json("snapshots")["snapshots"], "source")
+            .iter()
+            .collect::<std::collections::HashSet<_>>()
+            .len(),
         1
     );
 
     world.write("new", STRONG);
     assert!(
         alice
-            .exits(0, &format!("key publish --relay {good} --passphrase-file new"))
+            .exits(
+                0,
+                &format!("key publish --relay {good} --passphrase-file new")
+            )
             .stderr
             .contains("will stop working")
     );
     alice.ok(&format!("key withdraw --relay {good}"));
-    assert!(events_at(&good, &alice).iter().all(|event| event["content"] == ""));
-    world
-        .blank("late")
-        .fails(&format!("key recover {} --relay {good} --passphrase-file words", alice.npub()), "not_found");
+    assert!(
+        events_at(&good, &alice)
+            .iter()
+            .all(|event| event["content"] == "")
+    );
+    world.blank("late").fails(
+        &format!(
+            "key recover {} --relay {good} --passphrase-file words",
+            alice.npub()
+        ),
+        "not_found",
+    );
 }
 
 #[test]
@@ -133,17 +215,34 @@ fn any_two_of_three_shares_recover_the_key_and_one_does_not() {
     let world = World::new();
     let (alice, relays) = (world.device("alice"), [(); 3].map(|()| relay(&world)));
     let flags = |chosen: &[usize]| {
-        chosen.iter().map(|index| format!("--relay {} ", relays[*index].1)).collect::<String>()
+        chosen
+            .iter()
+            .map(|index| format!("--relay {} ", relays[*index].1))
+            .collect::<String>()
             + "--passphrase-file words"
     };
     world.write("words", STRONG);
-    alice.fails(&format!("key publish {} --threshold 3", flags(&[0, 1, 1])), "invalid_input");
+    alice.fails(
+        &format!("key publish {} --threshold 3", flags(&[0, 1, 1])),
+        "invalid_input",
+    );
     alice.ok(&format!("key publish {} --threshold 2", flags(&[0, 1, 2])));
-    assert!(!files::contains(events_at(&relays[0].1, &alice)[0].to_string().as_bytes(), &*alice.identity().nsec()));
+    assert!(!files::contains(
+        events_at(&relays[0].1, &alice)[0].to_string().as_bytes(),
+        &*alice.identity().nsec()
+    ));
     let recover = |chosen: &[usize]| format!("key recover {} {}", alice.npub(), flags(chosen));
-    assert!(world.blank("one").fails(&recover(&[1]), "not_found").contains("1 of the 2 shares"));
+    assert!(
+        world
+            .blank("one")
+            .fails(&recover(&[1]), "not_found")
+            .contains("1 of the 2 shares")
+    );
     for (name, chosen) in [("a", [0, 1]), ("b", [0, 2]), ("c", [2, 1])] {
-        assert_eq!(world.blank(name).json(&recover(&chosen)), alice.json("whoami"));
+        assert_eq!(
+            world.blank(name).json(&recover(&chosen)),
+            alice.json("whoami")
+        );
     }
 }
 
@@ -155,7 +254,12 @@ fn the_key_is_recovered_from_a_relay_that_gives_application_data_only_to_its_own
     let flags = format!("--relay {} --passphrase-file words", relay.url);
     alice.ok(&format!("key publish {flags}"));
     assert_eq!(relay.kinds_with_content(), [30078, 35678]);
-    assert_eq!(world.blank("laptop").json(&format!("key recover {} {flags}", alice.npub())), alice.json("whoami"));
+    assert_eq!(
+        world
+            .blank("laptop")
+            .json(&format!("key recover {} {flags}", alice.npub())),
+        alice.json("whoami")
+    );
     alice.ok("key withdraw");
     assert!(relay.kinds_with_content().is_empty());
 }
@@ -163,21 +267,47 @@ fn the_key_is_recovered_from_a_relay_that_gives_application_data_only_to_its_own
 #[test]
 fn a_split_survives_publishing_again_and_an_attempt_that_too_few_relays_take() {
     let world = World::new();
-    let (alice, relays) = (world.device("alice"), [(); 2].map(|()| StrictRelay::start()));
+    let (alice, relays) = (
+        world.device("alice"),
+        [(); 2].map(|()| StrictRelay::start()),
+    );
     let flags = format!("--relay {} --relay {}", relays[0].url, relays[1].url);
     world.write("words", STRONG);
-    alice.ok(&format!("key publish {flags} --threshold 2 --passphrase-file words"));
+    alice.ok(&format!(
+        "key publish {flags} --threshold 2 --passphrase-file words"
+    ));
     alice.ok("key publish --passphrase-file words");
-    let from_one = format!("key recover {} --relay {} --passphrase-file words", alice.npub(), relays[0].url);
-    assert!(world.blank("thief").fails(&from_one, "not_found").contains("1 of the 2 shares"));
+    let from_one = format!(
+        "key recover {} --relay {} --passphrase-file words",
+        alice.npub(),
+        relays[0].url
+    );
+    assert!(
+        world
+            .blank("thief")
+            .fails(&from_one, "not_found")
+            .contains("1 of the 2 shares")
+    );
     let down = format!("--relay {} --relay ws://{}", relays[0].url, free_address());
     assert!(
-        alice.fails(&format!("key publish {down} --threshold 2"), "provider_offline").contains("nothing was changed")
+        alice
+            .fails(
+                &format!("key publish {down} --threshold 2"),
+                "provider_offline"
+            )
+            .contains("nothing was changed")
     );
     relays[1].stop_taking_events();
-    assert!(alice.fails(&format!("key publish {flags} --threshold 2"), "not_found").contains("was put back"));
+    assert!(
+        alice
+            .fails(&format!("key publish {flags} --threshold 2"), "not_found")
+            .contains("was put back")
+    );
     alice.ok("key check --passphrase-file words");
-    let recover = format!("key recover {} {flags} --passphrase-file words", alice.npub());
+    let recover = format!(
+        "key recover {} {flags} --passphrase-file words",
+        alice.npub()
+    );
     assert_eq!(world.blank("laptop").json(&recover), alice.json("whoami"));
 }
 
@@ -189,15 +319,29 @@ fn a_passkey_wraps_the_key_and_unwraps_it_on_another_machine() {
     let mut node = Command::new("node");
     node.arg(in_tests("node/passkey.js")).stdin(Stdio::piped());
     let mut browser = Daemon::spawn(&world, node);
-    for (device, line) in
-        [(&alice, "key publish".to_owned()), (&world.blank("laptop"), format!("key recover {}", alice.npub()))]
-    {
+    for (device, line) in [
+        (&alice, "key publish".to_owned()),
+        (
+            &world.blank("laptop"),
+            format!("key recover {}", alice.npub()),
+        ),
+    ] {
         let mut command = device.spawn(&format!("{line} --relay {url} --passkey"));
-        eventually("it shows the page's address", || command.log().ends_with('\n'));
+        eventually("it shows the page's address", || {
+            command.log().ends_with('\n')
+        });
         let shown: Value = serde_json::from_str(&command.log()).unwrap();
-        writeln!(browser.child.stdin.as_ref().unwrap(), "{}", shown["open"].as_str().unwrap()).unwrap();
+        writeln!(
+            browser.child.stdin.as_ref().unwrap(),
+            "{}",
+            shown["open"].as_str().unwrap()
+        )
+        .unwrap();
         assert_eq!(browser.next_json(), "The passkey has answered");
-        assert_eq!((command.next_json()["npub"].clone(), command.wait()), (json!(alice.npub()), Some(0)));
+        assert_eq!(
+            (command.next_json()["npub"].clone(), command.wait()),
+            (json!(alice.npub()), Some(0))
+        );
     }
     assert_eq!(browser.wait(), Some(0));
 }

@@ -14,14 +14,19 @@ fn mounted(fill: impl FnOnce(&World)) -> (World, Friend, Daemon) {
     let alice = world.device("alice");
     let bob = world.friend(&alice, "");
     alice.back_up(&bob.url);
-    let mount = alice.replacement("laptop").start(&format!("mount mnt --from {}", bob.url));
+    let mount = alice
+        .replacement("laptop")
+        .start(&format!("mount mnt --from {}", bob.url));
     bob.proxy.take();
     (world, bob, mount)
 }
 
 fn many_small_files(world: &World) {
     for number in 0..6000 {
-        world.write(format!("src/part{}/folder{}/{number}.c", number / 2000, number / 50), noise(number, 6000));
+        world.write(
+            format!("src/part{}/folder{}/{number}.c", number / 2000, number / 50),
+            noise(number, 6000),
+        );
     }
 }
 
@@ -29,18 +34,25 @@ fn many_small_files(world: &World) {
 fn m1_a_large_file_read_in_small_pieces_is_fetched_once() {
     let content = noise(1, 48 << 20);
     let (world, bob, _mount) = mounted(|world| world.write("src/film", &content));
-    let (mut file, mut piece) = (fs::File::open(world.at("mnt/latest/film")).unwrap(), [0; 4096]);
+    let (mut file, mut piece) = (
+        fs::File::open(world.at("mnt/latest/film")).unwrap(),
+        [0; 4096],
+    );
     for expected in content.chunks(4096) {
         file.read_exact(&mut piece).unwrap();
         assert_eq!(piece, expected);
     }
     let traffic = bob.proxy.take();
-    assert!(traffic.down_bytes < 49 << 20 && traffic.pack_reads < 60, "{traffic:?}");
+    assert!(
+        traffic.down_bytes < 49 << 20 && traffic.pack_reads < 60,
+        "{traffic:?}"
+    );
 }
 
 #[test]
 fn m2_listing_fetches_no_content_and_the_top_folders_no_index() {
-    let (world, bob, _mount) = mounted(|world| (0..4).for_each(|n| world.write(format!("src/{n}"), noise(n, 8 << 20))));
+    let (world, bob, _mount) =
+        mounted(|world| (0..4).for_each(|n| world.write(format!("src/{n}"), noise(n, 8 << 20))));
     world.sh("ls -l mnt mnt/snapshots mnt/sources mnt/sources/*");
     assert_eq!(bob.proxy.take().pack_reads, 0);
     assert_eq!(world.sh("ls -l mnt/latest/ | grep -c 8388608"), "4\n");
@@ -50,21 +62,31 @@ fn m2_listing_fetches_no_content_and_the_top_folders_no_index() {
 #[test]
 fn m3_a_thumbnailer_costs_about_a_frame_a_photo() {
     const PHOTOS: u64 = 40;
-    let (world, bob, _mount) =
-        mounted(|world| (0..PHOTOS).for_each(|n| world.write(format!("src/{n:02}"), noise(n, 3 << 20))));
+    let (world, bob, _mount) = mounted(|world| {
+        (0..PHOTOS).for_each(|n| world.write(format!("src/{n:02}"), noise(n, 3 << 20)))
+    });
     for number in 0..PHOTOS {
         let mut start = [0; 4096];
-        fs::File::open(world.at(format!("mnt/latest/{number:02}"))).unwrap().read_exact(&mut start).unwrap();
+        fs::File::open(world.at(format!("mnt/latest/{number:02}")))
+            .unwrap()
+            .read_exact(&mut start)
+            .unwrap();
         assert_eq!(start[..], noise(number, 4096));
     }
     let traffic = bob.proxy.take();
-    assert!(traffic.pack_reads <= PHOTOS + 2 && traffic.down_bytes < PHOTOS * 800_000, "{traffic:?}");
+    assert!(
+        traffic.pack_reads <= PHOTOS + 2 && traffic.down_bytes < PHOTOS * 800_000,
+        "{traffic:?}"
+    );
 }
 
 #[test]
 fn one_small_file_costs_little_and_a_folder_of_them_few_requests() {
     let (world, bob, _mount) = mounted(many_small_files);
-    assert_eq!(world.read("mnt/latest/part2/folder110/5500.c"), noise(5500, 6000));
+    assert_eq!(
+        world.read("mnt/latest/part2/folder110/5500.c"),
+        noise(5500, 6000)
+    );
     let one = bob.proxy.take();
     assert!(one.pack_reads <= 5 && one.down_bytes < 600_000, "{one:?}");
 
@@ -84,7 +106,10 @@ fn a_small_change_uploads_little_even_with_the_cache_lost() {
 
     world.write("src/part1/folder60/3000.c", "changed");
     let second = alice.json("backup");
-    assert!(second["read_files"] == 1 && second["uploaded_bytes"].as_u64().unwrap() < 200_000, "{second}");
+    assert!(
+        second["read_files"] == 1 && second["uploaded_bytes"].as_u64().unwrap() < 200_000,
+        "{second}"
+    );
 
     film.insert(20 << 20, b'!');
     world.write("src/film", &film);
@@ -108,7 +133,11 @@ fn what_was_read_once_reads_offline_and_the_cache_is_bounded_ciphertext() {
     drop(mount);
     let cache = alice.cache_dir().join("downloads");
     assert!(files::bytes_in(&cache) <= 12_000_000);
-    assert!(!files::files_in(&cache).iter().any(|path| files::contains(&fs::read(path).unwrap(), "first draft")));
+    assert!(
+        !files::files_in(&cache)
+            .iter()
+            .any(|path| files::contains(&fs::read(path).unwrap(), "first draft"))
+    );
 
     bob.server.kill();
     let _mount = alice.start("mount mnt");

@@ -18,7 +18,10 @@ fn b5_the_key_alone_brings_everything_back_and_the_next_backup_sends_little() {
     xattr::set(world.at("src/notes.txt"), "user.colour", b"green").unwrap();
     let bob = world.friend(&alice, "");
     let first = alice.json(&format!("backup src --to {}", bob.url));
-    assert_eq!((&first["status"], &first["total_files"]), (&"complete".into(), &8.into()));
+    assert_eq!(
+        (&first["status"], &first["total_files"]),
+        (&"complete".into(), &8.into())
+    );
 
     bob.proxy.take();
     assert_eq!(alice.json("backup")["read_files"], 0);
@@ -44,14 +47,39 @@ fn the_provider_holds_no_name_content_or_plain_hash() {
     let content = "the combination of the safe is 1-2-3-4-5";
     world.write("src/secret-plans/tax-return.txt", content);
     let bob = world.friend(&alice, "");
-    alice.ok(&format!("backup src --to {} --note private-remark", bob.url));
-    let hashes = [Sha1::digest(content).to_vec(), blake3::hash(content.as_bytes()).as_bytes().to_vec()];
-    let mut secrets = ["secret-plans", "tax-return", "combination", "private-remark", "/src"].map(Vec::from).to_vec();
-    secrets.extend(hashes.iter().flat_map(|hash| [hash[..8].to_vec(), hex::encode(&hash[..8]).into()]));
+    alice.ok(&format!(
+        "backup src --to {} --note private-remark",
+        bob.url
+    ));
+    let hashes = [
+        Sha1::digest(content).to_vec(),
+        blake3::hash(content.as_bytes()).as_bytes().to_vec(),
+    ];
+    let mut secrets = [
+        "secret-plans",
+        "tax-return",
+        "combination",
+        "private-remark",
+        "/src",
+    ]
+    .map(Vec::from)
+    .to_vec();
+    secrets.extend(
+        hashes
+            .iter()
+            .flat_map(|hash| [hash[..8].to_vec(), hex::encode(&hash[..8]).into()]),
+    );
     assert!(!files::packs_in(&bob.device.data_dir()).is_empty());
     for path in files::files_in(&bob.device.data_dir()) {
-        let held = [path.as_os_str().as_encoded_bytes(), &fs::read(&path).unwrap()].concat();
-        assert!(!secrets.iter().any(|secret| files::contains(&held, secret)), "{path:?}");
+        let held = [
+            path.as_os_str().as_encoded_bytes(),
+            &fs::read(&path).unwrap(),
+        ]
+        .concat();
+        assert!(
+            !secrets.iter().any(|secret| files::contains(&held, secret)),
+            "{path:?}"
+        );
     }
 }
 
@@ -62,25 +90,50 @@ fn a_flipped_bit_fails_only_its_file_and_the_next_backup_heals_it() {
     files::flip_bit(&files::packs_in(&world.at("disk"))[0], 300_000);
 
     let mount = alice.start("mount mnt");
-    assert_eq!(fs::read(world.at("mnt/latest/photos/beach.jpg")).unwrap_err().raw_os_error(), Some(EIO));
-    assert_eq!(world.read("mnt/latest/photos/2025/snow.jpg"), noise(2, 5000));
+    assert_eq!(
+        fs::read(world.at("mnt/latest/photos/beach.jpg"))
+            .unwrap_err()
+            .raw_os_error(),
+        Some(EIO)
+    );
+    assert_eq!(
+        world.read("mnt/latest/photos/2025/snow.jpg"),
+        noise(2, 5000)
+    );
     assert!(mount.log().contains("photos/beach.jpg") && mount.log().contains("decryption_failed"));
 
-    assert_eq!(column(&alice.json_with(3, "restore latest --into out")["problems"], "path"), ["photos/beach.jpg"]);
+    assert_eq!(
+        column(
+            &alice.json_with(3, "restore latest --into out")["problems"],
+            "path"
+        ),
+        ["photos/beach.jpg"]
+    );
     assert_eq!(world.names("out/photos"), ["2025"]);
-    assert_eq!(column(&alice.json_with(3, "verify")["problems"], "path"), [format!("{first}/photos/beach.jpg")]);
-    assert_eq!(alice.json_with(1, "status")["jobs"][0]["condition"], "damaged");
+    assert_eq!(
+        column(&alice.json_with(3, "verify")["problems"], "path"),
+        [format!("{first}/photos/beach.jpg")]
+    );
+    assert_eq!(
+        alice.json_with(1, "status")["jobs"][0]["condition"],
+        "damaged"
+    );
 
     let second = alice.back_up("disk");
     alice.assert_restores(&second, "disk", "src");
     alice.ok("status");
-    assert_eq!(alice.json_with(3, "verify")["damaged_snapshots"], serde_json::json!([first]));
+    assert_eq!(
+        alice.json_with(3, "verify")["damaged_snapshots"],
+        serde_json::json!([first])
+    );
 }
 
 #[test]
 fn each_mistake_has_its_own_error() {
     let (world, alice) = World::with_files();
-    world.blank("nobody").fails("backup src --to disk", "no_identity");
+    world
+        .blank("nobody")
+        .fails("backup src --to disk", "no_identity");
     alice.fails("backup nowhere --to disk", "source_missing");
     alice.fails("backup src --to no/such", "target_missing");
     assert!(!world.at("disk").exists() && !world.at("no").exists());
@@ -96,9 +149,19 @@ fn each_mistake_has_its_own_error() {
     bob.server.kill();
     alice.fails(&format!("backup src --to {url}"), "provider_offline");
     alice.exits(2, "restore latest --overwrite sometimes");
-    files::flip_bit(&world.at(format!("disk/backups/{}/{id}/manifest.json", alice.callsign())), 40);
+    files::flip_bit(
+        &world.at(format!(
+            "disk/backups/{}/{id}/manifest.json",
+            alice.callsign()
+        )),
+        40,
+    );
     let error = alice.exits(1, "--json ls latest --from disk");
-    assert!(error.stdout.is_empty() && error.stderr.contains(r#""error":"decryption_failed""#), "{}", error.stderr);
+    assert!(
+        error.stdout.is_empty() && error.stderr.contains(r#""error":"decryption_failed""#),
+        "{}",
+        error.stderr
+    );
 }
 
 #[test]
@@ -106,11 +169,24 @@ fn a_new_key_comes_with_a_warning_and_is_never_overwritten() {
     let world = World::new();
     let alice = world.blank("alice");
     assert!(alice.exits(0, "init").stderr.contains("lose your backups"));
-    assert_eq!(alice.data_dir().join("identity.json").metadata().unwrap().permissions().mode() & 0o777, 0o600);
+    assert_eq!(
+        alice
+            .data_dir()
+            .join("identity.json")
+            .metadata()
+            .unwrap()
+            .permissions()
+            .mode()
+            & 0o777,
+        0o600
+    );
     let before = alice.json("whoami");
     alice.fails("init", "conflict");
     assert_eq!(alice.json("whoami"), before);
-    assert_eq!(world.fixture_owner("known").json("whoami")["callsign"], "X1LQT6");
+    assert_eq!(
+        world.fixture_owner("known").json("whoami")["callsign"],
+        "X1LQT6"
+    );
 }
 
 #[test]
@@ -119,8 +195,15 @@ fn reading_writes_nothing_to_the_store_and_never_guesses_the_source() {
     world.write("music/song.ogg", "la");
     alice.back_up("disk");
     alice.ok("backup music --to disk");
-    let (laptop, before) = (alice.replacement("laptop"), files::describe(&world.at("disk"), true));
-    assert!(laptop.fails("restore latest --from disk --into out", "ambiguous_source").contains("-music"));
+    let (laptop, before) = (
+        alice.replacement("laptop"),
+        files::describe(&world.at("disk"), true),
+    );
+    assert!(
+        laptop
+            .fails("restore latest --from disk --into out", "ambiguous_source")
+            .contains("-music")
+    );
     laptop.assert_restores("latest --source src", "disk", "src");
     laptop.ok("verify --from disk");
     files::assert_same(&before, &files::describe(&world.at("disk"), true));

@@ -28,13 +28,32 @@ fn it_is_read_only_and_gives_each_sha1_on_request() {
     let (world, alice) = World::with_files();
     let id = alice.back_up("disk");
     let mut mount = alice.start("mount mnt");
-    assert_eq!(world.names("mnt"), ["history", "latest", "snapshots", "sources"]);
-    assert_eq!(world.at("mnt/latest").read_link().unwrap().to_str().unwrap(), format!("snapshots/{id}"));
+    assert_eq!(
+        world.names("mnt"),
+        ["history", "latest", "snapshots", "sources"]
+    );
+    assert_eq!(
+        world
+            .at("mnt/latest")
+            .read_link()
+            .unwrap()
+            .to_str()
+            .unwrap(),
+        format!("snapshots/{id}")
+    );
     let notes = world.at("mnt/latest/notes.txt");
-    for refused in [fs::write(&notes, "x"), fs::remove_file(&notes), fs::create_dir(world.at("mnt/new"))] {
+    for refused in [
+        fs::write(&notes, "x"),
+        fs::remove_file(&notes),
+        fs::create_dir(world.at("mnt/new")),
+    ] {
         assert_eq!(refused.unwrap_err().raw_os_error(), Some(EROFS));
     }
-    assert!(world.sh("grep \" $PWD/mnt \" /proc/mounts").contains("ro,nosuid,nodev"));
+    assert!(
+        world
+            .sh("grep \" $PWD/mnt \" /proc/mounts")
+            .contains("ro,nosuid,nodev")
+    );
     let sha1 = xattr::get(&notes, "user.lookback.sha1").unwrap().unwrap();
     assert_eq!(sha1, hex::encode(Sha1::digest("first draft\n")).as_bytes());
     assert_eq!(xattr::list(&notes).unwrap().count(), 0);
@@ -54,7 +73,10 @@ fn one_snapshot_mounts_in_the_background_and_its_programs_run_by_mmap() {
     alice.ok("unmount mnt");
     assert!(world.names("mnt").is_empty());
     alice.fails("unmount mnt", "not_found");
-    alice.fails("mount mnt --snapshot 2001-01-01 --background", "snapshot_not_found");
+    alice.fails(
+        "mount mnt --snapshot 2001-01-01 --background",
+        "snapshot_not_found",
+    );
 }
 
 #[test]
@@ -71,9 +93,21 @@ fn m4_the_usual_tools_see_a_disk_and_their_copies_are_faithful() {
         world.assert_same("src", copy);
         assert!(world.at(copy).join("holes").metadata().unwrap().blocks() < 1000);
     }
-    let find = |top| world.sh(&format!("cd {top}; find . ! -type d -printf '%p %s %n\\n' | sort"));
+    let find = |top| {
+        world.sh(&format!(
+            "cd {top}; find . ! -type d -printf '%p %s %n\\n' | sort"
+        ))
+    };
     assert_eq!(find("mnt/latest/"), find("src"));
-    assert!((880..1000).contains(&world.sh("du -sk mnt/latest/ | cut -f1").trim().parse::<u32>().unwrap()));
+    assert!(
+        (880..1000).contains(
+            &world
+                .sh("du -sk mnt/latest/ | cut -f1")
+                .trim()
+                .parse::<u32>()
+                .unwrap()
+        )
+    );
     assert_eq!(world.sh("df mnt >/dev/null; stat -f -c %l mnt"), "255\n");
 }
 
@@ -85,15 +119,29 @@ fn m5_copies_are_writable_and_other_users_get_only_what_the_stored_modes_allow()
     );
     alice.back_up("disk");
     let _private = alice.start("mount mnt");
-    assert_eq!(world.sh("umask 22; cp mnt/latest/notes.txt copy; stat -c %a copy"), "644\n");
+    assert_eq!(
+        world.sh("umask 22; cp mnt/latest/notes.txt copy; stat -c %a copy"),
+        "644\n"
+    );
     world.assert_same("src", "mnt/latest");
     if !geteuid().is_root() {
-        assert!(std::env::var_os("CI").is_none(), "CI must run as root, to test --allow-other");
+        assert!(
+            std::env::var_os("CI").is_none(),
+            "CI must run as root, to test --allow-other"
+        );
         return eprintln!("NOT TESTED: --allow-other needs root, to act as a second user");
     }
     let _shared = alice.start("mount shared --allow-other");
-    let can_read =
-        |path| Ran::of(Command::new("cat").arg(world.at(path)).uid(ORDINARY_USER).gid(ORDINARY_USER)).code == 0;
+    let can_read = |path| {
+        Ran::of(
+            Command::new("cat")
+                .arg(world.at(path))
+                .uid(ORDINARY_USER)
+                .gid(ORDINARY_USER),
+        )
+        .code
+            == 0
+    };
     assert!(can_read("shared/latest/notes.txt"));
     assert!(!can_read("shared/latest/photos/beach.jpg") && !can_read("mnt/latest/notes.txt"));
 }
@@ -105,10 +153,18 @@ fn an_ordinary_user_mounts_where_fuse_is_open_to_them_and_is_told_what_to_do_whe
     alice.back_up("disk");
     alice.assert_restores("latest", "disk", "src");
     if fs::metadata("/dev/fuse").unwrap().mode() & 0o006 == 0o006 {
-        let script = r#"sh -c '"$0" "$@" >/dev/null && cat mnt/latest/notes.txt && "$0" unmount mnt'"#;
-        assert!(alice.under(script).ok("mount mnt --background").starts_with("first draft\n"));
+        let script =
+            r#"sh -c '"$0" "$@" >/dev/null && cat mnt/latest/notes.txt && "$0" unmount mnt'"#;
+        assert!(
+            alice
+                .under(script)
+                .ok("mount mnt --background")
+                .starts_with("first draft\n")
+        );
     } else {
-        eprintln!("NOT TESTED: a mount through fusermount3, since /dev/fuse is closed to ordinary users here");
+        eprintln!(
+            "NOT TESTED: a mount through fusermount3, since /dev/fuse is closed to ordinary users here"
+        );
         assert!(alice.fails("mount mnt", "io").contains("install fuse3"));
     }
     assert!(world.names("mnt").is_empty());
@@ -120,14 +176,24 @@ fn an_ordinary_user_mounts_where_fuse_is_open_to_them_and_is_told_what_to_do_whe
 fn where_mounting_is_refused_fusermount3_mounts_and_unmounts() {
     let (world, alice) = World::with_files();
     alice.back_up("disk");
-    let refused =
-        |log: &str| alice.under(&format!("strace -o {log} -e trace=mount,umount2 -e inject=mount,umount2:error=EPERM"));
+    let refused = |log: &str| {
+        alice.under(&format!(
+            "strace -o {log} -e trace=mount,umount2 -e inject=mount,umount2:error=EPERM"
+        ))
+    };
     let mut mount = refused("mounting").start("mount mnt");
     world.assert_same("src", "mnt/latest");
-    assert!(world.sh("grep \" $PWD/mnt \" /proc/mounts").contains("ro,nosuid,nodev"));
+    assert!(
+        world
+            .sh("grep \" $PWD/mnt \" /proc/mounts")
+            .contains("ro,nosuid,nodev")
+    );
     refused("unmounting").ok("unmount mnt");
     assert_eq!((mount.wait(), world.names("mnt")), (Some(0), vec![]));
-    assert!(world.text("mounting").contains("INJECTED") && world.text("unmounting").contains("INJECTED"));
+    assert!(
+        world.text("mounting").contains("INJECTED")
+            && world.text("unmounting").contains("INJECTED")
+    );
 }
 
 #[test]
@@ -141,12 +207,20 @@ fn m6_a_frozen_provider_fails_one_read_and_all_recovers_with_no_remount() {
     bob.proxy.rule(|_, _| Fate::Stall);
     std::thread::scope(|scope| {
         let waiting = scope.spawn(beach);
-        assert_eq!(world.read("mnt/latest/photos/2025/snow.jpg"), noise(2, 5000));
-        assert_eq!(waiting.join().unwrap().unwrap_err().raw_os_error(), Some(EIO));
+        assert_eq!(
+            world.read("mnt/latest/photos/2025/snow.jpg"),
+            noise(2, 5000)
+        );
+        assert_eq!(
+            waiting.join().unwrap().unwrap_err().raw_os_error(),
+            Some(EIO)
+        );
     });
     bob.proxy.behave();
     bob.restart();
-    eventually("the file reads again", || beach().is_ok_and(|bytes| bytes == noise(1, 900_000)));
+    eventually("the file reads again", || {
+        beach().is_ok_and(|bytes| bytes == noise(1, 900_000))
+    });
 }
 
 #[test]
@@ -158,10 +232,23 @@ fn m7_a_killed_mount_is_cleaned_up_and_an_overlap_is_refused() {
     let _mount = alice.start("mount mnt");
     assert_eq!(world.text("mnt/latest/notes.txt"), "first draft\n");
     alice.fails("mount mnt", "conflict");
-    for place in ["disk", "disk/backups/inside", "alice/cache", "alice/data/inside"] {
-        assert!(alice.fails(&format!("mount {place}"), "invalid_input").contains("overlaps"));
+    for place in [
+        "disk",
+        "disk/backups/inside",
+        "alice/cache",
+        "alice/data/inside",
+    ] {
+        assert!(
+            alice
+                .fails(&format!("mount {place}"), "invalid_input")
+                .contains("overlaps")
+        );
     }
-    assert!(alice.fails("mount src", "invalid_input").contains("not empty"));
+    assert!(
+        alice
+            .fails("mount src", "invalid_input")
+            .contains("not empty")
+    );
 }
 
 #[test]
@@ -186,7 +273,10 @@ fn on_an_earlier_kernel_the_mount_serves_the_same_bytes() {
     alice.back_up("disk");
     let _mount = alice.under("setarch --uname-2.6").start("mount mnt");
     world.assert_same("src", "mnt/latest");
-    assert_eq!(world.sh("mnt/latest/sh -c 'cat mnt/latest/notes.txt'"), "first draft\n");
+    assert_eq!(
+        world.sh("mnt/latest/sh -c 'cat mnt/latest/notes.txt'"),
+        "first draft\n"
+    );
 }
 
 #[test]
@@ -196,13 +286,28 @@ fn m8_an_open_file_reads_on_while_latest_moves_and_its_snapshot_expires() {
     let bob = world.friend(&alice, "--max-snapshots 1");
     alice.back_up(&bob.url);
     let _mount = alice.start("mount mnt");
-    assert_eq!((world.names("mnt/snapshots").len(), world.names("mnt/history").len()), (1, 3));
-    let (mut film, mut content) = (fs::File::open(world.at("mnt/latest/film")).unwrap(), vec![0; 4096]);
+    assert_eq!(
+        (
+            world.names("mnt/snapshots").len(),
+            world.names("mnt/history").len()
+        ),
+        (1, 3)
+    );
+    let (mut film, mut content) = (
+        fs::File::open(world.at("mnt/latest/film")).unwrap(),
+        vec![0; 4096],
+    );
     film.read_exact(&mut content).unwrap();
 
     world.sh("rm -r src/*; echo new >src/film");
     let second = alice.back_up(&bob.url);
-    eventually("latest moves", || world.at("mnt/latest").read_link().unwrap().ends_with(&second));
+    eventually("latest moves", || {
+        world
+            .at("mnt/latest")
+            .read_link()
+            .unwrap()
+            .ends_with(&second)
+    });
     eventually("every listing follows", || {
         world.names("mnt/snapshots") == [&*second] && world.names("mnt/history") == ["film"]
     });
@@ -227,20 +332,29 @@ fn a_folder_of_200_000_entries_lists_correctly() {
     alice.back_up("disk");
     let _mount = alice.start("mount mnt");
     assert!(world.names("mnt/latest") == world.names("src"));
-    assert_eq!(world.at("mnt/latest/123456").metadata().unwrap().nlink(), 50_000);
+    assert_eq!(
+        world.at("mnt/latest/123456").metadata().unwrap().nlink(),
+        50_000
+    );
 }
 
 #[test]
 fn sixteen_readers_with_random_seeks_get_exact_bytes() {
     let (world, alice) = World::with_files();
     let contents: Vec<Vec<u8>> = (0..3).map(|seed| noise(seed, 24 << 20)).collect();
-    contents.iter().enumerate().for_each(|(number, content)| world.write(format!("src/{number}"), content));
+    contents
+        .iter()
+        .enumerate()
+        .for_each(|(number, content)| world.write(format!("src/{number}"), content));
     let bob = world.friend(&alice, "");
     alice.back_up(&bob.url);
     let _mount = alice.start("mount mnt");
     std::thread::scope(|scope| {
         for reader in 0..16 {
-            let (content, path) = (&contents[reader % 3], world.at(format!("mnt/latest/{}", reader % 3)));
+            let (content, path) = (
+                &contents[reader % 3],
+                world.at(format!("mnt/latest/{}", reader % 3)),
+            );
             scope.spawn(move || {
                 let (file, mut dice) = (fs::File::open(path).unwrap(), Dice(reader as u64));
                 for _ in 0..60 {
@@ -259,15 +373,28 @@ fn r1_a_hole_of_10_gib_is_not_stored_and_stays_a_hole() {
     const HOLE: u64 = 10 << 30;
     let world = World::new();
     world.write("src/image", noise(1, 65536));
-    fs::File::options().write(true).open(world.at("src/image")).unwrap().write_all_at(b"end", 65536 + HOLE).unwrap();
+    fs::File::options()
+        .write(true)
+        .open(world.at("src/image"))
+        .unwrap()
+        .write_all_at(b"end", 65536 + HOLE)
+        .unwrap();
     let alice = world.device("alice");
-    assert!(alice.json("backup src --to disk")["uploaded_bytes"].as_u64().unwrap() < 80_000);
+    assert!(
+        alice.json("backup src --to disk")["uploaded_bytes"]
+            .as_u64()
+            .unwrap()
+            < 80_000
+    );
     let _mount = alice.start("mount mnt");
     alice.ok("restore latest --into out");
     for path in ["mnt/latest/image", "out/image"] {
         let (file, mut end) = (fs::File::open(world.at(path)).unwrap(), [1; 5]);
         assert_eq!(lseek(&file, 0, Whence::SeekHole), Ok(65536));
-        assert_eq!(lseek(&file, 65536, Whence::SeekData), Ok(65536 + HOLE as i64));
+        assert_eq!(
+            lseek(&file, 65536, Whence::SeekData),
+            Ok(65536 + HOLE as i64)
+        );
         file.read_exact_at(&mut end, 65536 + HOLE - 2).unwrap();
         assert!(&end == b"\0\0end" && file.metadata().unwrap().blocks() < 1000);
     }

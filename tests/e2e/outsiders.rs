@@ -10,13 +10,26 @@ fn a_client_built_on_nostr_tools_is_served_and_its_snapshot_restores() {
     let world = World::new();
     let bob = Friend::serving(world.device("bob"), "");
     let mut node = Command::new("node");
-    node.arg(in_tests("node/client.js")).arg(bob.server.url()).arg(in_tests("fixtures/test-key.nsec"));
+    node.arg(in_tests("node/client.js"))
+        .arg(bob.server.url())
+        .arg(in_tests("fixtures/test-key.nsec"));
     let mut client = Daemon::spawn(&world, node);
-    bob.device.ok(&format!("client accept {} --quota 1GiB", client.next_json()["callsign"].as_str().unwrap()));
-    assert_eq!((client.next_json()["snapshot_id"].clone(), client.wait()), ("2026-03-04".into(), Some(0)));
-    world.fixture_owner("alice").ok(&format!("restore latest --from {} --into out", bob.url));
+    bob.device.ok(&format!(
+        "client accept {} --quota 1GiB",
+        client.next_json()["callsign"].as_str().unwrap()
+    ));
     assert_eq!(
-        (world.text("out/chat/hello.txt"), world.read("out/photo.bin").len()),
+        (client.next_json()["snapshot_id"].clone(), client.wait()),
+        ("2026-03-04".into(), Some(0))
+    );
+    world
+        .fixture_owner("alice")
+        .ok(&format!("restore latest --from {} --into out", bob.url));
+    assert_eq!(
+        (
+            world.text("out/chat/hello.txt"),
+            world.read("out/photo.bin").len()
+        ),
         ("hello from Node\n".into(), 300_000)
     );
 }
@@ -27,13 +40,23 @@ fn the_page_works_in_a_browser() {
     let (world, alice) = World::with_files();
     alice.back_up("disk");
     world.write("src/notes.txt", "second draft\n");
-    world.write("src/<img src=x onerror=alert(1)>.html", "<script>alert(2)</script>");
+    world.write(
+        "src/<img src=x onerror=alert(1)>.html",
+        "<script>alert(2)</script>",
+    );
     let agent = alice.start("agent --listen 127.0.0.1:0 --ui 127.0.0.1:0");
     let carol = world.device("carol");
     carol.ok(&format!("provider add {}", agent.url()));
 
-    world.sh(&format!("node '{}' '{}' $PWD", in_tests("node/page.js").display(), alice.ok("ui").trim()));
-    assert_eq!(carol.json("provider list")["providers"][0]["max_storage_bytes"], 2u64 << 30);
+    world.sh(&format!(
+        "node '{}' '{}' $PWD",
+        in_tests("node/page.js").display(),
+        alice.ok("ui").trim()
+    ));
+    assert_eq!(
+        carol.json("provider list")["providers"][0]["max_storage_bytes"],
+        2u64 << 30
+    );
     assert!(world.read("beach.jpg") == world.read("src/photos/beach.jpg"));
     assert_eq!(
         (world.text("hostile"), world.text("oldest-notes.txt")),

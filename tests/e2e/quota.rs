@@ -14,8 +14,16 @@ fn b6_a_full_quota_gives_a_partial_snapshot_and_all_else_still_works() {
     world.sh("cp -a src before");
     (0..40).for_each(|seed| world.write(format!("src/new/{seed}"), noise(seed + 10, 400_000)));
     let result = alice.json_with(3, "backup");
-    assert_eq!((&result["status"], &result["error"]), (&"partial".into(), &"quota_exceeded".into()));
-    assert!(result["message"].as_str().unwrap().contains("lookback delete"));
+    assert_eq!(
+        (&result["status"], &result["error"]),
+        (&"partial".into(), &"quota_exceeded".into())
+    );
+    assert!(
+        result["message"]
+            .as_str()
+            .unwrap()
+            .contains("lookback delete")
+    );
     assert!(files::bytes_in(&bob.device.data_dir().join("backups")) <= 8 << 20);
     assert_eq!(alice.json_with(1, "status")["jobs"][0]["condition"], "full");
 
@@ -27,7 +35,10 @@ fn b6_a_full_quota_gives_a_partial_snapshot_and_all_else_still_works() {
     assert!((8..20).contains(&saved.len()), "{saved:?}");
     for name in saved {
         assert!(world.read(format!("out/new/{name}")) == world.read(format!("src/new/{name}")));
-        assert!(world.read(format!("mnt/snapshots/{partial}/new/{name}")) == world.read(format!("src/new/{name}")));
+        assert!(
+            world.read(format!("mnt/snapshots/{partial}/new/{name}"))
+                == world.read(format!("src/new/{name}"))
+        );
     }
 
     alice.ok(&format!("delete {partial}"));
@@ -43,25 +54,45 @@ fn parallel_uploads_cannot_pass_the_clients_or_the_total_limit_together() {
     for (terms, total) in [("--quota 4MiB", "1GiB"), ("--quota 1GiB", "4MiB")] {
         let (world, alice) = World::with_files();
         let bob = world.friend(&alice, terms);
-        bob.device.ok(&format!("client settings --total-quota {total}"));
+        bob.device
+            .ok(&format!("client settings --total-quota {total}"));
         let (url, me) = (bob.server.url(), Signer::of(&alice));
-        let files_url =
-            me.message(&url, "backup_start", &[("snapshot_id", "2026-01-02")], "{}").send().json()["upload_url"]
-                .clone();
+        let files_url = me
+            .message(&url, "backup_start", &[("snapshot_id", "2026-01-02")], "{}")
+            .send()
+            .json()["upload_url"]
+            .clone();
         let upload = |number| {
             me.sign(
-                Http::request("PUT", &url, &format!("{}/{number}", files_url.as_str().unwrap()))
-                    .body(noise(number, 1 << 20)),
+                Http::request(
+                    "PUT",
+                    &url,
+                    &format!("{}/{number}", files_url.as_str().unwrap()),
+                )
+                .body(noise(number, 1 << 20)),
             )
             .send()
         };
         let replies: Vec<Http> = std::thread::scope(|scope| {
-            let running: Vec<_> = (0..16).map(|number| scope.spawn(move || upload(number))).collect();
-            running.into_iter().map(|thread| thread.join().unwrap()).collect()
+            let running: Vec<_> = (0..16)
+                .map(|number| scope.spawn(move || upload(number)))
+                .collect();
+            running
+                .into_iter()
+                .map(|thread| thread.join().unwrap())
+                .collect()
         });
-        let refused: Vec<&Http> = replies.iter().filter(|reply| reply.status() != 200).collect();
+        let refused: Vec<&Http> = replies
+            .iter()
+            .filter(|reply| reply.status() != 200)
+            .collect();
         assert_eq!(refused.len(), 13);
-        assert!(refused.iter().all(|reply| reply.status() == 507 && reply.json()["type"] == "backup_quota_exceeded"));
+        assert!(
+            refused
+                .iter()
+                .all(|reply| reply.status() == 507
+                    && reply.json()["type"] == "backup_quota_exceeded")
+        );
         assert!(files::bytes_in(&bob.device.data_dir().join("backups")) <= 4 << 20);
     }
 }
@@ -72,11 +103,17 @@ fn under_append_only_a_client_can_delete_or_replace_nothing() {
     let bob = world.friend(&alice, "--append-only --max-snapshots 1");
     let first = alice.back_up(&bob.url);
     alice.fails(&format!("delete {first}"), "append_only");
-    alice.fails(&format!("provider remove {} --delete-data --yes", bob.url), "append_only");
+    alice.fails(
+        &format!("provider remove {} --delete-data --yes", bob.url),
+        "append_only",
+    );
     world.sh("cp -a src before; rm -r src/photos; echo ransom >src/notes.txt");
     for format in ["packed", "packed", "geogram", "geogram"] {
         alice.ok(&format!("backup --format {format}"));
     }
-    assert_eq!(column(&alice.json("snapshots")["snapshots"], "status"), ["complete"; 5]);
+    assert_eq!(
+        column(&alice.json("snapshots")["snapshots"], "status"),
+        ["complete"; 5]
+    );
     alice.assert_restores(&first, &bob.url, "before");
 }

@@ -42,7 +42,10 @@ enum Step {
 }
 
 fn name() -> impl Strategy<Value = Vec<u8>> {
-    let any_bytes = vec((1u8..).prop_map(|byte| if byte == b'/' { b'-' } else { byte }), 3..12);
+    let any_bytes = vec(
+        (1u8..).prop_map(|byte| if byte == b'/' { b'-' } else { byte }),
+        3..12,
+    );
     prop_oneof![4 => "a[ab. -]{0,2}".prop_map(Vec::from), 2 => any_bytes, 1 => Just(vec![b'n'; 255])]
 }
 
@@ -66,8 +69,16 @@ fn step() -> impl Strategy<Value = Step> {
 fn apply(top: &Path, (pick, name, step): &(usize, Vec<u8>, Step)) -> std::io::Result<()> {
     let all = files::walk(top);
     let is_folder = |path: &Path| path.symlink_metadata().unwrap().is_dir();
-    let folders: Vec<&Path> = all.iter().map(|path| &**path).filter(|path| is_folder(path)).chain([top]).collect();
-    let (new, old) = (folders[pick % folders.len()].join(OsString::from_vec(name.clone())), &all[pick % all.len()]);
+    let folders: Vec<&Path> = all
+        .iter()
+        .map(|path| &**path)
+        .filter(|path| is_folder(path))
+        .chain([top])
+        .collect();
+    let (new, old) = (
+        folders[pick % folders.len()].join(OsString::from_vec(name.clone())),
+        &all[pick % all.len()],
+    );
     match step {
         Step::File { .. } if new.symlink_metadata().is_ok_and(|there| !there.is_file()) => Ok(()),
         Step::File { seed, len, hole } => {
@@ -85,7 +96,13 @@ fn apply(top: &Path, (pick, name, step): &(usize, Vec<u8>, Step)) -> std::io::Re
         Step::Mode(mode) => fs::set_permissions(old, fs::Permissions::from_mode(mode | 0o700)),
         Step::Time(seconds, nanos) => {
             let time = TimeSpec::new(*seconds, (*nanos).into());
-            Ok(utimensat(AT_FDCWD, old, &time, &time, UtimensatFlags::NoFollowSymlink)?)
+            Ok(utimensat(
+                AT_FDCWD,
+                old,
+                &time,
+                &time,
+                UtimensatFlags::NoFollowSymlink,
+            )?)
         }
         Step::Xattr(value) => xattr::set(old, format!("user.{}", value.len() % 3), value),
     }

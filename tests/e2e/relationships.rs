@@ -12,14 +12,30 @@ use crate::support::{
 fn an_invite_waits_through_a_restart_and_is_accepted_by_callsign_in_any_case() {
     let (world, alice) = World::with_files();
     let mut bob = Friend::serving(world.device("bob"), "");
-    assert_eq!(alice.json(&format!("provider add {} --interval-days 3", bob.url))["status"], "pending");
-    assert!(alice.fails("backup src", "relationship_not_active").contains(&alice.npub()));
+    assert_eq!(
+        alice.json(&format!("provider add {} --interval-days 3", bob.url))["status"],
+        "pending"
+    );
+    assert!(
+        alice
+            .fails("backup src", "relationship_not_active")
+            .contains(&alice.npub())
+    );
     bob.restart();
-    assert_eq!(column(&bob.device.json("client list")["clients"], "status"), ["pending"]);
-    bob.device.ok(&format!("client accept {} --quota 1GiB --max-snapshots 4", alice.callsign().to_lowercase()));
+    assert_eq!(
+        column(&bob.device.json("client list")["clients"], "status"),
+        ["pending"]
+    );
+    bob.device.ok(&format!(
+        "client accept {} --quota 1GiB --max-snapshots 4",
+        alice.callsign().to_lowercase()
+    ));
     let id = alice.back_up(&bob.device.callsign().to_lowercase());
 
-    let mine = world.json(format!("alice/data/backup-config/providers/{}/config.json", bob.device.callsign()));
+    let mine = world.json(format!(
+        "alice/data/backup-config/providers/{}/config.json",
+        bob.device.callsign()
+    ));
     for (field, value) in [
         ("provider_npub", json!(bob.device.npub())),
         ("status", json!("active")),
@@ -38,7 +54,10 @@ fn an_invite_waits_through_a_restart_and_is_accepted_by_callsign_in_any_case() {
     ] {
         assert_eq!(theirs[field], value);
     }
-    assert_eq!(world.json(format!("{shelf}/{id}/status.json"))["files_transferred"], 3);
+    assert_eq!(
+        world.json(format!("{shelf}/{id}/status.json"))["files_transferred"],
+        3
+    );
 }
 
 #[test]
@@ -58,8 +77,12 @@ fn only_the_side_that_paused_can_resume_even_if_the_other_was_offline() {
     alice.ok(&format!("provider pause {them}"));
     bob.restart();
     alice.ok("provider list");
-    assert_eq!(bob.device.json("client list")["clients"][0]["paused_by"], json!(["client"]));
-    bob.device.fails(&format!("client resume {me}"), "forbidden");
+    assert_eq!(
+        bob.device.json("client list")["clients"][0]["paused_by"],
+        json!(["client"])
+    );
+    bob.device
+        .fails(&format!("client resume {me}"), "forbidden");
     alice.ok(&format!("provider resume {them}"));
     alice.ok("backup");
 }
@@ -71,9 +94,17 @@ fn b9_data_outlives_the_relationship_unless_its_deletion_is_asked_for() {
     alice.back_up(&bob.url);
     bob.device.ok(&format!("client remove {}", alice.npub()));
     alice.fails("backup", "relationship_not_active");
-    alice.replacement("laptop").assert_restores("latest", &bob.url, "src");
-    bob.device.fails(&format!("client remove {} --delete-data", alice.npub()), "cancelled");
-    bob.device.ok(&format!("client remove {} --delete-data --yes", alice.npub()));
+    alice
+        .replacement("laptop")
+        .assert_restores("latest", &bob.url, "src");
+    bob.device.fails(
+        &format!("client remove {} --delete-data", alice.npub()),
+        "cancelled",
+    );
+    bob.device.ok(&format!(
+        "client remove {} --delete-data --yes",
+        alice.npub()
+    ));
     assert!(files::packs_in(&bob.device.data_dir()).is_empty());
 }
 
@@ -84,22 +115,44 @@ fn a_client_can_leave_with_its_data() {
     alice.back_up(&bob.url);
     alice.ok(&format!("provider remove {} --delete-data --yes", bob.url));
     assert!(files::packs_in(&bob.device.data_dir()).is_empty());
-    assert_eq!(bob.device.json("client list")["clients"][0]["status"], "terminated");
+    assert_eq!(
+        bob.device.json("client list")["clients"][0]["status"],
+        "terminated"
+    );
     assert_eq!(alice.json("provider list")["providers"], json!([]));
 }
 
 #[test]
 fn contacts_are_accepted_unasked_and_others_can_be_declined_or_shut_out() {
     let (world, alice) = World::with_files();
-    let (bob, carol, dave) = (Friend::serving(world.device("bob"), ""), world.device("carol"), world.device("dave"));
+    let (bob, carol, dave) = (
+        Friend::serving(world.device("bob"), ""),
+        world.device("carol"),
+        world.device("dave"),
+    );
     let pasted = format!("' NOSTR:{} '", alice.npub().to_uppercase());
-    bob.device.ok(&format!("client settings --auto-accept-from-contacts true --add-contact {pasted}"));
+    bob.device.ok(&format!(
+        "client settings --auto-accept-from-contacts true --add-contact {pasted}"
+    ));
     alice.back_up(&bob.url);
-    assert_eq!(carol.json(&format!("provider add {}", bob.url))["status"], "pending");
-    bob.device.ok(&format!("client decline {}", carol.identity().npub().to_hex()));
-    assert!(carol.fails("backup src", "relationship_not_active").contains("declined"));
+    assert_eq!(
+        carol.json(&format!("provider add {}", bob.url))["status"],
+        "pending"
+    );
+    bob.device.ok(&format!(
+        "client decline {}",
+        carol.identity().npub().to_hex()
+    ));
+    assert!(
+        carol
+            .fails("backup src", "relationship_not_active")
+            .contains("declined")
+    );
     bob.device.ok("client settings --enabled false");
-    assert_eq!(dave.json(&format!("provider add {}", bob.url))["status"], "declined");
+    assert_eq!(
+        dave.json(&format!("provider add {}", bob.url))["status"],
+        "declined"
+    );
     alice.ok("backup");
 }
 
@@ -108,10 +161,17 @@ fn a_taken_callsign_is_refused_with_a_way_out() {
     let (world, alice) = World::with_files();
     let (bob, twin) = (world.friend(&alice, ""), world.blank("twin"));
     twin.ok(&format!("init --callsign {}", alice.callsign()));
-    assert!(twin.fails(&format!("backup src --to {}", bob.url), "callsign_taken").contains("--callsign NAME"));
-    bob.device.ok(&format!("client accept {} --callsign TWIN", twin.npub()));
+    assert!(
+        twin.fails(&format!("backup src --to {}", bob.url), "callsign_taken")
+            .contains("--callsign NAME")
+    );
+    bob.device
+        .ok(&format!("client accept {} --callsign TWIN", twin.npub()));
     twin.back_up(&bob.url);
-    assert_eq!((twin.ids(&bob.url).len(), alice.ids(&bob.url).len()), (1, 0));
+    assert_eq!(
+        (twin.ids(&bob.url).len(), alice.ids(&bob.url).len()),
+        (1, 0)
+    );
 }
 
 #[test]
@@ -119,14 +179,28 @@ fn waiting_invites_are_capped_and_expire() {
     let world = World::new();
     let bob = Friend::serving(world.device("bob"), "");
     let invite = |number: u32| {
-        let (guest, callsign) = (world.device(&format!("guest{number}")), format!("GUEST{number}"));
-        Signer::of(&guest).message(&bob.server.url(), "backup_invite", &[("callsign", &callsign)], "").send().status()
+        let (guest, callsign) = (
+            world.device(&format!("guest{number}")),
+            format!("GUEST{number}"),
+        );
+        Signer::of(&guest)
+            .message(
+                &bob.server.url(),
+                "backup_invite",
+                &[("callsign", &callsign)],
+                "",
+            )
+            .send()
+            .status()
     };
     assert!((0..32).all(|number| invite(number) == 200));
     assert_eq!(invite(32), 429);
     world.sh(r#"sed -i 's/"created_at": "[0-9]*/"created_at": "2001/' bob/data/backups/GUEST*/config.json"#);
     assert_eq!(invite(33), 200);
-    assert_eq!(column(&bob.device.json("client list")["clients"], "callsign"), ["GUEST33"]);
+    assert_eq!(
+        column(&bob.device.json("client list")["clients"], "callsign"),
+        ["GUEST33"]
+    );
 }
 
 #[test]

@@ -23,18 +23,39 @@ fn a_differing_file_is_kept_unless_overwrite_says_otherwise() {
     world.sh("touch -d tomorrow out/notes.txt; touch -d 2001-01-01 out/photos/beach.jpg");
     let before = files::describe(&world.at("out"), true);
     assert_eq!(
-        alice.json("restore latest --into out --overwrite always --dry-run")["would_restore"].as_array().unwrap().len(),
+        alice.json("restore latest --into out --overwrite always --dry-run")["would_restore"]
+            .as_array()
+            .unwrap()
+            .len(),
         3
     );
     files::assert_same(&before, &files::describe(&world.at("out"), true));
 
     assert_eq!(
-        column(&alice.json_with(3, "restore latest --into out")["problems"], "path"),
+        column(
+            &alice.json_with(3, "restore latest --into out")["problems"],
+            "path"
+        ),
         ["notes.txt", "photos/beach.jpg"]
     );
-    assert_eq!((world.text("out/notes.txt"), world.text("out/photos/beach.jpg")), ("newer".into(), "older".into()));
-    assert_eq!(alice.json("restore latest --into out --overwrite older")["newer_files"], 1);
-    assert_eq!((world.text("out/notes.txt"), world.read("out/photos/beach.jpg").len()), ("newer".into(), 900_000));
+    assert_eq!(
+        (
+            world.text("out/notes.txt"),
+            world.text("out/photos/beach.jpg")
+        ),
+        ("newer".into(), "older".into())
+    );
+    assert_eq!(
+        alice.json("restore latest --into out --overwrite older")["newer_files"],
+        1
+    );
+    assert_eq!(
+        (
+            world.text("out/notes.txt"),
+            world.read("out/photos/beach.jpg").len()
+        ),
+        ("newer".into(), 900_000)
+    );
     alice.ok("restore latest --into out --overwrite always");
     world.assert_same("src", "out");
 }
@@ -44,7 +65,10 @@ fn chosen_paths_come_back_under_their_own_paths() {
     let (world, alice) = World::with_files();
     alice.back_up("disk");
     alice.ok("restore latest photos/2025/ notes.txt --into out");
-    assert_eq!(world.sh("cd out; find . -type f | sort"), "./notes.txt\n./photos/2025/snow.jpg\n");
+    assert_eq!(
+        world.sh("cd out; find . -type f | sort"),
+        "./notes.txt\n./photos/2025/snow.jpg\n"
+    );
 }
 
 #[test]
@@ -52,11 +76,21 @@ fn replace_asks_first_keeps_what_it_displaces_and_leaves_excluded_files_alone() 
     let (world, alice) = World::with_files();
     alice.ok("backup src --to disk --exclude *.log");
     world.sh("cp -a src before; cd src; echo edited >notes.txt; echo new >photos/new.txt; echo kept >app.log; rm -r photos/2025");
-    assert!(alice.fails("restore latest", "cancelled").contains("photos/new.txt"));
+    assert!(
+        alice
+            .fails("restore latest", "cancelled")
+            .contains("photos/new.txt")
+    );
     assert_eq!(world.text("src/notes.txt"), "edited\n");
 
-    let aside = alice.json("restore latest --yes")["displaced_to"].as_str().unwrap().to_owned();
-    assert_eq!(world.sh(&format!("cd '{aside}'; cat notes.txt photos/new.txt")), "edited\nnew\n");
+    let aside = alice.json("restore latest --yes")["displaced_to"]
+        .as_str()
+        .unwrap()
+        .to_owned();
+    assert_eq!(
+        world.sh(&format!("cd '{aside}'; cat notes.txt photos/new.txt")),
+        "edited\nnew\n"
+    );
     assert_eq!(world.sh("cat src/app.log; rm src/app.log"), "kept\n");
     world.assert_same("before", "src");
 }
@@ -68,12 +102,22 @@ fn replace_touches_nothing_if_any_file_is_damaged_and_never_the_key() {
     world.write("alice/film", noise(1, 900_000));
     alice.ok("backup alice --to disk");
     alice.ok("restore latest --yes");
-    assert_eq!(column(&alice.json("ls latest -R")["entries"], "path"), ["cache", "film"]);
+    assert_eq!(
+        column(&alice.json("ls latest -R")["entries"], "path"),
+        ["cache", "film"]
+    );
     alice.ok("whoami");
     world.write("alice/film", "edited");
     files::flip_bit(&files::packs_in(&world.at("disk"))[0], 1000);
-    assert!(alice.fails("restore latest --yes", "decryption_failed").contains("nothing was replaced"));
-    assert_eq!((world.text("alice/film"), world.names("alice").len()), ("edited".into(), 3));
+    assert!(
+        alice
+            .fails("restore latest --yes", "decryption_failed")
+            .contains("nothing was replaced")
+    );
+    assert_eq!(
+        (world.text("alice/film"), world.names("alice").len()),
+        ("edited".into(), 3)
+    );
 }
 
 #[test]
@@ -82,7 +126,12 @@ fn r2_symbolic_links_in_the_target_lead_nowhere() {
     alice.back_up("disk");
     world.write("outside/notes.txt", "precious");
     let before = files::describe(&world.at("outside"), true);
-    for (code, flags) in [(3, ""), (3, "--overwrite older"), (0, "--overwrite always"), (0, "--replace --yes")] {
+    for (code, flags) in [
+        (3, ""),
+        (3, "--overwrite older"),
+        (0, "--overwrite always"),
+        (0, "--replace --yes"),
+    ] {
         world.sh("rm -rf out; mkdir out; ln -s ../outside out/photos; ln -s ../outside/notes.txt out/notes.txt");
         alice.exits(code, &format!("restore latest --into out {flags}"));
         files::assert_same(&before, &files::describe(&world.at("outside"), true));
@@ -106,8 +155,14 @@ fn r3_read_only_folders_restore_twice_for_an_ordinary_user() {
 #[test]
 fn r4_r5_odd_names_and_times_are_exact_and_never_reach_a_terminal_raw() {
     let (world, alice) = World::with_files();
-    let names: [&[u8]; 6] =
-        [b"latin\xe9", b"new\nline", b"\x1b[2Jclear", "caf\u{e9}".as_bytes(), "cafe\u{301}".as_bytes(), b"a\\b"];
+    let names: [&[u8]; 6] = [
+        b"latin\xe9",
+        b"new\nline",
+        b"\x1b[2Jclear",
+        "caf\u{e9}".as_bytes(),
+        "cafe\u{301}".as_bytes(),
+        b"a\\b",
+    ];
     for name in names.map(OsStr::from_bytes) {
         fs::write(world.at("src").join(name), name.as_bytes()).unwrap();
         symlink(name, world.at("src/photos").join(name)).unwrap();
@@ -118,7 +173,11 @@ fn r4_r5_odd_names_and_times_are_exact_and_never_reach_a_terminal_raw() {
     let _mount = alice.start("mount mnt");
     world.assert_same("src", "mnt/latest");
     let listing = alice.ok("ls latest -R");
-    assert!(!listing.contains('\x1b') && listing.contains(r"new\nline") && listing.contains(r"-> latin\xe9"));
+    assert!(
+        !listing.contains('\x1b')
+            && listing.contains(r"new\nline")
+            && listing.contains(r"-> latin\xe9")
+    );
     assert_eq!(alice.ok(r"cat latest new\nline"), "new\nline");
 }
 
@@ -129,10 +188,22 @@ fn r6_a_killed_restore_fetches_only_what_is_missing() {
     let bob = world.friend(&alice, "");
     alice.back_up(&bob.url);
     let reads = AtomicU32::new(0);
-    bob.proxy.rule(move |request, pass| if reads.fetch_add(1, Relaxed) < 60 { pass(request) } else { Fate::Stall });
+    bob.proxy.rule(move |request, pass| {
+        if reads.fetch_add(1, Relaxed) < 60 {
+            pass(request)
+        } else {
+            Fate::Stall
+        }
+    });
     let mut restore = alice.spawn("restore latest --into out");
     eventually("half is written", || {
-        world.at("out/photos/2025").exists() && world.sh("du -sm out | cut -f1").trim().parse::<u32>().unwrap() >= 50
+        world.at("out/photos/2025").exists()
+            && world
+                .sh("du -sm out | cut -f1")
+                .trim()
+                .parse::<u32>()
+                .unwrap()
+                >= 50
     });
     restore.kill();
     assert!(!world.at("out/film").exists());
@@ -172,7 +243,9 @@ fn a_disk_that_is_plugged_in_later_stands_in_too() {
     let notes = || std::fs::read(world.at("mnt/latest/notes.txt"));
     assert!(notes().is_err());
     world.sh("mv unplugged disk");
-    eventually("the disk is used", || notes().is_ok_and(|bytes| bytes == b"first draft\n"));
+    eventually("the disk is used", || {
+        notes().is_ok_and(|bytes| bytes == b"first draft\n")
+    });
 }
 
 #[test]
@@ -185,12 +258,22 @@ fn a_second_provider_that_is_away_does_not_make_a_restore_less_patient() {
     // Each pack is refused more often than the link alone would ask for it.
     let asked = std::sync::Mutex::new(Vec::new());
     bob.proxy.rule(move |request, pass| {
-        let (mut asked, what) = (asked.lock().unwrap(), format!("{} {:?}", request.path(), request.header("range")));
+        let (mut asked, what) = (
+            asked.lock().unwrap(),
+            format!("{} {:?}", request.path(), request.header("range")),
+        );
         asked.push(what.clone());
         let times = asked.iter().filter(|other| **other == what).count();
-        if request.is_pack_read() && times < 8 { Fate::Answer(Http::reply(503)) } else { pass(request) }
+        if request.is_pack_read() && times < 8 {
+            Fate::Answer(Http::reply(503))
+        } else {
+            pass(request)
+        }
     });
-    alice.ok(&format!("restore latest notes.txt --from {} --into out", bob.url));
+    alice.ok(&format!(
+        "restore latest notes.txt --from {} --into out",
+        bob.url
+    ));
     assert_eq!(world.text("out/notes.txt"), "first draft\n");
 }
 

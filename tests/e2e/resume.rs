@@ -20,10 +20,16 @@ fn interrupt(alice: &Device, bob: &Friend, flags: &str, uploads: u32, hanging: u
     let seen = Arc::new(AtomicU32::new(0));
     let counted = seen.clone();
     bob.proxy.rule(move |request, pass| {
-        if request.is_upload() && counted.fetch_add(1, Relaxed) >= uploads { Fate::Stall } else { pass(request) }
+        if request.is_upload() && counted.fetch_add(1, Relaxed) >= uploads {
+            Fate::Stall
+        } else {
+            pass(request)
+        }
     });
     let _killed_on_drop = alice.spawn(&format!("backup src --to {} {flags}", bob.url));
-    eventually("the uploads hang", || seen.load(Relaxed) >= uploads + hanging);
+    eventually("the uploads hang", || {
+        seen.load(Relaxed) >= uploads + hanging
+    });
     bob.proxy.behave();
     bob.proxy.take();
 }
@@ -37,10 +43,14 @@ fn after_a_restart_of_both_sides_only_the_rest_is_sent() {
     bob.restart();
     let id = alice.ids(&bob.url).remove(0);
     alice.fails("restore latest --into out", "snapshot_not_found");
-    let path = format!("/api/backup/clients/{}/snapshots/{id}/status", alice.callsign());
+    let path = format!(
+        "/api/backup/clients/{}/snapshots/{id}/status",
+        alice.callsign()
+    );
     let progress = Signer::of(&alice).call("GET", &bob.url, &path, "").json();
     assert!(
-        progress["status"] == "in_progress" && progress["bytes_transferred"].as_u64().unwrap() > 64 << 20,
+        progress["status"] == "in_progress"
+            && progress["bytes_transferred"].as_u64().unwrap() > 64 << 20,
         "{progress}"
     );
 
@@ -70,7 +80,9 @@ fn lost_requests_and_lost_answers_are_tried_again() {
     let (uploads, commits) = (AtomicU32::new(0), AtomicU32::new(0));
     bob.proxy.rule(move |request, pass| match () {
         () if request.is_upload() && uploads.fetch_add(1, Relaxed) < 3 => Fate::Drop,
-        () if request.is_commit() && commits.fetch_add(1, Relaxed) == 0 => (pass(request), Fate::Drop).1,
+        () if request.is_commit() && commits.fetch_add(1, Relaxed) == 0 => {
+            (pass(request), Fate::Drop).1
+        }
         () => pass(request),
     });
     let id = alice.back_up(&bob.url);
@@ -84,11 +96,16 @@ fn b4_packs_that_are_freed_under_a_backup_are_noticed_at_commit_and_sent_again()
     let bob = world.friend(&alice, "");
     alice.back_up(&bob.url);
     world.write("src/notes.txt", "second draft\n");
-    let (old_packs, commits) = (files::packs_in(&bob.device.data_dir()), Arc::new(AtomicU32::new(0)));
+    let (old_packs, commits) = (
+        files::packs_in(&bob.device.data_dir()),
+        Arc::new(AtomicU32::new(0)),
+    );
     let counted = commits.clone();
     bob.proxy.rule(move |request, pass| {
         if request.is_commit() && counted.fetch_add(1, Relaxed) == 0 {
-            old_packs.iter().for_each(|pack| fs::remove_file(pack).unwrap());
+            old_packs
+                .iter()
+                .for_each(|pack| fs::remove_file(pack).unwrap());
         }
         pass(request)
     });

@@ -23,22 +23,39 @@ struct Timeline {
 
 impl Timeline {
     fn new(alice: &Device, max_snapshots: u32) -> Self {
-        alice.ok(&format!("provider add disk --max-snapshots {max_snapshots}"));
+        alice.ok(&format!(
+            "provider add disk --max-snapshots {max_snapshots}"
+        ));
         let now = Arc::new(AtomicI64::new(0));
         let read = now.clone();
-        let clock = Clock::new(move || jiff::Timestamp::from_second(1_767_268_800 + read.load(Relaxed)).unwrap());
+        let clock = Clock::new(move || {
+            jiff::Timestamp::from_second(1_767_268_800 + read.load(Relaxed)).unwrap()
+        });
         Self {
             alice: alice.clone(),
-            client: Client::new(&alice.data_dir(), &alice.cache_dir(), alice.identity(), clock),
+            client: Client::new(
+                &alice.data_dir(),
+                &alice.cache_dir(),
+                alice.identity(),
+                clock,
+            ),
             now,
         }
     }
 
     fn back_up_on(&self, day: i64) -> String {
         self.now.store(day * DAY, Relaxed);
-        let (source, disk) = (self.alice.world.at("src"), Target::Folder(self.alice.world.at("disk")));
+        let (source, disk) = (
+            self.alice.world.at("src"),
+            Target::Folder(self.alice.world.at("disk")),
+        );
         self.client
-            .back_up(&source, &disk, &BackupOptions::default(), &Monitor::default())
+            .back_up(
+                &source,
+                &disk,
+                &BackupOptions::default(),
+                &Monitor::default(),
+            )
             .unwrap()
             .snapshot_id
             .to_string()
@@ -47,7 +64,11 @@ impl Timeline {
     /// What a provider does every hour, once released packs have lingered.
     fn tidy(&self) {
         self.now.fetch_add(DAY / 2, Relaxed);
-        let host = Host::new(&self.alice.world.at("disk"), self.alice.identity(), self.client.clock().clone());
+        let host = Host::new(
+            &self.alice.world.at("disk"),
+            self.alice.identity(),
+            self.client.clock().clone(),
+        );
         assert_eq!(Arc::new(host).maintain(true).unwrap(), []);
     }
 }
@@ -60,9 +81,18 @@ fn sixty_days_of_churn(count: usize, hot: usize) -> (f64, f64) {
     let mut version = 0;
     let mut write = |number: usize, dice: &mut Dice| {
         version += 1;
-        world.write(format!("src/{}/{number}", number % 7), noise(version, 5000 + dice.below(50_000)));
+        world.write(
+            format!("src/{}/{number}", number % 7),
+            noise(version, 5000 + dice.below(50_000)),
+        );
     };
-    let pick = |dice: &mut Dice| if dice.below(5) == 0 { dice.below(count) } else { count - 1 - dice.below(hot) };
+    let pick = |dice: &mut Dice| {
+        if dice.below(5) == 0 {
+            dice.below(count)
+        } else {
+            count - 1 - dice.below(hot)
+        }
+    };
     let (mut present, mut days): (Vec<usize>, _) = ((0..count).collect(), Vec::new());
     present.iter().for_each(|number| write(*number, &mut dice));
     for day in 0..60 {
@@ -77,14 +107,22 @@ fn sixty_days_of_churn(count: usize, hot: usize) -> (f64, f64) {
         days.extend((day >= 50).then(|| (id, files::describe(&world.at("src"), true))));
     }
     timeline.tidy();
-    assert_eq!(timeline.alice.ids("disk"), days.iter().rev().map(|(id, _)| id.clone()).collect::<Vec<_>>());
+    assert_eq!(
+        timeline.alice.ids("disk"),
+        days.iter()
+            .rev()
+            .map(|(id, _)| id.clone())
+            .collect::<Vec<_>>()
+    );
     let overhead = || {
         let mut live = std::collections::HashMap::new();
         for (id, tree) in &days {
             world.sh("rm -rf out");
             timeline.alice.ok(&format!("restore {id} --into out"));
             files::assert_same(tree, &files::describe(&world.at("out"), true));
-            let contents = files::files_in(&world.at("out")).into_iter().map(|path| std::fs::read(path).unwrap());
+            let contents = files::files_in(&world.at("out"))
+                .into_iter()
+                .map(|path| std::fs::read(path).unwrap());
             live.extend(contents.map(|content| (blake3::hash(&content), content.len())));
         }
         files::bytes_in(&world.at("disk")) as f64 / live.values().sum::<usize>() as f64
@@ -92,12 +130,15 @@ fn sixty_days_of_churn(count: usize, hot: usize) -> (f64, f64) {
     let as_left = overhead();
     timeline.alice.ok("compact");
     let compacted = overhead();
-    println!("{count} files, {hot} hot: {as_left:.2} times its live data, {compacted:.2} after compact");
+    println!(
+        "{count} files, {hot} hot: {as_left:.2} times its live data, {compacted:.2} after compact"
+    );
     (as_left, compacted)
 }
 
 #[test]
-fn one_percent_of_daily_churn_leaves_every_kept_day_whole_and_the_store_within_1_3_times_its_live_data() {
+fn one_percent_of_daily_churn_leaves_every_kept_day_whole_and_the_store_within_1_3_times_its_live_data()
+ {
     let (as_left, compacted) = sixty_days_of_churn(1200, 60);
     assert!(as_left <= 1.3 && compacted <= 1.1);
 }
@@ -113,7 +154,9 @@ fn four_percent_spread_evenly_leaves_every_kept_day_whole_and_needs_compact_to_g
 fn a_burst_of_backups_cannot_flush_out_earlier_days() {
     let (_world, alice) = World::with_files();
     let timeline = Timeline::new(&alice, 3);
-    let ids: Vec<String> = [0, 1, 2, 2, 2, 2].map(|day| timeline.back_up_on(day)).into();
+    let ids: Vec<String> = [0, 1, 2, 2, 2, 2]
+        .map(|day| timeline.back_up_on(day))
+        .into();
     assert_eq!(alice.ids("disk"), [&*ids[5], &ids[1], &ids[0]]);
     assert!(ids[5].ends_with(".4"));
     alice.ok(&format!("delete {}", ids[5]));

@@ -17,7 +17,9 @@ fn station(world: &World) -> (Daemon, String) {
 
 pub(crate) fn serve_through(device: &Device, flags: &str) -> Daemon {
     let server = device.start(&format!("serve {flags}"));
-    eventually("the provider is at the station", || server.log().contains("reachable through"));
+    eventually("the provider is at the station", || {
+        server.log().contains("reachable through")
+    });
     server
 }
 
@@ -29,21 +31,35 @@ fn friends_with_no_open_port_back_up_discover_and_mount() {
     let _servers = [&bob, &carol].map(|device| serve_through(device, &format!("--station {url}")));
     let devices = Http::request("GET", &url, "/api/devices").send().json()["devices"].clone();
     assert!(
-        devices
-            .as_array()
-            .unwrap()
-            .contains(&json!({ "callsign": bob.callsign(), "npub": bob.npub(), "is_online": true }))
+        devices.as_array().unwrap().contains(
+            &json!({ "callsign": bob.callsign(), "npub": bob.npub(), "is_online": true })
+        )
     );
 
-    assert!(alice.exits(0, &format!("provider add {} --station {url}", bob.callsign())).stderr.contains(&bob.npub()));
+    assert!(
+        alice
+            .exits(
+                0,
+                &format!("provider add {} --station {url}", bob.callsign())
+            )
+            .stderr
+            .contains(&bob.npub())
+    );
     bob.ok(&format!("client accept {} --quota 1GiB", alice.npub()));
     let id = alice.back_up(&bob.npub());
 
     let laptop = alice.replacement("laptop");
-    laptop.fails(&format!("snapshots --from {}", bob.callsign()), "provider_offline");
+    laptop.fails(
+        &format!("snapshots --from {}", bob.callsign()),
+        "provider_offline",
+    );
     let result = laptop.json(&format!("discover --station {}", url.replace("http", "ws")));
     assert_eq!(
-        (&result["status"], &result["devices_queried"], &result["devices_responded"]),
+        (
+            &result["status"],
+            &result["devices_queried"],
+            &result["devices_responded"]
+        ),
         (&json!("complete"), &json!(2), &json!(2))
     );
     let found = json!({ "callsign": bob.callsign(), "npub": bob.npub(), "max_storage_bytes": 1 << 30, "snapshot_count": 1, "latest_snapshot": id });
@@ -53,12 +69,27 @@ fn friends_with_no_open_port_back_up_discover_and_mount() {
 
     let agent = laptop.start("agent --listen 127.0.0.1:0 --ui off");
     let call = |method, path: &str, body| {
-        Signer::of(&laptop).call(method, &agent.url(), &format!("/api/backup/discover{path}"), body).json()
+        Signer::of(&laptop)
+            .call(
+                method,
+                &agent.url(),
+                &format!("/api/backup/discover{path}"),
+                body,
+            )
+            .json()
     };
     let started = call("POST", "", r#"{"timeout_seconds":30}"#);
-    assert_eq!((&started["status"], &started["devices_to_query"]), (&json!("in_progress"), &json!(2)));
+    assert_eq!(
+        (&started["status"], &started["devices_to_query"]),
+        (&json!("in_progress"), &json!(2))
+    );
     eventually("it is found", || {
-        call("GET", &format!("/{}", started["discovery_id"].as_str().unwrap()), "")["providers_found"] == json!([found])
+        call(
+            "GET",
+            &format!("/{}", started["discovery_id"].as_str().unwrap()),
+            "",
+        )["providers_found"]
+            == json!([found])
     });
 }
 
@@ -72,7 +103,12 @@ fn the_direct_route_comes_first_and_a_shared_callsign_is_not_guessed() {
     let server = serve_through(&bob, &format!("--station {url} --listen 127.0.0.1:0"));
     let _twin = serve_through(&twin, &format!("--station {url}"));
     assert!(
-        alice.fails(&format!("provider add {} --station {url}", bob.callsign()), "callsign_taken").contains("npub")
+        alice
+            .fails(
+                &format!("provider add {} --station {url}", bob.callsign()),
+                "callsign_taken"
+            )
+            .contains("npub")
     );
 
     let direct = crate::support::proxy::Proxy::to(&server.url());
@@ -90,12 +126,20 @@ fn a_discovery_answer_hides_whether_it_is_yes_and_every_check_is_made() {
     let bob = world.friend(&alice, "");
     alice.back_up(&bob.url);
     let ask = |signer: &Signer, target: &str| {
-        let tags =
-            [("t", "backup"), ("action", "discovery_query"), ("challenge", &"ab".repeat(32)), ("target", target)];
+        let tags = [
+            ("t", "backup"),
+            ("action", "discovery_query"),
+            ("challenge", &"ab".repeat(32)),
+            ("target", target),
+        ];
         let message = json!({ "type": "backup_discovery_challenge", "event": signer.event(30000, &tags, "") });
         Http::request("POST", &bob.url, "/api/backup/message").body(message.to_string())
     };
-    let (me, stranger, target) = (Signer::of(&alice), Signer::of(&world.device("stranger")), bob.device.npub());
+    let (me, stranger, target) = (
+        Signer::of(&alice),
+        Signer::of(&world.device("stranger")),
+        bob.device.npub(),
+    );
     let asked = ask(&me, &target);
     let (yes, no) = (asked.send(), ask(&stranger, &target).send());
     assert_eq!((yes.status(), yes.body.len()), (no.status(), no.body.len()));
@@ -105,8 +149,16 @@ fn a_discovery_answer_hides_whether_it_is_yes_and_every_check_is_made() {
     stale.skew_seconds = -400;
     let forged = String::from_utf8(ask(&stranger, &target).body)
         .unwrap()
-        .replace(&world.blank("stranger").identity().npub().to_hex(), &alice.identity().npub().to_hex());
-    for refused in [asked.clone(), ask(&me, &alice.npub()), ask(&stale, &target), asked.body(forged)] {
+        .replace(
+            &world.blank("stranger").identity().npub().to_hex(),
+            &alice.identity().npub().to_hex(),
+        );
+    for refused in [
+        asked.clone(),
+        ask(&me, &alice.npub()),
+        ask(&stale, &target),
+        asked.body(forged),
+    ] {
         assert_eq!(refused.send().status(), 401);
     }
 }
@@ -128,17 +180,36 @@ fn a_device_must_sign_this_stations_challenge_and_gets_only_so_many_lines() {
             ("serves", "true"),
         ];
         socket
-            .send(json!({ "type": "station_hello", "event": me.event(30000, &tags, "") }).to_string().into())
+            .send(
+                json!({ "type": "station_hello", "event": me.event(30000, &tags, "") })
+                    .to_string()
+                    .into(),
+            )
             .unwrap();
-        (serde_json::from_slice::<Value>(&socket.read().unwrap().into_data()).unwrap(), socket)
+        (
+            serde_json::from_slice::<Value>(&socket.read().unwrap().into_data()).unwrap(),
+            socket,
+        )
     };
-    let listed = || column(&Http::request("GET", &url, "/api/devices").send().json()["devices"], "callsign");
+    let listed = || {
+        column(
+            &Http::request("GET", &url, "/api/devices").send().json()["devices"],
+            "callsign",
+        )
+    };
     assert_eq!(greet(Some("an old one"), host).0["error"], "auth_failed");
     assert_eq!(greet(None, "another.example").0["error"], "auth_failed");
     assert!(listed().is_empty());
     let lines: Vec<_> = (0..16).map(|_| greet(None, host)).collect();
-    assert!(lines.iter().all(|(reply, _)| reply["type"] == "station_welcome"));
-    assert_eq!((greet(None, host).0["error"].clone(), listed()), (json!("busy"), vec!["ALICE".to_owned()]));
+    assert!(
+        lines
+            .iter()
+            .all(|(reply, _)| reply["type"] == "station_welcome")
+    );
+    assert_eq!(
+        (greet(None, host).0["error"].clone(), listed()),
+        (json!("busy"), vec!["ALICE".to_owned()])
+    );
     drop(lines);
     eventually("it is gone from the list", || listed().is_empty());
 }
@@ -153,7 +224,9 @@ fn https_and_wss_work_and_an_unknown_certificate_does_not() {
     );
     let behind_tls = |url: &str| {
         let mut node = Command::new("node");
-        node.arg(in_tests("node/tls.js")).arg(url.rsplit(':').next().unwrap()).current_dir(world.at(""));
+        node.arg(in_tests("node/tls.js"))
+            .arg(url.rsplit(':').next().unwrap())
+            .current_dir(world.at(""));
         let mut proxy = Daemon::spawn(&world, node);
         (format!("https://127.0.0.1:{}", proxy.next_json()), proxy)
     };
@@ -161,9 +234,21 @@ fn https_and_wss_work_and_an_unknown_certificate_does_not() {
     let ((_station, url), bob) = (station(&world), trusting(&world.device("bob")));
     let (secure_station, _proxy) = behind_tls(&url);
     bob.ok(&format!("client accept {}", alice.npub()));
-    let server =
-        serve_through(&bob, &format!("--station {} --listen 127.0.0.1:0", secure_station.replace("https", "wss")));
-    assert!(alice.fails(&format!("discover --station {secure_station}"), "provider_offline").contains("certificate"));
+    let server = serve_through(
+        &bob,
+        &format!(
+            "--station {} --listen 127.0.0.1:0",
+            secure_station.replace("https", "wss")
+        ),
+    );
+    assert!(
+        alice
+            .fails(
+                &format!("discover --station {secure_station}"),
+                "provider_offline"
+            )
+            .contains("certificate")
+    );
     trusting(&alice).back_up(&bob.callsign());
     let (secure_provider, _proxy) = behind_tls(&server.url());
     trusting(&alice).assert_restores("latest", &secure_provider, "src");

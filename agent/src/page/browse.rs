@@ -26,14 +26,21 @@ pub(super) fn health(call: Call) -> Result<Response> {
 }
 
 pub(super) fn snapshots(call: Call) -> Result<Response> {
-    json(object!({ "snapshots": call.agent.archive_for_page(call.param("provider")?)?.describe_all()? }))
+    json(
+        object!({ "snapshots": call.agent.archive_for_page(call.param("provider")?)?.describe_all()? }),
+    )
 }
 
 /// The snapshot and the path that the query names.
 pub(super) fn place(call: &Call) -> Result<(Arc<Archive>, Arc<Snapshot>, Vec<u8>)> {
     let archive = call.agent.archive_for_page(call.param("provider")?)?;
-    let snapshot = archive.open(&archive.select(&call.query::<String>("snapshot")?.unwrap_or_default(), None)?)?;
-    Ok((archive, snapshot, text::unescape(&call.query::<String>("path")?.unwrap_or_default())))
+    let snapshot = archive
+        .open(&archive.select(&call.query::<String>("snapshot")?.unwrap_or_default(), None)?)?;
+    Ok((
+        archive,
+        snapshot,
+        text::unescape(&call.query::<String>("path")?.unwrap_or_default()),
+    ))
 }
 
 fn same_source(archive: &Archive, snapshot: &Snapshot) -> Result<Vec<Listed>> {
@@ -45,8 +52,12 @@ fn same_source(archive: &Archive, snapshot: &Snapshot) -> Result<Vec<Listed>> {
 pub(super) fn list(call: Call) -> Result<Response> {
     let (_, snapshot, path) = place(&call)?;
     let folder = snapshot.find(&path)?.path();
-    let nodes = snapshot.list(&folder, call.query("skip")?.unwrap_or(0))?.take(PAGE_ENTRIES + 1);
-    let mut entries = nodes.map(|node| Ok(node?.summary())).collect::<Result<Vec<Value>>>()?;
+    let nodes = snapshot
+        .list(&folder, call.query("skip")?.unwrap_or(0))?
+        .take(PAGE_ENTRIES + 1);
+    let mut entries = nodes
+        .map(|node| Ok(node?.summary()))
+        .collect::<Result<Vec<Value>>>()?;
     let more = entries.len() > PAGE_ENTRIES;
     entries.truncate(PAGE_ENTRIES);
     json(object!({ "entries": entries, "more": more }))
@@ -58,7 +69,11 @@ pub(super) fn search(call: Call) -> Result<Response> {
     if call.query("everywhere")? != Some(true) {
         list.retain(|listed| listed.snapshot_id == snapshot.about().id);
     }
-    let found = archive.search(&list, &call.query::<String>("pattern")?.unwrap_or_default(), PAGE_ENTRIES)?;
+    let found = archive.search(
+        &list,
+        &call.query::<String>("pattern")?.unwrap_or_default(),
+        PAGE_ENTRIES,
+    )?;
     json(
         object!({ "entries": found.iter().map(|found| found.summary()).collect::<Vec<Value>>(), "more": found.len() == PAGE_ENTRIES }),
     )
@@ -67,5 +82,7 @@ pub(super) fn search(call: Call) -> Result<Response> {
 pub(super) fn versions(call: Call) -> Result<Response> {
     let (archive, snapshot, path) = place(&call)?;
     let (versions, _) = archive.history(&same_source(&archive, &snapshot)?, &path)?;
-    json(object!({ "versions": versions.iter().rev().map(|version| version.summary()).collect::<Vec<Value>>() }))
+    json(
+        object!({ "versions": versions.iter().rev().map(|version| version.summary()).collect::<Vec<Value>>() }),
+    )
 }

@@ -15,7 +15,9 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use bytes::Bytes;
-use lookback_core::{Access, Code, IoContext, Monitor, Node, Result, Snapshot, random_token, write_tar};
+use lookback_core::{
+    Access, Code, IoContext, Monitor, Node, Result, Snapshot, random_token, write_tar,
+};
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
 
@@ -60,8 +62,17 @@ impl io::Write for ToBrowser {
     }
 }
 
-pub(super) async fn redeem(State(agent): State<Arc<Agent>>, Path(ticket): Path<String>) -> Result<Response, Refusal> {
-    let found = agent.page.tickets.0.lock().remove(&ticket).filter(|(.., issued)| issued.elapsed() < TICKET_LIFETIME);
+pub(super) async fn redeem(
+    State(agent): State<Arc<Agent>>,
+    Path(ticket): Path<String>,
+) -> Result<Response, Refusal> {
+    let found = agent
+        .page
+        .tickets
+        .0
+        .lock()
+        .remove(&ticket)
+        .filter(|(.., issued)| issued.elapsed() < TICKET_LIFETIME);
     let Some((snapshot, node, _)) = found else {
         return Ok(Code::AuthFailed.fail("this link has been used, or has expired")?);
     };
@@ -75,28 +86,46 @@ pub(super) async fn redeem(State(agent): State<Arc<Agent>>, Path(ticket): Path<S
         (header::CONTENT_TYPE, "application/octet-stream".to_owned()),
         (
             header::CONTENT_DISPOSITION,
-            format!("attachment; filename*=UTF-8''{encoded}{}", if node.is_file() { "" } else { ".tar" }),
+            format!(
+                "attachment; filename*=UTF-8''{encoded}{}",
+                if node.is_file() { "" } else { ".tar" }
+            ),
         ),
-        (header::CONTENT_SECURITY_POLICY, "sandbox; default-src 'none'".to_owned()),
+        (
+            header::CONTENT_SECURITY_POLICY,
+            "sandbox; default-src 'none'".to_owned(),
+        ),
     ];
-    let length = node.is_file().then(|| [(header::CONTENT_LENGTH, node.size.to_string())]);
+    let length = node
+        .is_file()
+        .then(|| [(header::CONTENT_LENGTH, node.size.to_string())]);
     let (sender, mut receiver) = mpsc::channel(4);
     tokio::task::spawn_blocking(move || {
         use io::Write;
         let mut output = io::BufWriter::with_capacity(256 << 10, ToBrowser(sender.clone()));
         let written = match node.is_file() {
-            true => {
-                snapshot.open(node, Access::Whole).read_all(|bytes| output.write_all(&bytes).at("send", "the download"))
-            }
-            false => {
-                write_tar(&snapshot, std::slice::from_ref(&node), node.folder.len(), &mut output, &Monitor::default())
-            }
+            true => snapshot
+                .open(node, Access::Whole)
+                .read_all(|bytes| output.write_all(&bytes).at("send", "the download")),
+            false => write_tar(
+                &snapshot,
+                std::slice::from_ref(&node),
+                node.folder.len(),
+                &mut output,
+                &Monitor::default(),
+            ),
         };
         // The error breaks the connection, so that the browser does not keep a short file as if it were whole.
         if let Err(error) = written.and_then(|()| output.flush().at("send", "the download")) {
             let _ = sender.blocking_send(Err(error));
         }
     });
-    Ok((headers, length, Body::from_stream(futures_util::stream::poll_fn(move |context| receiver.poll_recv(context))))
+    Ok((
+        headers,
+        length,
+        Body::from_stream(futures_util::stream::poll_fn(move |context| {
+            receiver.poll_recv(context)
+        })),
+    )
         .into_response())
 }

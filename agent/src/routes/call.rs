@@ -48,8 +48,12 @@ pub(crate) fn json(value: impl Serialize) -> Result<Response> {
     Ok(Json(value).into_response())
 }
 
-pub(crate) async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
-    tokio::task::spawn_blocking(work).await.unwrap_or_else(|_| Code::Io.fail("the request's thread died"))
+pub(crate) async fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T> + Send + 'static,
+) -> Result<T> {
+    tokio::task::spawn_blocking(work)
+        .await
+        .unwrap_or_else(|_| Code::Io.fail("the request's thread died"))
 }
 
 fn invalid(error: impl std::fmt::Display) -> Error {
@@ -60,22 +64,41 @@ pub(super) async fn read_body(body: Body, limit_bytes: usize) -> Result<Bytes> {
     read_body_within(body, limit_bytes, BODY_TIMEOUT).await
 }
 
-pub(super) async fn read_body_within(body: Body, limit_bytes: usize, timeout: Duration) -> Result<Bytes> {
-    let too_large =
-        || Error::new(Code::TooLarge, format!("the body is cut short, or over {}", text::size(limit_bytes as u64)));
+pub(super) async fn read_body_within(
+    body: Body,
+    limit_bytes: usize,
+    timeout: Duration,
+) -> Result<Bytes> {
+    let too_large = || {
+        Error::new(
+            Code::TooLarge,
+            format!(
+                "the body is cut short, or over {}",
+                text::size(limit_bytes as u64)
+            ),
+        )
+    };
     if axum::body::HttpBody::size_hint(&body).lower() > limit_bytes as u64 {
         return Err(too_large());
     }
     let read = tokio::time::timeout(timeout, axum::body::to_bytes(body, limit_bytes)).await;
-    read.map_err(|_| invalid("the body took too long"))?.map_err(|_| too_large())
+    read.map_err(|_| invalid("the body took too long"))?
+        .map_err(|_| too_large())
 }
 
-pub(super) async fn handle(agent: Arc<Agent>, request: Request, who: Who, handler: Handler) -> Result<Response> {
+pub(super) async fn handle(
+    agent: Arc<Agent>,
+    request: Request,
+    who: Who,
+    handler: Handler,
+) -> Result<Response> {
     let (parts, body) = request.into_parts();
     let mut call = Call::authenticate(agent, parts).await?;
     call.body = read_body(body, MAX_JSON_BYTES).await?;
     blocking(move || {
-        call.caller.iter().try_for_each(|caller| caller.check_body(&call.body))?;
+        call.caller
+            .iter()
+            .try_for_each(|caller| caller.check_body(&call.body))?;
         call.authorize(who)?;
         handler(call)
     })
@@ -84,15 +107,31 @@ pub(super) async fn handle(agent: Arc<Agent>, request: Request, who: Who, handle
 
 impl Call {
     pub(super) async fn authenticate(agent: Arc<Agent>, mut parts: Parts) -> Result<Self> {
-        let header = |name| parts.headers.get(name).and_then(|value| value.to_str().ok());
+        let header = |name| {
+            parts
+                .headers
+                .get(name)
+                .and_then(|value| value.to_str().ok())
+        };
         let request = RequestLine {
             method: parts.method.as_str(),
             host: header(header::HOST).unwrap_or_default(),
             path_and_query: parts.uri.path_and_query().map_or("/", |path| path.as_str()),
         };
-        let check =
-            || Caller::check(header(header::AUTHORIZATION), &request, agent.host.identity().npub(), agent.host.clock());
-        let caller = parts.extensions.get::<ByToken>().is_none().then(check).transpose()?;
+        let check = || {
+            Caller::check(
+                header(header::AUTHORIZATION),
+                &request,
+                agent.host.identity().npub(),
+                agent.host.clock(),
+            )
+        };
+        let caller = parts
+            .extensions
+            .get::<ByToken>()
+            .is_none()
+            .then(check)
+            .transpose()?;
         let Path(params) = parts.extract().await.map_err(invalid)?;
         let Query(query) = parts.extract().await.map_err(invalid)?;
         Ok(Self {
@@ -109,7 +148,10 @@ impl Call {
 
     pub(super) fn authorize(&mut self, who: Who) -> Result<()> {
         let host = &self.agent.host;
-        let is_owner = self.caller.as_ref().is_none_or(|caller| caller.npub() == host.identity().npub());
+        let is_owner = self
+            .caller
+            .as_ref()
+            .is_none_or(|caller| caller.npub() == host.identity().npub());
         match (who, &self.caller) {
             (Who::Owner | Who::OwnerOrClient, _) if is_owner => {}
             (Who::Client | Who::OwnerOrClient, Some(caller)) => {
@@ -118,15 +160,21 @@ impl Call {
                 let foreign = match self.param("callsign")? {
                     ClientRef::Key(npub) => npub != caller.npub(),
                     ClientRef::Callsign(callsign) if callsign == *account.callsign() => false,
-                    named => !host.client(&named).is_err_and(|error| error.code() == Code::NotFound),
+                    named => !host
+                        .client(&named)
+                        .is_err_and(|error| error.code() == Code::NotFound),
                 };
                 if foreign {
-                    return Code::Forbidden
-                        .fail(format!("that is another client; this key is {} here", account.callsign()));
+                    return Code::Forbidden.fail(format!(
+                        "that is another client; this key is {} here",
+                        account.callsign()
+                    ));
                 }
                 self.account = Some(account);
             }
-            (Who::Owner, _) => return Code::Forbidden.fail("only this device's own key may do that"),
+            (Who::Owner, _) => {
+                return Code::Forbidden.fail("only this device's own key may do that");
+            }
             (_, None) => return Code::Forbidden.fail("only the client's own key may do that"),
         }
         match &self.caller {
@@ -141,19 +189,24 @@ impl Call {
     /// The caller's own account; for the owner, that of the client in the path.
     pub(super) fn account(&self) -> Result<Account> {
         let named = || {
-            let npub = self.agent.host.client(&self.param("callsign")?)?.client_npub;
-            self.agent
+            let npub = self
+                .agent
                 .host
-                .account(npub.ok_or_else(|| Error::new(Code::NotFound, "that client has not been in touch yet"))?)
+                .client(&self.param("callsign")?)?
+                .client_npub;
+            self.agent.host.account(npub.ok_or_else(|| {
+                Error::new(Code::NotFound, "that client has not been in touch yet")
+            })?)
         };
         self.account.clone().map_or_else(named, Ok)
     }
 
     /// The client that this call is about.
     pub(super) fn subject(&self) -> Result<ClientRef> {
-        self.account
-            .as_ref()
-            .map_or_else(|| self.param("callsign"), |account| Ok(ClientRef::Callsign(account.callsign().clone())))
+        self.account.as_ref().map_or_else(
+            || self.param("callsign"),
+            |account| Ok(ClientRef::Callsign(account.callsign().clone())),
+        )
     }
 
     pub(crate) fn has_param(&self, name: &str) -> bool {
@@ -169,20 +222,27 @@ impl Call {
     }
 
     pub(crate) fn query<T: FromStr>(&self, name: &str) -> Result<Option<T>> {
-        let parse = |value: &String| value.parse().map_err(|_| invalid(format_args!("`{name}` has no such value")));
+        let parse = |value: &String| {
+            value
+                .parse()
+                .map_err(|_| invalid(format_args!("`{name}` has no such value")))
+        };
         self.query.get(name).map(parse).transpose()
     }
 
     /// A query parameter that names one of an enum's variants.
     pub(super) fn choice<T: DeserializeOwned + Default>(&self, name: &str) -> Result<T> {
-        self.query
-            .get(name)
-            .map_or(Ok(T::default()), |value| serde_json::from_value(value.as_str().into()).map_err(invalid))
+        self.query.get(name).map_or(Ok(T::default()), |value| {
+            serde_json::from_value(value.as_str().into()).map_err(invalid)
+        })
     }
 
     /// An empty body counts as an empty object.
     pub(crate) fn body<T: DeserializeOwned>(&self) -> Result<T> {
-        let bytes = self.body.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&self.body);
+        let bytes = self
+            .body
+            .strip_prefix(b"\xef\xbb\xbf")
+            .unwrap_or(&self.body);
         serde_json::from_slice(if bytes.is_empty() { b"{}" } else { bytes }).map_err(invalid)
     }
 }

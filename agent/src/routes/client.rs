@@ -3,7 +3,9 @@
 use std::path::{Path, PathBuf};
 
 use axum::response::Response;
-use lookback_core::{Callsign, ClientRef, Code, Overwrite, ProviderConfig, Result, Standing, Target};
+use lookback_core::{
+    Callsign, ClientRef, Code, Overwrite, ProviderConfig, Result, Standing, Target,
+};
 use serde::Deserialize;
 use serde_json::{Value, json as object};
 
@@ -11,7 +13,11 @@ use super::{Call, json, provider::done};
 use crate::runs::{Reason, RestoreOrder};
 
 fn named(call: &Call) -> Result<Callsign> {
-    Ok(call.agent.client.provider(&Target::Named(call.param("callsign")?))?.provider_callsign)
+    Ok(call
+        .agent
+        .client
+        .provider(&Target::Named(call.param("callsign")?))?
+        .provider_callsign)
 }
 
 pub(super) fn providers(call: Call) -> Result<Response> {
@@ -33,10 +39,15 @@ fn apply(call: &Call, callsign: &Callsign, change: &Change) -> Result<Response> 
         if let Some(days) = change.backup_interval_days {
             (config.backup_interval_days, config.interval_seconds) = (days.get(), None);
         }
-        config.interval_seconds = change.interval_seconds.map(u64::from).or(config.interval_seconds);
+        config.interval_seconds = change
+            .interval_seconds
+            .map(u64::from)
+            .or(config.interval_seconds);
     })?;
     match change.status {
-        Some(status @ (Standing::Active | Standing::Paused)) => config = client.change_standing(callsign, status)?,
+        Some(status @ (Standing::Active | Standing::Paused)) => {
+            config = client.change_standing(callsign, status)?
+        }
         Some(_) => return Code::InvalidInput.fail("`status` must be active or paused"),
         None => {}
     }
@@ -52,7 +63,8 @@ pub(super) fn add_provider(call: Call) -> Result<Response> {
         #[serde(alias = "url")]
         target: Option<String>,
     }
-    let (New { callsign, target }, change, client) = (call.body()?, call.body()?, &call.agent.client);
+    let (New { callsign, target }, change, client) =
+        (call.body()?, call.body()?, &call.agent.client);
     let target = match (target, callsign) {
         (Some(typed), _) => match client.target(Path::new(&typed))? {
             Target::Folder(_) if !typed.starts_with('/') => {
@@ -63,7 +75,11 @@ pub(super) fn add_provider(call: Call) -> Result<Response> {
         (None, Some(name)) => Target::Named(name.parse()?),
         (None, None) => return Code::InvalidInput.fail("give a `callsign` or a `target`"),
     };
-    apply(&call, &client.add_provider(&target)?.provider_callsign, &change)
+    apply(
+        &call,
+        &client.add_provider(&target)?.provider_callsign,
+        &change,
+    )
 }
 
 pub(super) fn update_provider(call: Call) -> Result<Response> {
@@ -71,12 +87,16 @@ pub(super) fn update_provider(call: Call) -> Result<Response> {
 }
 
 pub(super) fn remove_provider(call: Call) -> Result<Response> {
-    call.agent.client.remove_provider(&named(&call)?, call.query("delete_data")?.unwrap_or(false))?;
+    call.agent
+        .client
+        .remove_provider(&named(&call)?, call.query("delete_data")?.unwrap_or(false))?;
     done()
 }
 
 fn provider_named(call: &Call, name: &str) -> Result<ProviderConfig> {
-    call.agent.client.provider(&Target::Named(name.parse::<ClientRef>()?))
+    call.agent
+        .client
+        .provider(&Target::Named(name.parse::<ClientRef>()?))
 }
 
 /// Starts every folder that goes to the provider, or the one that is named.
@@ -86,23 +106,38 @@ pub(super) fn start(call: Call) -> Result<Response> {
         provider_callsign: String,
         folder: Option<PathBuf>,
     }
-    let Start { provider_callsign, folder } = call.body()?;
-    let (provider, settings) = (provider_named(&call, &provider_callsign)?, call.agent.client.settings()?);
+    let Start {
+        provider_callsign,
+        folder,
+    } = call.body()?;
+    let (provider, settings) = (
+        provider_named(&call, &provider_callsign)?,
+        call.agent.client.settings()?,
+    );
     let chosen: Vec<_> = match folder {
         Some(path) => settings.folder(&path).into_iter().collect(),
-        None if settings.folders.iter().any(|folder| provider.takes(folder)) => {
-            settings.folders.iter().filter(|folder| provider.takes(folder)).collect()
-        }
+        None if settings.folders.iter().any(|folder| provider.takes(folder)) => settings
+            .folders
+            .iter()
+            .filter(|folder| provider.takes(folder))
+            .collect(),
         None => vec![settings.working_folder()?],
     };
-    let runs: Vec<_> = chosen.iter().map(|folder| call.agent.start_run(folder, &provider, Reason::Asked)).collect();
-    let Some(first) = runs.first() else { return Code::NotFound.fail("that folder is not one of this device's") };
+    let runs: Vec<_> = chosen
+        .iter()
+        .map(|folder| call.agent.start_run(folder, &provider, Reason::Asked))
+        .collect();
+    let Some(first) = runs.first() else {
+        return Code::NotFound.fail("that folder is not one of this device's");
+    };
     json(object!({ "success": true, "snapshot_id": first.wait_for_id()?, "status": "in_progress" }))
 }
 
 pub(super) fn status(call: Call) -> Result<Response> {
     let backups = call.agent.runs.backups();
-    json(object!({ "active_backup": backups.first(), "active_backups": backups, "restore": call.agent.runs.restore() }))
+    json(
+        object!({ "active_backup": backups.first(), "active_backups": backups, "restore": call.agent.runs.restore() }),
+    )
 }
 
 pub(super) fn restore(call: Call) -> Result<Response> {
@@ -121,7 +156,11 @@ pub(super) fn restore(call: Call) -> Result<Response> {
         confirm: bool,
     }
     let asked: Asked = call.body()?;
-    if asked.into.as_ref().map_or(!asked.paths.is_empty(), |into| !into.is_absolute()) {
+    if asked
+        .into
+        .as_ref()
+        .map_or(!asked.paths.is_empty(), |into| !into.is_absolute())
+    {
         return Code::InvalidInput.fail("`into` must be the full path of a folder");
     }
     let about = call.agent.start_restore(RestoreOrder {
@@ -129,7 +168,11 @@ pub(super) fn restore(call: Call) -> Result<Response> {
         id: asked.snapshot_id,
         source: asked.source,
         into: asked.into,
-        paths: asked.paths.iter().map(|path| lookback_core::text::unescape(path)).collect(),
+        paths: asked
+            .paths
+            .iter()
+            .map(|path| lookback_core::text::unescape(path))
+            .collect(),
         overwrite: asked.overwrite,
         confirmed: asked.confirm,
     })?;
@@ -145,7 +188,9 @@ pub(super) fn discover(call: Call) -> Result<Response> {
         timeout_seconds: Option<std::num::NonZeroU16>,
     }
     let timeout = std::time::Duration::from_secs(
-        call.body::<Asked>()?.timeout_seconds.map_or(30, |seconds| seconds.get().into()),
+        call.body::<Asked>()?
+            .timeout_seconds
+            .map_or(30, |seconds| seconds.get().into()),
     );
     let discovery = std::sync::Arc::new(call.agent.client.discovery()?);
     let (summary, mut recent) = (discovery.summary(), call.agent.discoveries.lock());
@@ -153,7 +198,11 @@ pub(super) fn discover(call: Call) -> Result<Response> {
         recent.remove(0);
     }
     recent.push(discovery.clone());
-    std::thread::spawn(move || discovery.run(timeout).inspect_err(|error| tracing::warn!("{error}")));
+    std::thread::spawn(move || {
+        discovery
+            .run(timeout)
+            .inspect_err(|error| tracing::warn!("{error}"))
+    });
     json(summary)
 }
 
@@ -166,5 +215,8 @@ pub(super) fn discovery(call: Call) -> Result<Response> {
         .iter()
         .find(|discovery| discovery.id() == id)
         .map(|discovery| discovery.summary());
-    summary.map_or_else(|| Code::NotFound.fail("there is no such discovery; only the last few are kept"), json)
+    summary.map_or_else(
+        || Code::NotFound.fail("there is no such discovery; only the last few are kept"),
+        json,
+    )
 }

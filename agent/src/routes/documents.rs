@@ -18,19 +18,38 @@ use crate::Agent;
 static TURN: Semaphore = Semaphore::const_new(1);
 const UPLOAD_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(1800);
 
-async fn admit(agent: Arc<Agent>, parts: &Parts) -> Result<(DidCaller, Account, Option<SemaphorePermit<'static>>)> {
-    let header = |name: &str| parts.headers.get(name).and_then(|value| value.to_str().ok());
-    let caller = DidCaller::check(parts.method.as_str(), parts.uri.path(), header, agent.host.clock())?;
+async fn admit(
+    agent: Arc<Agent>,
+    parts: &Parts,
+) -> Result<(DidCaller, Account, Option<SemaphorePermit<'static>>)> {
+    let header = |name: &str| {
+        parts
+            .headers
+            .get(name)
+            .and_then(|value| value.to_str().ok())
+    };
+    let caller = DidCaller::check(
+        parts.method.as_str(),
+        parts.uri.path(),
+        header,
+        agent.host.clock(),
+    )?;
     let writes = !parts.method.is_safe();
     let (account, caller) = blocking(move || {
         let account = agent.host.account_of(&caller)?;
-        writes.then(|| account.check_active()).transpose().map(|_| (account, caller))
+        writes
+            .then(|| account.check_active())
+            .transpose()
+            .map(|_| (account, caller))
     })
     .await?;
     Ok((caller, account, TURN.acquire().await.ok()))
 }
 
-pub(super) async fn store(State(agent): State<Arc<Agent>>, request: Request) -> Result<Response, Refusal> {
+pub(super) async fn store(
+    State(agent): State<Arc<Agent>>,
+    request: Request,
+) -> Result<Response, Refusal> {
     let (parts, body) = request.into_parts();
     let (caller, account, _turn) = admit(agent, &parts).await?;
     let body = read_body_within(body, MAX_DOCUMENT_BYTES, UPLOAD_TIMEOUT).await?;
@@ -49,7 +68,10 @@ pub(super) async fn header(
     parts: Parts,
 ) -> Result<Response, Refusal> {
     let (_, account, _turn) = admit(agent, &parts).await?;
-    let with_payload = parts.uri.query().is_some_and(|query| query.split('&').any(|pair| pair == "include=payload"));
+    let with_payload = parts
+        .uri
+        .query()
+        .is_some_and(|query| query.split('&').any(|pair| pair == "include=payload"));
     let document = blocking(move || account.document(&id, with_payload)).await?;
     Ok(([(header::CONTENT_TYPE, "application/json")], document).into_response())
 }
@@ -60,7 +82,9 @@ pub(super) async fn blob(
     parts: Parts,
 ) -> Result<Response, Refusal> {
     let (_, account, _turn) = admit(agent, &parts).await?;
-    Ok(blocking(move || account.document_blob(&id)).await?.into_response())
+    Ok(blocking(move || account.document_blob(&id))
+        .await?
+        .into_response())
 }
 
 pub(super) fn list(call: Call) -> Result<Response> {
@@ -68,6 +92,7 @@ pub(super) fn list(call: Call) -> Result<Response> {
 }
 
 pub(super) fn delete(call: Call) -> Result<Response> {
-    call.account()?.delete_document(&call.param::<String>("id")?)?;
+    call.account()?
+        .delete_document(&call.param::<String>("id")?)?;
     done()
 }

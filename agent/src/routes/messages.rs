@@ -34,7 +34,9 @@ async fn answer(agent: &Arc<Agent>, bytes: Bytes) -> Result<(Message, Message)> 
     blocking(move || {
         let message = Message::parse(&bytes)?;
         drop(bytes);
-        let heard = agent.client.hear(&message, |event| agent.host.spend_event(event))?;
+        let heard = agent
+            .client
+            .hear(&message, |event| agent.host.spend_event(event))?;
         let answer = heard.map_or_else(|| agent.host.answer(&message), Ok)?;
         if message.kind().starts_with("backup_invite") {
             agent.supervisor.wake();
@@ -46,10 +48,20 @@ async fn answer(agent: &Arc<Agent>, bytes: Bytes) -> Result<(Message, Message)> 
 
 pub(super) async fn post(State(agent): State<Arc<Agent>>, body: Body) -> Result<Response, Refusal> {
     let size = body.size_hint();
-    let large =
-        size.upper().is_none_or(|len| len > SMALL_MESSAGE_BYTES as u64) && size.lower() <= MAX_MESSAGE_BYTES as u64;
-    let _permit = if large { LARGE_MESSAGES.acquire().await.ok() } else { None };
-    Ok(json(answer(&agent, read_body(body, MAX_MESSAGE_BYTES).await?).await?.1)?)
+    let large = size
+        .upper()
+        .is_none_or(|len| len > SMALL_MESSAGE_BYTES as u64)
+        && size.lower() <= MAX_MESSAGE_BYTES as u64;
+    let _permit = if large {
+        LARGE_MESSAGES.acquire().await.ok()
+    } else {
+        None
+    };
+    Ok(json(
+        answer(&agent, read_body(body, MAX_MESSAGE_BYTES).await?)
+            .await?
+            .1,
+    )?)
 }
 
 pub(super) async fn upgrade(
@@ -57,15 +69,27 @@ pub(super) async fn upgrade(
     Extension(seat): Extension<Arc<Seat>>,
     upgrade: WebSocketUpgrade,
 ) -> Response {
-    let limited = upgrade.max_message_size(MAX_SOCKET_MESSAGE_BYTES).max_frame_size(MAX_SOCKET_MESSAGE_BYTES);
-    limited.read_buffer_size(4096).on_upgrade(move |socket| converse(agent, seat, socket))
+    let limited = upgrade
+        .max_message_size(MAX_SOCKET_MESSAGE_BYTES)
+        .max_frame_size(MAX_SOCKET_MESSAGE_BYTES);
+    limited
+        .read_buffer_size(4096)
+        .on_upgrade(move |socket| converse(agent, seat, socket))
 }
 
 async fn converse(agent: Arc<Agent>, seat: Arc<Seat>, mut socket: WebSocket) {
     let (mut last, mut standing, mut idle) = (None::<Arc<Message>>, None, 0);
-    while idle < if last.is_some() { IDLE_INTERVALS.1 } else { IDLE_INTERVALS.0 } {
+    while idle
+        < if last.is_some() {
+            IDLE_INTERVALS.1
+        } else {
+            IDLE_INTERVALS.0
+        }
+    {
         let mut reply = match tokio::time::timeout(NEWS_INTERVAL, socket.recv()).await {
-            Ok(Some(Ok(frame @ (ws::Message::Text(_) | ws::Message::Binary(_))))) if seat.spend(false) => {
+            Ok(Some(Ok(frame @ (ws::Message::Text(_) | ws::Message::Binary(_)))))
+                if seat.spend(false) =>
+            {
                 Some(match answer(&agent, frame.into_data()).await {
                     Ok((message, answer)) => {
                         (last, standing, idle) = (Some(Arc::new(message)), None, 0);
@@ -81,15 +105,25 @@ async fn converse(agent: Arc<Agent>, seat: Arc<Seat>, mut socket: WebSocket) {
             _ => return,
         };
         idle += 1;
-        if let Some(asked) = last.clone().filter(|_| reply.is_none() || standing.is_none()) {
+        if let Some(asked) = last
+            .clone()
+            .filter(|_| reply.is_none() || standing.is_none())
+        {
             let host = agent.host.clone();
-            let looked = blocking(move || host.news(&asked, &mut standing).map(|news| (news, standing))).await;
+            let looked = blocking(move || {
+                host.news(&asked, &mut standing)
+                    .map(|news| (news, standing))
+            })
+            .await;
             if let Ok((news, now)) = looked {
                 (reply, standing) = (reply.or(news), now);
             }
         }
         if let Some(reply) = reply
-            && socket.send(serde_json::to_string(&reply).unwrap_or_default().into()).await.is_err()
+            && socket
+                .send(serde_json::to_string(&reply).unwrap_or_default().into())
+                .await
+                .is_err()
         {
             return;
         }

@@ -14,7 +14,8 @@ pub(super) fn done() -> Result<Response> {
 pub(super) fn settings(call: Call) -> Result<Response> {
     let host = &call.agent.host;
     let (settings, used) = (host.settings()?, host.used_bytes()?);
-    let accepted = |client: &&Relationship| matches!(client.status, Standing::Active | Standing::Paused);
+    let accepted =
+        |client: &&Relationship| matches!(client.status, Standing::Active | Standing::Paused);
     json(object!({
         "enabled": settings.enabled,
         "max_total_storage_bytes": settings.max_total_storage_bytes,
@@ -44,10 +45,22 @@ pub(super) fn update_settings(call: Call) -> Result<Response> {
     let change: Change = call.body()?;
     call.agent.host.update_settings(|settings| {
         set(&mut settings.enabled, change.enabled);
-        set(&mut settings.max_total_storage_bytes, change.max_total_storage_bytes);
-        set(&mut settings.default_max_client_storage_bytes, change.default_max_client_storage_bytes);
-        set(&mut settings.default_max_snapshots, change.default_max_snapshots);
-        set(&mut settings.auto_accept_from_contacts, change.auto_accept_from_contacts);
+        set(
+            &mut settings.max_total_storage_bytes,
+            change.max_total_storage_bytes,
+        );
+        set(
+            &mut settings.default_max_client_storage_bytes,
+            change.default_max_client_storage_bytes,
+        );
+        set(
+            &mut settings.default_max_snapshots,
+            change.default_max_snapshots,
+        );
+        set(
+            &mut settings.auto_accept_from_contacts,
+            change.auto_accept_from_contacts,
+        );
         set(&mut settings.contacts, change.contacts);
         Ok(())
     })?;
@@ -55,7 +68,9 @@ pub(super) fn update_settings(call: Call) -> Result<Response> {
 }
 
 pub(super) fn clients(call: Call) -> Result<Response> {
-    json(object!({ "clients": call.agent.host.clients()?.iter().map(Relationship::summary).collect::<Vec<Value>>() }))
+    json(
+        object!({ "clients": call.agent.host.clients()?.iter().map(Relationship::summary).collect::<Vec<Value>>() }),
+    )
 }
 
 pub(super) fn client(call: Call) -> Result<Response> {
@@ -75,14 +90,19 @@ pub(super) fn update_client(call: Call) -> Result<Response> {
         None | Some(Standing::Active) => host.accept(&who, &terms)?,
         Some(_) => host.client(&who)?,
     };
-    if let Some(status) = status.filter(|status| *status != Standing::Active || client.status == Standing::Paused) {
+    if let Some(status) =
+        status.filter(|status| *status != Standing::Active || client.status == Standing::Paused)
+    {
         client = host.change_standing(&who, Party::Provider, status)?;
     }
     json(client.summary())
 }
 
 pub(super) fn remove_client(call: Call) -> Result<Response> {
-    call.agent.host.remove(&call.subject()?, call.query("delete_data")?.unwrap_or(false))?;
+    call.agent.host.remove(
+        &call.subject()?,
+        call.query("delete_data")?.unwrap_or(false),
+    )?;
     done()
 }
 
@@ -91,7 +111,10 @@ pub(super) fn snapshots(call: Call) -> Result<Response> {
 }
 
 pub(super) fn manifest(call: Call) -> Result<Response> {
-    Ok(call.account()?.manifest(call.param("date")?)?.into_response())
+    Ok(call
+        .account()?
+        .manifest(call.param("date")?)?
+        .into_response())
 }
 
 pub(super) fn progress(call: Call) -> Result<Response> {
@@ -112,12 +135,15 @@ pub(super) fn report_damage(call: Call) -> Result<Response> {
     struct Report {
         packs: Vec<PackId>,
     }
-    call.account()?.report_damage(&call.body::<Report>()?.packs)?;
+    call.account()?
+        .report_damage(&call.body::<Report>()?.packs)?;
     done()
 }
 
 pub(super) fn purge(call: Call) -> Result<Response> {
-    call.caller.iter().try_for_each(|caller| caller.require_addressed())?;
+    call.caller
+        .iter()
+        .try_for_each(|caller| caller.require_addressed())?;
     call.account()?.purge()?;
     done()
 }

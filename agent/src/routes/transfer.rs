@@ -23,17 +23,32 @@ const MAX_DRAINED_BYTES: usize = 64 << 20;
 
 async fn next_bytes(body: &mut BodyDataStream) -> Result<Option<Bytes>> {
     let broken = || Error::new(Code::InvalidInput, "the upload broke off");
-    tokio::time::timeout(SILENCE, body.next()).await.map_err(|_| broken())?.transpose().map_err(|_| broken())
+    tokio::time::timeout(SILENCE, body.next())
+        .await
+        .map_err(|_| broken())?
+        .transpose()
+        .map_err(|_| broken())
 }
 
-pub(super) async fn upload(State(agent): State<Arc<Agent>>, request: Request) -> Result<Response, Refusal> {
+pub(super) async fn upload(
+    State(agent): State<Arc<Agent>>,
+    request: Request,
+) -> Result<Response, Refusal> {
     let (parts, body) = request.into_parts();
-    let (mut call, len) = (Call::authenticate(agent, parts).await?, body.size_hint().exact());
+    let (mut call, len) = (
+        Call::authenticate(agent, parts).await?,
+        body.size_hint().exact(),
+    );
     let mut body = body.into_data_stream();
     let work = move || {
-        let received = call.authorize(Who::Client).and_then(|()| receive(&call, len, &mut body));
+        let received = call
+            .authorize(Who::Client)
+            .and_then(|()| receive(&call, len, &mut body));
         let mut drained = 0;
-        if received.as_ref().is_err_and(|error| !matches!(error.code(), Code::TooLarge | Code::InvalidInput)) {
+        if received
+            .as_ref()
+            .is_err_and(|error| !matches!(error.code(), Code::TooLarge | Code::InvalidInput))
+        {
             while drained < MAX_DRAINED_BYTES
                 && let Ok(Some(bytes)) = runtime().block_on(next_bytes(&mut body))
             {
@@ -64,7 +79,9 @@ fn receive(call: &Call, len: Option<u64>, body: &mut BodyDataStream) -> Result<(
         payload => payload.transpose()?,
     };
     let mut incoming = call.account()?.receive(call.param("date")?, what, len)?;
-    payload.into_iter().for_each(|hash| incoming.expect_sha256(hash));
+    payload
+        .into_iter()
+        .for_each(|hash| incoming.expect_sha256(hash));
     while let Some(bytes) = runtime().block_on(next_bytes(body))? {
         incoming.write(&bytes)?;
     }
@@ -90,27 +107,54 @@ pub(super) fn download(call: Call) -> Result<Response> {
     };
     let account = call.account()?;
     let size = account.size(&object)?;
-    let asked = call.headers.get(header::RANGE).and_then(|value| parse_range(value.to_str().ok()?, size));
+    let asked = call
+        .headers
+        .get(header::RANGE)
+        .and_then(|value| parse_range(value.to_str().ok()?, size));
     if asked.as_ref().is_some_and(Range::is_empty) {
-        let refusal = Refusal(Error::new(Code::InvalidInput, "the range lies beyond the end"));
-        return Ok((StatusCode::RANGE_NOT_SATISFIABLE, [(header::CONTENT_RANGE, format!("bytes */{size}"))], refusal)
+        let refusal = Refusal(Error::new(
+            Code::InvalidInput,
+            "the range lies beyond the end",
+        ));
+        return Ok((
+            StatusCode::RANGE_NOT_SATISFIABLE,
+            [(header::CONTENT_RANGE, format!("bytes */{size}"))],
+            refusal,
+        )
             .into_response());
     }
     let Range { start, end } = asked.clone().unwrap_or(0..size);
     let read = move |from: u64| account.read(&object, from..end.min(from + DOWNLOAD_STEP_BYTES));
     let first = read(start)?;
-    let rest = stream::iter((start..end).step_by(DOWNLOAD_STEP_BYTES as usize).skip(1)).then(move |from| {
-        let read = read.clone();
-        blocking(move || read(from))
-    });
+    let rest = stream::iter((start..end).step_by(DOWNLOAD_STEP_BYTES as usize).skip(1)).then(
+        move |from| {
+            let read = read.clone();
+            blocking(move || read(from))
+        },
+    );
     let headers = [
         (header::CONTENT_TYPE, "application/octet-stream".to_owned()),
         (header::CONTENT_LENGTH, (end - start).to_string()),
         (header::ACCEPT_RANGES, "bytes".to_owned()),
     ];
-    let part = asked.map(|_| [(header::CONTENT_RANGE, format!("bytes {start}-{}/{size}", end - 1))]);
-    let status = if part.is_some() { StatusCode::PARTIAL_CONTENT } else { StatusCode::OK };
-    Ok((status, headers, part, Body::from_stream(stream::iter([Ok(first)]).chain(rest))).into_response())
+    let part = asked.map(|_| {
+        [(
+            header::CONTENT_RANGE,
+            format!("bytes {start}-{}/{size}", end - 1),
+        )]
+    });
+    let status = if part.is_some() {
+        StatusCode::PARTIAL_CONTENT
+    } else {
+        StatusCode::OK
+    };
+    Ok((
+        status,
+        headers,
+        part,
+        Body::from_stream(stream::iter([Ok(first)]).chain(rest)),
+    )
+        .into_response())
 }
 
 #[cfg(test)]

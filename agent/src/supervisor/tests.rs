@@ -22,33 +22,54 @@ struct Laptop {
 
 impl Laptop {
     fn new() -> Self {
-        let (home, now) = (tempfile::tempdir().unwrap(), Arc::new(AtomicI64::new(START)));
+        let (home, now) = (
+            tempfile::tempdir().unwrap(),
+            Arc::new(AtomicI64::new(START)),
+        );
         let (at, read) = (|name| home.path().join(name), now.clone());
         let clock = Clock::new(move || Timestamp::from_second(read.load(Relaxed)).unwrap());
         let client = Client::new(&at("data"), &at("cache"), Identity::generate(), clock);
         fs::create_dir(at("src")).unwrap();
-        client.assign(&at("src"), &Target::Folder(at("disk"))).unwrap();
+        client
+            .assign(&at("src"), &Target::Folder(at("disk")))
+            .unwrap();
         client
             .update_folder(&at("src"), |folder| {
                 (folder.scheduled, folder.interval_seconds) = (true, Some(6 * HOUR as u64))
             })
             .unwrap();
-        client.update_settings(|settings| Ok(settings.notify_command.replace(String::new()))).unwrap();
-        let laptop = Self { agent: Self::boot(&client), home, now };
+        client
+            .update_settings(|settings| Ok(settings.notify_command.replace(String::new())))
+            .unwrap();
+        let laptop = Self {
+            agent: Self::boot(&client),
+            home,
+            now,
+        };
         laptop.edit();
         laptop.wake_at(0);
         laptop
     }
 
     fn boot(client: &Client) -> Arc<Agent> {
-        let agent =
-            Agent::new(client.clone(), Host::new(client.data_dir(), client.identity().clone(), client.clock().clone()));
+        let agent = Agent::new(
+            client.clone(),
+            Host::new(
+                client.data_dir(),
+                client.identity().clone(),
+                client.clock().clone(),
+            ),
+        );
         agent.supervisor.state.lock().schedules = true;
         agent
     }
 
     fn edit(&self) {
-        fs::write(self.home.path().join("src/file"), lookback_core::random_token()).unwrap();
+        fs::write(
+            self.home.path().join("src/file"),
+            lookback_core::random_token(),
+        )
+        .unwrap();
     }
 
     fn rename(&self, from: &str, to: &str) {
@@ -62,11 +83,18 @@ impl Laptop {
             self.agent.round();
             self.agent.runs.wait_until_idle(Duration::from_secs(120));
         }
-        Health::of(&self.agent.client, &self.agent.host).unwrap().jobs.remove(0)
+        Health::of(&self.agent.client, &self.agent.host)
+            .unwrap()
+            .jobs
+            .remove(0)
     }
 
     fn snapshots(&self) -> usize {
-        let archive = self.agent.client.archive(None, Reading::Bulk, &Monitor::default()).unwrap();
+        let archive = self
+            .agent
+            .client
+            .archive(None, Reading::Bulk, &Monitor::default())
+            .unwrap();
         archive.published(Manifests::None).unwrap().len()
     }
 }
@@ -81,9 +109,18 @@ fn a_run_is_due_after_its_interval_across_a_restart_and_an_unchanged_one_makes_n
     laptop.edit();
     laptop.agent = Laptop::boot(&laptop.agent.client);
     let early = laptop.wake_at(6 * HOUR - 1);
-    assert_eq!((early.last_success, early.last_drill, early.next_run), (at(0), at(0), at(6 * HOUR)));
-    assert_eq!((laptop.wake_at(6 * HOUR).last_success, laptop.snapshots()), (at(6 * HOUR), 2));
-    assert_eq!((laptop.wake_at(12 * HOUR).last_success, laptop.snapshots()), (at(12 * HOUR), 2));
+    assert_eq!(
+        (early.last_success, early.last_drill, early.next_run),
+        (at(0), at(0), at(6 * HOUR))
+    );
+    assert_eq!(
+        (laptop.wake_at(6 * HOUR).last_success, laptop.snapshots()),
+        (at(6 * HOUR), 2)
+    );
+    assert_eq!(
+        (laptop.wake_at(12 * HOUR).last_success, laptop.snapshots()),
+        (at(12 * HOUR), 2)
+    );
     assert_eq!(laptop.wake_at(8 * 24 * HOUR).last_drill, at(8 * 24 * HOUR));
 }
 
@@ -92,12 +129,17 @@ fn b1_waking_before_the_provider_is_there_retries_quietly_and_catches_up_once() 
     let laptop = Laptop::new();
     laptop.edit();
     laptop.rename("disk", "away");
-    let failures: Vec<u32> = [0, 4, 5, 14, 15].map(|seconds| laptop.wake_at(19 * HOUR + seconds).failures).into();
+    let failures: Vec<u32> = [0, 4, 5, 14, 15]
+        .map(|seconds| laptop.wake_at(19 * HOUR + seconds).failures)
+        .into();
     assert_eq!(failures, [1, 1, 2, 2, 3]);
     assert!(laptop.agent.alerts.kinds().is_empty());
     laptop.rename("away", "disk");
     let back = laptop.wake_at(19 * HOUR + 60);
-    assert_eq!((back.condition, back.next_run, laptop.snapshots()), (Condition::Ok, at(25 * HOUR + 60), 2));
+    assert_eq!(
+        (back.condition, back.next_run, laptop.snapshots()),
+        (Condition::Ok, at(25 * HOUR + 60), 2)
+    );
 }
 
 #[test]
@@ -109,7 +151,10 @@ fn b2_a_missing_folder_rotates_nothing_out_and_is_told_of_once_it_is_overdue() {
     }
     assert!(laptop.agent.alerts.kinds().is_empty());
     assert_eq!(laptop.wake_at(13 * HOUR).condition, Condition::Overdue);
-    assert_eq!((laptop.agent.alerts.kinds(), laptop.snapshots()), (vec!["overdue"], 1));
+    assert_eq!(
+        (laptop.agent.alerts.kinds(), laptop.snapshots()),
+        (vec!["overdue"], 1)
+    );
 }
 
 #[test]
@@ -119,7 +164,10 @@ fn b7_a_run_on_a_wrong_clock_does_not_stop_the_schedule() {
         assert_eq!(laptop.wake_at(wrong).last_success, at(wrong));
         laptop.edit();
         let right = laptop.wake_at(HOUR);
-        assert_eq!((right.condition, right.last_success, right.next_run), (Condition::Ok, at(HOUR), at(7 * HOUR)));
+        assert_eq!(
+            (right.condition, right.last_success, right.next_run),
+            (Condition::Ok, at(HOUR), at(7 * HOUR))
+        );
         assert_eq!(laptop.snapshots(), 2);
     }
 }
@@ -129,7 +177,12 @@ fn a_run_that_hangs_is_told_of_once_it_is_overdue() {
     let laptop = Laptop::new();
     let (agent, gate) = (&laptop.agent, laptop.home.path().join("gate"));
     let wait = format!("until [ -e '{}' ]; do sleep 0.05; done", gate.display());
-    agent.client.update_folder(&laptop.home.path().join("src"), |folder| folder.before_command = Some(wait)).unwrap();
+    agent
+        .client
+        .update_folder(&laptop.home.path().join("src"), |folder| {
+            folder.before_command = Some(wait)
+        })
+        .unwrap();
     let alerts = [6, 12, 13].map(|hour| {
         laptop.now.store(START + hour * HOUR, Relaxed);
         agent.round();
@@ -145,21 +198,36 @@ fn a_folder_that_no_agent_ever_takes_up_becomes_overdue() {
     let laptop = Laptop::new();
     let (client, at) = (&laptop.agent.client, |name| laptop.home.path().join(name));
     laptop.agent.supervisor.state.lock().schedules = false;
-    client.assign(&at("src"), &Target::Folder(at("second"))).unwrap();
+    client
+        .assign(&at("src"), &Target::Folder(at("second")))
+        .unwrap();
     for (hour, condition) in [(6, Condition::Waiting), (7, Condition::Overdue)] {
         laptop.wake_at(hour * HOUR);
-        assert_eq!(Health::of(client, &laptop.agent.host).unwrap().jobs[1].condition, condition);
+        assert_eq!(
+            Health::of(client, &laptop.agent.host).unwrap().jobs[1].condition,
+            condition
+        );
     }
 }
 
 #[test]
 fn a_provider_that_has_lost_snapshots_is_told_of_although_the_next_backup_works() {
     let laptop = Laptop::new();
-    let (lost, client) = (laptop.wake_at(0).last_snapshot.unwrap(), &laptop.agent.client);
-    let shelf = laptop.home.path().join("disk/backups").join(client.identity().callsign().to_string());
+    let (lost, client) = (
+        laptop.wake_at(0).last_snapshot.unwrap(),
+        &laptop.agent.client,
+    );
+    let shelf = laptop
+        .home
+        .path()
+        .join("disk/backups")
+        .join(client.identity().callsign().to_string());
     fs::remove_dir_all(shelf.join(lost.to_string())).unwrap();
     let job = laptop.wake_at(6 * HOUR);
-    assert_eq!((job.condition, job.lost_snapshot, laptop.snapshots()), (Condition::Damaged, Some(lost), 1));
+    assert_eq!(
+        (job.condition, job.lost_snapshot, laptop.snapshots()),
+        (Condition::Damaged, Some(lost), 1)
+    );
     assert_eq!(laptop.agent.alerts.kinds(), ["damage"]);
     assert_eq!(laptop.wake_at(12 * HOUR).condition, Condition::Ok);
 }

@@ -29,13 +29,23 @@ pub(crate) struct Mirrors {
 impl Mirrors {
     /// `patience` is for what no other provider has. The link itself gives up early, so that they get their turn.
     pub(crate) fn new(connect: Connect, patience: Duration) -> Self {
-        Self { connect: Some(connect), patience, known: Mutex::default() }
+        Self {
+            connect: Some(connect),
+            patience,
+            known: Mutex::default(),
+        }
     }
 
     /// Gives `outcome`; but while that says that the provider is away, tries `again` until patience runs out.
-    pub(crate) fn outlast<T>(&self, mut outcome: Result<T>, again: impl Fn() -> Result<T>) -> Result<T> {
+    pub(crate) fn outlast<T>(
+        &self,
+        mut outcome: Result<T>,
+        again: impl Fn() -> Result<T>,
+    ) -> Result<T> {
         let since = Instant::now();
-        while outcome.as_ref().is_err_and(|error| error.code() == Code::ProviderOffline)
+        while outcome
+            .as_ref()
+            .is_err_and(|error| error.code() == Code::ProviderOffline)
             && since.elapsed() < self.patience
         {
             std::thread::sleep(Duration::from_millis(200));
@@ -47,7 +57,12 @@ impl Mirrors {
     fn known(&self, no_older_than: Duration) -> Option<Known> {
         let (connect, mut known) = (self.connect.as_ref()?, self.known.lock());
         known.take_if(|(since, _)| since.elapsed() > no_older_than);
-        let listed = |archive: Archive| archive.published(Manifests::Newest).ok().map(|list| (archive, list));
+        let listed = |archive: Archive| {
+            archive
+                .published(Manifests::Newest)
+                .ok()
+                .map(|list| (archive, list))
+        };
         let fetch = || {
             let all = connect().into_iter().filter_map(listed).collect();
             (Instant::now(), all)
@@ -58,18 +73,35 @@ impl Mirrors {
     /// The same path with the same content, in the snapshot of the same source that is nearest in time.
     pub(crate) fn same_file(&self, about: &About, node: &Node, access: Access) -> Option<OpenFile> {
         let search = |(archive, list): &(Archive, Vec<Listed>)| {
-            let mut nearest: Vec<&Listed> = list.iter().filter(|listed| listed.source == about.source).collect();
+            let mut nearest: Vec<&Listed> = list
+                .iter()
+                .filter(|listed| listed.source == about.source)
+                .collect();
             nearest.sort_by_key(|listed| {
-                listed.completed_at.map(|at| at.as_second().abs_diff(about.completed_at.as_second()))
+                listed
+                    .completed_at
+                    .map(|at| at.as_second().abs_diff(about.completed_at.as_second()))
             });
-            nearest.into_iter().take(MAX_SNAPSHOTS_TRIED).find_map(|listed| {
-                let snapshot = archive.open(listed).ok()?;
-                let twin = snapshot.lookup(&node.path()).ok()?.filter(|twin| twin.same_content(node))?;
-                Some(snapshot.open(twin.detached(), access))
-            })
+            nearest
+                .into_iter()
+                .take(MAX_SNAPSHOTS_TRIED)
+                .find_map(|listed| {
+                    let snapshot = archive.open(listed).ok()?;
+                    let twin = snapshot
+                        .lookup(&node.path())
+                        .ok()?
+                        .filter(|twin| twin.same_content(node))?;
+                    Some(snapshot.open(twin.detached(), access))
+                })
         };
         let first = self.known(Duration::MAX)?;
-        let newer = || self.known(FRESH).filter(|newer| !Arc::ptr_eq(newer, &first));
-        first.iter().find_map(search).or_else(|| newer()?.iter().find_map(search))
+        let newer = || {
+            self.known(FRESH)
+                .filter(|newer| !Arc::ptr_eq(newer, &first))
+        };
+        first
+            .iter()
+            .find_map(search)
+            .or_else(|| newer()?.iter().find_map(search))
     }
 }

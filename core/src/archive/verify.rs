@@ -5,7 +5,9 @@ use std::collections::HashMap;
 use parking_lot::Mutex;
 
 use super::Archive;
-use crate::{Access, Counter, Entry, Error, Listed, Node, Result, Snapshot, SnapshotId, crypto, parallel};
+use crate::{
+    Access, Counter, Entry, Error, Listed, Node, Result, Snapshot, SnapshotId, crypto, parallel,
+};
 
 const BATCH_BYTES: u64 = 4 << 20;
 
@@ -23,9 +25,15 @@ fn storage_key(entry: &Entry) -> Option<[u8; 16]> {
     let mut hash = blake3::Hasher::new();
     hash.update(&entry.sha1);
     for pointer in entry.extents.iter().filter_map(|extent| extent.pointer()) {
-        hash.update(&pointer.frame.pack.name.0).update(&pointer.frame.offset.to_le_bytes()).update(&pointer.id);
+        hash.update(&pointer.frame.pack.name.0)
+            .update(&pointer.frame.offset.to_le_bytes())
+            .update(&pointer.id);
     }
-    entry.extents.iter().any(|extent| extent.pointer().is_some()).then(|| hash.finalize().as_bytes().as_chunks().0[0])
+    entry
+        .extents
+        .iter()
+        .any(|extent| extent.pointer().is_some())
+        .then(|| hash.finalize().as_bytes().as_chunks().0[0])
 }
 
 impl Archive {
@@ -34,14 +42,20 @@ impl Archive {
     pub fn verify(&self, list: &[Listed], share: f64) -> Result<Verified> {
         let (verdicts, mut verified) = (Mutex::default(), Verified::default());
         let salt = crypto::random();
-        self.monitor.expect(0, list.first().map_or(0, |listed| (listed.total_bytes as f64 * share) as u64));
+        self.monitor.expect(
+            0,
+            list.first()
+                .map_or(0, |listed| (listed.total_bytes as f64 * share) as u64),
+        );
         for listed in list {
             let (id, before) = (listed.snapshot_id, self.monitor.get(Counter::Problems));
-            let checked = self
-                .open(listed)
-                .and_then(|snapshot| self.verify_files(&snapshot, share, &salt, &verdicts, &mut verified));
+            let checked = self.open(listed).and_then(|snapshot| {
+                self.verify_files(&snapshot, share, &salt, &verdicts, &mut verified)
+            });
             match checked {
-                Err(error) if error.is_damage() => self.monitor.report(id.to_string().as_bytes(), error),
+                Err(error) if error.is_damage() => {
+                    self.monitor.report(id.to_string().as_bytes(), error)
+                }
                 other => other?,
             }
             if self.monitor.get(Counter::Problems) > before {
@@ -49,10 +63,16 @@ impl Archive {
             }
         }
         let damaged = self.pages.damaged_packs();
-        if let Some(provider) = self.extras.provider.as_ref().filter(|_| !damaged.is_empty())
+        if let Some(provider) = self
+            .extras
+            .provider
+            .as_ref()
+            .filter(|_| !damaged.is_empty())
             && let Err(error) = provider.report_damage(&damaged)
         {
-            tracing::warn!("the provider could not be told of the damage, so the next backup may not heal it: {error}");
+            tracing::warn!(
+                "the provider could not be told of the damage, so the next backup may not heal it: {error}"
+            );
         }
         Ok(verified)
     }
@@ -66,15 +86,27 @@ impl Archive {
         verified: &mut Verified,
     ) -> Result<()> {
         let id = snapshot.about().id.to_string();
-        let report = |path: &[u8], error| self.monitor.report(&crate::join(id.as_bytes(), path), error);
+        let report = |path: &[u8], error| {
+            self.monitor
+                .report(&crate::join(id.as_bytes(), path), error)
+        };
         let mut none_yet = true;
         let mut sampled = |node: &Node| {
             // Files that share a frame are drawn together, since they are downloaded together.
-            let place = node.extents.iter().find_map(|extent| extent.pointer()).map(|pointer| pointer.frame.place());
-            let lot = place.map_or_else(|| node.path(), |(pack, offset)| [&pack.0[..], &offset.to_le_bytes()].concat());
-            let draw = u32::from_le_bytes(blake3::keyed_hash(salt, &lot).as_bytes().as_chunks().0[0]);
+            let place = node
+                .extents
+                .iter()
+                .find_map(|extent| extent.pointer())
+                .map(|pointer| pointer.frame.place());
+            let lot = place.map_or_else(
+                || node.path(),
+                |(pack, offset)| [&pack.0[..], &offset.to_le_bytes()].concat(),
+            );
+            let draw =
+                u32::from_le_bytes(blake3::keyed_hash(salt, &lot).as_bytes().as_chunks().0[0]);
             // A sample is never empty: a check of nothing could not fail.
-            f64::from(draw) <= share * f64::from(u32::MAX) || (node.size > 0 && std::mem::take(&mut none_yet))
+            f64::from(draw) <= share * f64::from(u32::MAX)
+                || (node.size > 0 && std::mem::take(&mut none_yet))
         };
         let files = snapshot.entries_from(0).filter_map(|node| match node {
             Ok(node) => (node.is_file() && (share >= 1.0 || sampled(&node))).then_some(Ok(node)),
@@ -86,27 +118,45 @@ impl Archive {
         });
         let check = |batch: Vec<Node>| {
             let verdict = |node: &Node| verdicts.lock().get(&storage_key(node)?).cloned();
-            snapshot.prefetch(&batch.iter().filter(|node| verdict(node).is_none()).cloned().collect::<Vec<_>>());
+            snapshot.prefetch(
+                &batch
+                    .iter()
+                    .filter(|node| verdict(node).is_none())
+                    .cloned()
+                    .collect::<Vec<_>>(),
+            );
             let mut bytes_read = 0;
             for node in &batch {
                 self.monitor.check_cancelled()?;
                 let failure = match verdict(node) {
                     Some(earlier) => earlier,
                     None => {
-                        let read = snapshot.open(node.clone(), Access::Whole).read_all(|bytes| {
-                            self.monitor.advance(0, bytes.len() as u64);
-                            bytes_read += bytes.len() as u64;
-                            self.monitor.check_cancelled()
-                        });
+                        let read = snapshot
+                            .open(node.clone(), Access::Whole)
+                            .read_all(|bytes| {
+                                self.monitor.advance(0, bytes.len() as u64);
+                                bytes_read += bytes.len() as u64;
+                                self.monitor.check_cancelled()
+                            });
                         let failure = read
                             .err()
-                            .map(|error| if error.is_damage() { Ok(error) } else { Err(error) })
+                            .map(|error| {
+                                if error.is_damage() {
+                                    Ok(error)
+                                } else {
+                                    Err(error)
+                                }
+                            })
                             .transpose()?;
-                        verdicts.lock().extend(storage_key(node).map(|key| (key, failure.clone())));
+                        verdicts
+                            .lock()
+                            .extend(storage_key(node).map(|key| (key, failure.clone())));
                         failure
                     }
                 };
-                failure.into_iter().for_each(|error| report(&node.path(), error));
+                failure
+                    .into_iter()
+                    .for_each(|error| report(&node.path(), error));
             }
             self.monitor.advance(batch.len() as u64, 0);
             Ok((batch.len() as u64, bytes_read))

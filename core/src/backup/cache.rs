@@ -50,7 +50,8 @@ impl Trailer {
     /// Counts a chunk's share of its frame.
     pub(super) fn count(&mut self, pointer: &Pointer) {
         let frame = &pointer.frame;
-        let share = u64::from(pointer.len) * u64::from(frame.sealed_len) / u64::from(frame.plain_len.max(1));
+        let share = u64::from(pointer.len) * u64::from(frame.sealed_len)
+            / u64::from(frame.plain_len.max(1));
         *self.live_bytes.entry(frame.pack.name).or_default() += share + 1;
     }
 
@@ -59,7 +60,9 @@ impl Trailer {
     }
 
     fn is_of(&self, manifest: &Manifest) -> bool {
-        manifest.root().is_ok_and(|root| self.root == [root.pointer.id, root.pointer.frame.pack.name.0])
+        manifest
+            .root()
+            .is_ok_and(|root| self.root == [root.pointer.id, root.pointer.frame.pack.name.0])
     }
 
     fn encode(&self) -> Vec<u8> {
@@ -84,7 +87,12 @@ impl Trailer {
             live_bytes.insert(pack, input.number()?);
             born.insert(pack, input.number()?);
         }
-        Ok(Self { root, live_bytes, born, pages: input.rest(Decoder::pointer)? })
+        Ok(Self {
+            root,
+            live_bytes,
+            born,
+            pages: input.rest(Decoder::pointer)?,
+        })
     }
 }
 
@@ -138,8 +146,12 @@ impl<'a> Cache<'a> {
                 let _ = fs::remove_file(entry.path());
             }
         }
-        let journal =
-            File::options().read(true).write(true).create(true).truncate(false).open(cache.folder.join(JOURNAL));
+        let journal = File::options()
+            .read(true)
+            .write(true)
+            .create(true)
+            .truncate(false)
+            .open(cache.folder.join(JOURNAL));
         cache.journal = journal.ok().map(|file| cache.blocks(file));
         cache.read_journal(|_| Ok(()))?;
 
@@ -150,33 +162,64 @@ impl<'a> Cache<'a> {
             (None, Some(listed)) => cache.rebuild(archive, listed)?,
             // Another device has rewritten the snapshot, and only its index knows where the chunks are now.
             (Some((spool, trailer)), Some(listed))
-                if cache.lacks_packs_of(&trailer) && manifest.as_ref().is_some_and(|newest| !trailer.is_of(newest)) =>
+                if cache.lacks_packs_of(&trailer)
+                    && manifest
+                        .as_ref()
+                        .is_some_and(|newest| !trailer.is_of(newest)) =>
             {
-                let rebuilt = cache.rebuild(archive, listed)?.filter(|(_, whole, _)| !whole.pages.is_empty());
+                let rebuilt = cache
+                    .rebuild(archive, listed)?
+                    .filter(|(_, whole, _)| !whole.pages.is_empty());
                 rebuilt.or(Some((spool, trailer, true)))
             }
             (loaded, _) => loaded.map(|(spool, trailer)| (spool, trailer, true)),
         };
-        let Some((spool, trailer, from_disk)) = loaded else { return Ok(cache) };
+        let Some((spool, trailer, from_disk)) = loaded else {
+            return Ok(cache);
+        };
         if job.may_rewrite {
-            let age = |pack: &PackId| sequence.saturating_sub(trailer.born.get(pack).copied().unwrap_or(sequence));
-            let usage = |(name, live_bytes): (&PackId, &u64)| {
-                Some(Usage { name: *name, size: *cache.stored.get(name)?, live_bytes: *live_bytes, age: age(name) })
+            let age = |pack: &PackId| {
+                sequence.saturating_sub(trailer.born.get(pack).copied().unwrap_or(sequence))
             };
-            let kept = packed().filter(|listed| listed.source == Some(job.source)).count();
-            cache.retired = thinning::choose(trailer.live_bytes.iter().filter_map(usage).collect(), kept as u64);
+            let usage = |(name, live_bytes): (&PackId, &u64)| {
+                Some(Usage {
+                    name: *name,
+                    size: *cache.stored.get(name)?,
+                    live_bytes: *live_bytes,
+                    age: age(name),
+                })
+            };
+            let kept = packed()
+                .filter(|listed| listed.source == Some(job.source))
+                .count();
+            cache.retired = thinning::choose(
+                trailer.live_bytes.iter().filter_map(usage).collect(),
+                kept as u64,
+            );
         }
         cache.born.clone_from(&trailer.born);
         let whole = !cache.lacks_packs_of(&trailer);
-        let same = |manifest: &Manifest| manifest.about.status == crate::Status::Complete && trailer.is_of(manifest);
+        let same = |manifest: &Manifest| {
+            manifest.about.status == crate::Status::Complete && trailer.is_of(manifest)
+        };
         if !whole && manifest.as_ref().is_some_and(same) {
             tracing::warn!(
                 "the provider has lost or damaged some data; what this folder still has of it is sent again"
             );
         }
-        cache.describes = manifest.filter(|manifest| whole && same(manifest)).map(|manifest| manifest.about);
-        cache.pages = trailer.pages.into_iter().filter(|page| cache.is_reusable(page)).collect();
-        *(if from_disk || own.is_some() { &mut cache.previous } else { &mut cache.borrowed }) = Some(spool);
+        cache.describes = manifest
+            .filter(|manifest| whole && same(manifest))
+            .map(|manifest| manifest.about);
+        cache.pages = trailer
+            .pages
+            .into_iter()
+            .filter(|page| cache.is_reusable(page))
+            .collect();
+        *(if from_disk || own.is_some() {
+            &mut cache.previous
+        } else {
+            &mut cache.borrowed
+        }) = Some(spool);
         Ok(cache)
     }
 
@@ -203,19 +246,31 @@ impl<'a> Cache<'a> {
     }
 
     fn load(&self) -> Option<(Spool, Trailer)> {
-        let (spool, trailer) = Spool::reopen(self.blocks(File::open(self.folder.join(FILES)).ok()?)).ok()?;
+        let (spool, trailer) =
+            Spool::reopen(self.blocks(File::open(self.folder.join(FILES)).ok()?)).ok()?;
         Some((spool, Trailer::decode(&trailer).ok()?))
     }
 
     /// Reads a snapshot's index in place of a lost cache. With no stamps every file is read again, but not sent again.
-    fn rebuild(&self, archive: &Archive, listed: &Listed) -> Result<Option<(Spool, Trailer, bool)>> {
+    fn rebuild(
+        &self,
+        archive: &Archive,
+        listed: &Listed,
+    ) -> Result<Option<(Spool, Trailer, bool)>> {
         let (mut writer, mut trailer) = (self.scratch()?, Trailer::default());
         let mut copy = || {
-            let (snapshot, root) = (archive.open(listed)?, archive.packed_manifest(listed)?.root()?);
+            let (snapshot, root) = (
+                archive.open(listed)?,
+                archive.packed_manifest(listed)?.root()?,
+            );
             for node in snapshot.entries_from(0) {
                 let mut entry = Entry::clone(&*node?);
                 entry.extents = snapshot.unfolded(&entry)?;
-                entry.extents.iter().filter_map(|extent| extent.pointer()).for_each(|pointer| trailer.count(pointer));
+                entry
+                    .extents
+                    .iter()
+                    .filter_map(|extent| extent.pointer())
+                    .for_each(|pointer| trailer.count(pointer));
                 writer.push(State::Ready, &entry, Stamp::default())?;
             }
             trailer.set_root(&root.pointer);
@@ -224,7 +279,9 @@ impl<'a> Cache<'a> {
                 trailer.pages.push(page.clone());
                 true
             };
-            archive.pages.visit(&root.pointer, root.entries, &mut note, &mut |_| Ok(()))
+            archive
+                .pages
+                .visit(&root.pointer, root.entries, &mut note, &mut |_| Ok(()))
         };
         match copy() {
             // What could be read still saves uploads; but no page of a damaged index is built on.
@@ -236,13 +293,18 @@ impl<'a> Cache<'a> {
     }
 
     fn lacks_packs_of(&self, trailer: &Trailer) -> bool {
-        trailer.live_bytes.keys().any(|pack| !self.stored.contains_key(pack))
+        trailer
+            .live_bytes
+            .keys()
+            .any(|pack| !self.stored.contains_key(pack))
             || !trailer.pages.iter().all(|page| self.is_stored(page))
     }
 
     /// An interrupted copy of a store, or a repair of its disk, leaves packs that are cut short.
     pub(super) fn is_stored(&self, pointer: &Pointer) -> bool {
-        self.stored.get(&pointer.frame.pack.name).is_some_and(|size| *size >= pointer.frame.end())
+        self.stored
+            .get(&pointer.frame.pack.name)
+            .is_some_and(|size| *size >= pointer.frame.end())
     }
 
     pub(super) fn is_reusable(&self, pointer: &Pointer) -> bool {
@@ -251,10 +313,15 @@ impl<'a> Cache<'a> {
 
     /// Gives each chunk in the journal to `take`. The journal ends where it stops making sense.
     pub(super) fn read_journal(&self, mut take: impl FnMut(&Pointer) -> Result<()>) -> Result<()> {
-        let Some(journal) = &self.journal else { return Ok(()) };
+        let Some(journal) = &self.journal else {
+            return Ok(());
+        };
         let mut end = self.journal_end.lock();
         *end = 0;
-        while let Ok(pointers) = journal.read(&mut end).and_then(|block| Decoder::new(&block)?.rest(Decoder::pointer)) {
+        while let Ok(pointers) = journal
+            .read(&mut end)
+            .and_then(|block| Decoder::new(&block)?.rest(Decoder::pointer))
+        {
             pointers.iter().try_for_each(&mut take)?;
         }
         Ok(())
@@ -264,13 +331,17 @@ impl<'a> Cache<'a> {
     pub(super) fn note_uploaded(&self, pointers: impl Iterator<Item = Pointer>) {
         let mut encoder = Encoder::default();
         pointers.for_each(|pointer| encoder.pointer(&pointer));
-        let _ = self.journal.as_ref().map(|journal| journal.write(&mut self.journal_end.lock(), &encoder.finish()));
+        let _ = self
+            .journal
+            .as_ref()
+            .map(|journal| journal.write(&mut self.journal_end.lock(), &encoder.finish()));
     }
 
     pub(super) fn start_next(&self) -> Result<(NamedTempFile, SpoolWriter)> {
         self.create_folder()?;
         let file = NamedTempFile::new_in(&self.folder).at("write to", &self.folder)?;
-        let writer = SpoolWriter::new(self.blocks(file.as_file().try_clone().at("write to", &self.folder)?));
+        let writer =
+            SpoolWriter::new(self.blocks(file.as_file().try_clone().at("write to", &self.folder)?));
         Ok((file, writer))
     }
 
@@ -278,7 +349,9 @@ impl<'a> Cache<'a> {
     pub(super) fn replace(&self, file: NamedTempFile, spool: &Spool, trailer: &mut Trailer) {
         let born = |pack: &PackId| (*pack, self.born.get(pack).copied().unwrap_or(self.sequence));
         trailer.born = trailer.live_bytes.keys().map(born).collect();
-        if spool.append_trailer(&trailer.encode()).is_ok() && file.persist(self.folder.join(FILES)).is_ok() {
+        if spool.append_trailer(&trailer.encode()).is_ok()
+            && file.persist(self.folder.join(FILES)).is_ok()
+        {
             let _ = fs::remove_file(self.folder.join(JOURNAL));
         }
     }

@@ -23,13 +23,18 @@ pub(super) struct Index {
 
 /// What goes into the snapshot for a file that had to be read.
 fn settle(placeholder: Record, mut outcome: Option<Record>, shipper: &Shipper) -> Option<Record> {
-    let stored = outcome.as_mut().is_some_and(|read| read.state == State::Ready && shipper.resolve(&mut read.entry));
+    let stored = outcome
+        .as_mut()
+        .is_some_and(|read| read.state == State::Ready && shipper.resolve(&mut read.entry));
     match outcome {
         Some(read) if stored => Some(read),
         _ if placeholder.state == State::New => None,
         _ => Some(Record {
             state: State::Ready,
-            entry: Entry { stale: true, ..placeholder.entry },
+            entry: Entry {
+                stale: true,
+                ..placeholder.entry
+            },
             stamp: Stamp::default(),
         }),
     }
@@ -44,17 +49,27 @@ pub(super) fn write(
     shipper: &Shipper,
     about: &mut About,
 ) -> Result<Index> {
-    let mut stored = cache.pages.iter().map(|page| (page.id, page.clone())).collect();
+    let mut stored = cache
+        .pages
+        .iter()
+        .map(|page| (page.id, page.clone()))
+        .collect();
     let upload = |pack: &_| shipper.ship(pack, Class::Index);
     let mut index = IndexWriter::new(&job.identity.keyring, &mut stored, &upload);
-    let ((file, mut next_cache), mut trailer, mut outcomes) = (cache.start_next()?, Trailer::default(), read.records());
+    let ((file, mut next_cache), mut trailer, mut outcomes) =
+        (cache.start_next()?, Trailer::default(), read.records());
     let mut stale_files = 0;
     for record in scan.entries.records() {
         let record = match record? {
             ready if ready.state == State::Ready => Some(ready),
             placeholder => settle(placeholder, outcomes.next().transpose()?, shipper),
         };
-        let Some(Record { mut entry, stamp, .. }) = record else { continue };
+        let Some(Record {
+            mut entry, stamp, ..
+        }) = record
+        else {
+            continue;
+        };
         if !entry.is_folder() {
             // Names outside the folder do not count: the snapshot has only these.
             entry.links = scan.links.get(&entry.link_group).copied().unwrap_or(1);
@@ -64,7 +79,11 @@ pub(super) fn write(
         } else if entry.name.is_empty() {
             about.root_access = (entry.mode, entry.uid, entry.gid);
         }
-        entry.extents.iter().filter_map(|extent| extent.pointer()).for_each(|pointer| trailer.count(pointer));
+        entry
+            .extents
+            .iter()
+            .filter_map(|extent| extent.pointer())
+            .for_each(|pointer| trailer.count(pointer));
         next_cache.push(State::Ready, &entry, stamp)?;
         index.add(entry)?;
     }
@@ -76,5 +95,9 @@ pub(super) fn write(
     cache.replace(file, &next_cache.finish()?, &mut trailer);
     let mut packs: Vec<PackId> = trailer.live_bytes.into_keys().collect();
     packs.sort();
-    Ok(Index { root, packs, stale_files })
+    Ok(Index {
+        root,
+        packs,
+        stale_files,
+    })
 }

@@ -37,16 +37,37 @@ impl Known {
             packs: Vec::new(),
             pack_numbers: HashMap::new(),
         };
-        let mut add = |pointer: &Pointer| if cache.is_reusable(pointer) { known.insert(pointer) } else { Ok(()) };
-        for record in cache.previous.iter().chain(&cache.borrowed).flat_map(spool::Spool::records) {
-            record?.entry.extents.iter().filter_map(|extent| extent.pointer()).try_for_each(&mut add)?;
+        let mut add = |pointer: &Pointer| {
+            if cache.is_reusable(pointer) {
+                known.insert(pointer)
+            } else {
+                Ok(())
+            }
+        };
+        for record in cache
+            .previous
+            .iter()
+            .chain(&cache.borrowed)
+            .flat_map(spool::Spool::records)
+        {
+            record?
+                .entry
+                .extents
+                .iter()
+                .filter_map(|extent| extent.pointer())
+                .try_for_each(&mut add)?;
         }
         cache.read_journal(add)?;
         Ok(known)
     }
 
     pub(super) fn insert(&mut self, pointer: &Pointer) -> Result<()> {
-        let Frame { pack, offset, sealed_len, plain_len } = &pointer.frame;
+        let Frame {
+            pack,
+            offset,
+            sealed_len,
+            plain_len,
+        } = &pointer.frame;
         let number = match self.packs.last() {
             Some(last) if last.name == pack.name => self.packs.len() as u32 - 1,
             _ => *self.pack_numbers.entry(pack.name).or_insert_with(|| {
@@ -54,14 +75,26 @@ impl Known {
                 self.packs.len() as u32 - 1
             }),
         };
-        self.rows_by_tag.insert(tag(&pointer.id), self.rows_in_file + (self.buffer.len() / ROW_BYTES) as u32);
+        self.rows_by_tag.insert(
+            tag(&pointer.id),
+            self.rows_in_file + (self.buffer.len() / ROW_BYTES) as u32,
+        );
         self.buffer.extend(pointer.id);
-        for field in [number, *offset, *sealed_len, *plain_len, pointer.start, pointer.len] {
+        for field in [
+            number,
+            *offset,
+            *sealed_len,
+            *plain_len,
+            pointer.start,
+            pointer.len,
+        ] {
             self.buffer.extend(field.to_le_bytes());
         }
         if self.buffer.len() == BUFFER_ROWS * ROW_BYTES {
             let end = u64::from(self.rows_in_file) * ROW_BYTES as u64;
-            self.file.write_all_at(&self.buffer, end).at("write to", "the cache folder")?;
+            self.file
+                .write_all_at(&self.buffer, end)
+                .at("write to", "the cache folder")?;
             self.rows_in_file += BUFFER_ROWS as u32;
             self.buffer.clear();
         }
@@ -69,17 +102,34 @@ impl Known {
     }
 
     pub(super) fn get(&self, id: &[u8; 32]) -> Result<Option<Pointer>> {
-        let Some(&number) = self.rows_by_tag.get(&tag(id)) else { return Ok(None) };
+        let Some(&number) = self.rows_by_tag.get(&tag(id)) else {
+            return Ok(None);
+        };
         let mut row = [0; ROW_BYTES];
         match number.checked_sub(self.rows_in_file) {
             Some(index) => row = self.buffer.as_chunks().0[index as usize],
-            None => {
-                self.file.read_exact_at(&mut row, u64::from(number) * ROW_BYTES as u64).map_err(|_| spool::damaged())?
-            }
+            None => self
+                .file
+                .read_exact_at(&mut row, u64::from(number) * ROW_BYTES as u64)
+                .map_err(|_| spool::damaged())?,
         }
         let field = |index: usize| u32::from_le_bytes(row[32..].as_chunks().0[index]);
-        let pack = self.packs.get(field(0) as usize).ok_or_else(spool::damaged)?.clone();
-        let frame = Frame { pack, offset: field(1), sealed_len: field(2), plain_len: field(3) };
-        Ok((row[..32] == *id).then_some(Pointer { frame, start: field(4), len: field(5), id: *id }))
+        let pack = self
+            .packs
+            .get(field(0) as usize)
+            .ok_or_else(spool::damaged)?
+            .clone();
+        let frame = Frame {
+            pack,
+            offset: field(1),
+            sealed_len: field(2),
+            plain_len: field(3),
+        };
+        Ok((row[..32] == *id).then_some(Pointer {
+            frame,
+            start: field(4),
+            len: field(5),
+            id: *id,
+        }))
     }
 }

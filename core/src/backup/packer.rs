@@ -35,8 +35,12 @@ const SMALL_PACK_BYTES: u64 = 1 << 20;
 /// About what an entry takes in the index.
 const INDEX_BYTES_PER_FILE: u64 = 110;
 
-static STAND_IN: LazyLock<Arc<PackRef>> =
-    LazyLock::new(|| Arc::new(PackRef { name: PackId([0; 32]), ephemeral: [0; 33] }));
+static STAND_IN: LazyLock<Arc<PackRef>> = LazyLock::new(|| {
+    Arc::new(PackRef {
+        name: PackId([0; 32]),
+        ephemeral: [0; 33],
+    })
+});
 
 /// Where a chunk lies in its frame: identity, start and length.
 pub(super) type Slice = ([u8; 32], u32, u32);
@@ -50,7 +54,12 @@ pub(super) struct Draft {
 
 pub(super) fn provisional(number: u32, (id, start, len): Slice) -> Pointer {
     Pointer {
-        frame: Frame { pack: STAND_IN.clone(), offset: number, sealed_len: 0, plain_len: start + len },
+        frame: Frame {
+            pack: STAND_IN.clone(),
+            offset: number,
+            sealed_len: 0,
+            plain_len: start + len,
+        },
         start,
         len,
         id,
@@ -79,10 +88,11 @@ pub(super) struct Shipper<'a> {
 impl<'a> Shipper<'a> {
     pub(super) fn new(job: &'a Job, cache: &'a Cache, begun: &Begun, scan: &Scan) -> Self {
         let available = begun.available_bytes.unwrap_or(u64::MAX);
-        let budget_bytes = match (scan.files_to_read * INDEX_BYTES_PER_FILE).checked_sub(begun.headroom_bytes) {
-            Some(excess) => available.saturating_sub(excess).max(available / 3),
-            None => u64::MAX,
-        };
+        let budget_bytes =
+            match (scan.files_to_read * INDEX_BYTES_PER_FILE).checked_sub(begun.headroom_bytes) {
+                Some(excess) => available.saturating_sub(excess).max(available / 3),
+                None => u64::MAX,
+            };
         Self {
             job,
             cache,
@@ -106,7 +116,10 @@ impl<'a> Shipper<'a> {
     }
 
     pub(super) fn out_of_room(&self) -> Option<Error> {
-        self.failure.lock().clone().filter(|error| error.code() == Code::QuotaExceeded)
+        self.failure
+            .lock()
+            .clone()
+            .filter(|error| error.code() == Code::QuotaExceeded)
     }
 
     /// Fails once there is no point in reading on.
@@ -117,21 +130,31 @@ impl<'a> Shipper<'a> {
 
     fn fail(&self, error: Error) {
         let mut failure = self.failure.lock();
-        if failure.as_ref().is_none_or(|earlier| earlier.code() == Code::QuotaExceeded) {
+        if failure
+            .as_ref()
+            .is_none_or(|earlier| earlier.code() == Code::QuotaExceeded)
+        {
             *failure = Some(error);
         }
     }
 
     pub(super) fn ship(&self, pack: &SealedPack, class: Class) -> Result<()> {
         self.job.monitor.check_cancelled()?;
-        self.job.provider.put_pack(self.upload, pack.name, class, pack.bytes.clone())?;
-        self.job.monitor.add(Counter::UploadedBytes, pack.bytes.len() as u64);
+        self.job
+            .provider
+            .put_pack(self.upload, pack.name, class, pack.bytes.clone())?;
+        self.job
+            .monitor
+            .add(Counter::UploadedBytes, pack.bytes.len() as u64);
         Ok(())
     }
 
     /// Runs `produce`, and stores all that it sends. Frames that are sent together stay together, so that one
     /// request reads them back. Running out of room is no error here: see [`out_of_room`](Self::out_of_room).
-    pub(super) fn run(&self, produce: impl FnOnce(&Sender<Vec<Draft>>) -> Result<()>) -> Result<()> {
+    pub(super) fn run(
+        &self,
+        produce: impl FnOnce(&Sender<Vec<Draft>>) -> Result<()>,
+    ) -> Result<()> {
         thread::scope(|scope| {
             let ((drafts, to_seal), (sealed, to_upload)) = (bounded::<Vec<Draft>>(1), bounded(0));
             // The sealers share their open packs, so that a small backup fills one and not one each.
@@ -141,11 +164,16 @@ impl<'a> Shipper<'a> {
                 scope.spawn(move || {
                     for batch in to_seal {
                         let mut lane = lanes.lock().pop();
-                        self.seal(batch, &mut lane, &sealed).unwrap_or_else(|error| self.fail(error));
+                        self.seal(batch, &mut lane, &sealed)
+                            .unwrap_or_else(|error| self.fail(error));
                         lanes.lock().extend(lane);
                     }
-                    for lane in Arc::into_inner(lanes).into_iter().flat_map(Mutex::into_inner) {
-                        self.close(lane, &sealed).unwrap_or_else(|error| self.fail(error));
+                    for lane in Arc::into_inner(lanes)
+                        .into_iter()
+                        .flat_map(Mutex::into_inner)
+                    {
+                        self.close(lane, &sealed)
+                            .unwrap_or_else(|error| self.fail(error));
                     }
                 });
             }
@@ -153,7 +181,8 @@ impl<'a> Shipper<'a> {
                 let to_upload = to_upload.clone();
                 scope.spawn(move || {
                     for (pack, contents) in to_upload {
-                        self.upload_data(pack, contents).unwrap_or_else(|error| self.fail(error));
+                        self.upload_data(pack, contents)
+                            .unwrap_or_else(|error| self.fail(error));
                     }
                 });
             }
@@ -161,7 +190,13 @@ impl<'a> Shipper<'a> {
             produce(&drafts).unwrap_or_else(|error| self.fail(error));
         });
         self.spare_buffers.lock().clear();
-        self.check().or_else(|error| if error.code() == Code::QuotaExceeded { Ok(()) } else { Err(error) })
+        self.check().or_else(|error| {
+            if error.code() == Code::QuotaExceeded {
+                Ok(())
+            } else {
+                Err(error)
+            }
+        })
     }
 
     fn seal(
@@ -170,11 +205,20 @@ impl<'a> Shipper<'a> {
         lane: &mut Option<(PackWriter, Contents)>,
         sealed: &Sender<(SealedPack, Contents)>,
     ) -> Result<()> {
-        for Draft { number, plaintext, chunks } in batch {
+        for Draft {
+            number,
+            plaintext,
+            chunks,
+        } in batch
+        {
             let (writer, contents) = lane.get_or_insert_with(|| {
                 let buffer = self.spare_buffers.lock().pop();
-                let buffer = buffer.unwrap_or_else(|| Vec::with_capacity(self.pack_bytes + 2 * MAX_CHUNK_BYTES));
-                (PackWriter::new(&self.job.identity.keyring, buffer), Vec::new())
+                let buffer = buffer
+                    .unwrap_or_else(|| Vec::with_capacity(self.pack_bytes + 2 * MAX_CHUNK_BYTES));
+                (
+                    PackWriter::new(&self.job.identity.keyring, buffer),
+                    Vec::new(),
+                )
             });
             writer.add(&plaintext)?;
             contents.push((number, chunks));
@@ -185,24 +229,50 @@ impl<'a> Shipper<'a> {
         Ok(())
     }
 
-    fn close(&self, (writer, contents): (PackWriter, Contents), sealed: &Sender<(SealedPack, Contents)>) -> Result<()> {
-        sealed.send((writer.seal()?, contents)).or_else(|_| Code::Io.fail("an upload thread died"))
+    fn close(
+        &self,
+        (writer, contents): (PackWriter, Contents),
+        sealed: &Sender<(SealedPack, Contents)>,
+    ) -> Result<()> {
+        sealed
+            .send((writer.seal()?, contents))
+            .or_else(|_| Code::Io.fail("an upload thread died"))
     }
 
     fn upload_data(&self, pack: SealedPack, contents: Contents) -> Result<()> {
         // After one pack was refused for its size, a smaller one that holds earlier files may still fit.
-        self.check().or_else(|error| if error.code() == Code::QuotaExceeded { Ok(()) } else { Err(error) })?;
-        if self.shipped_bytes.fetch_add(pack.bytes.len() as u64, Relaxed) + pack.bytes.len() as u64 > self.budget_bytes
+        self.check().or_else(|error| {
+            if error.code() == Code::QuotaExceeded {
+                Ok(())
+            } else {
+                Err(error)
+            }
+        })?;
+        if self
+            .shipped_bytes
+            .fetch_add(pack.bytes.len() as u64, Relaxed)
+            + pack.bytes.len() as u64
+            > self.budget_bytes
         {
             return Err(full("the quota has no room for more files and their index"));
         }
         self.ship(&pack, Class::Data)?;
         let frames = || contents.iter().zip(&pack.frames);
-        self.cache.note_uploaded(frames().flat_map(|((_, chunks), frame)| {
-            chunks.iter().map(|&(id, start, len)| Pointer { frame: frame.clone(), start, len, id })
-        }));
-        self.placed.lock().extend(frames().map(|((number, _), frame)| (*number, frame.clone())));
-        self.spare_buffers.lock().extend(pack.bytes.try_into_mut().map(Vec::from));
+        self.cache
+            .note_uploaded(frames().flat_map(|((_, chunks), frame)| {
+                chunks.iter().map(|&(id, start, len)| Pointer {
+                    frame: frame.clone(),
+                    start,
+                    len,
+                    id,
+                })
+            }));
+        self.placed
+            .lock()
+            .extend(frames().map(|((number, _), frame)| (*number, frame.clone())));
+        self.spare_buffers
+            .lock()
+            .extend(pack.bytes.try_into_mut().map(Vec::from));
         Ok(())
     }
 
@@ -210,9 +280,10 @@ impl<'a> Shipper<'a> {
     pub(super) fn resolve(&self, entry: &mut Entry) -> bool {
         let placed = self.placed.lock();
         entry.extents.iter_mut().all(|extent| match extent {
-            Extent::Chunk(Pointer { frame, .. }) if frame.pack.name == STAND_IN.name => {
-                placed.get(&frame.offset).map(|real| *frame = real.clone()).is_some()
-            }
+            Extent::Chunk(Pointer { frame, .. }) if frame.pack.name == STAND_IN.name => placed
+                .get(&frame.offset)
+                .map(|real| *frame = real.clone())
+                .is_some(),
             _ => true,
         })
     }

@@ -84,7 +84,13 @@ impl Reader<'_> {
     }
 
     fn store_small(&mut self, bytes: &[u8]) -> Result<Extent> {
-        let new = || (self.shipper.new_frame(), Vec::with_capacity(SHARED_FRAME_BYTES + MIN_CHUNK_BYTES), Vec::new());
+        let new = || {
+            (
+                self.shipper.new_frame(),
+                Vec::with_capacity(SHARED_FRAME_BYTES + MIN_CHUNK_BYTES),
+                Vec::new(),
+            )
+        };
         let (number, mut plaintext, mut chunks) = self.shared.take().unwrap_or_else(new);
         let (pointer, is_new) = self.claim(bytes, || (number, plaintext.len() as u32))?;
         if is_new {
@@ -92,7 +98,11 @@ impl Reader<'_> {
             chunks.push((pointer.id, pointer.start, pointer.len));
         }
         if plaintext.len() >= SHARED_FRAME_BYTES {
-            self.queue(Draft { number, plaintext: plaintext.into(), chunks });
+            self.queue(Draft {
+                number,
+                plaintext: plaintext.into(),
+                chunks,
+            });
         } else {
             self.shared = Some((number, plaintext, chunks));
         }
@@ -103,34 +113,57 @@ impl Reader<'_> {
         let (pointer, is_new) = self.claim(bytes, || (self.shipper.new_frame(), 0))?;
         if is_new {
             let chunks = vec![(pointer.id, 0, pointer.len)];
-            self.queue(Draft { number: pointer.frame.offset, plaintext: bytes.to_vec().into(), chunks });
+            self.queue(Draft {
+                number: pointer.frame.offset,
+                plaintext: bytes.to_vec().into(),
+                chunks,
+            });
         }
         Ok(Extent::Chunk(pointer))
     }
 
     fn queue(&mut self, draft: Draft) {
         self.batch.push(draft);
-        if self.batch.iter().map(|draft| draft.plaintext.len()).sum::<usize>() >= BATCH_BYTES {
+        if self
+            .batch
+            .iter()
+            .map(|draft| draft.plaintext.len())
+            .sum::<usize>()
+            >= BATCH_BYTES
+        {
             let _ = self.drafts.send(std::mem::take(&mut self.batch));
         }
     }
 
     fn flush(mut self) {
-        let shared = self.shared.take().filter(|(_, plaintext, _)| !plaintext.is_empty());
-        self.batch.extend(shared.map(|(number, plaintext, chunks)| Draft {
-            number,
-            plaintext: plaintext.into(),
-            chunks,
-        }));
+        let shared = self
+            .shared
+            .take()
+            .filter(|(_, plaintext, _)| !plaintext.is_empty());
+        self.batch
+            .extend(shared.map(|(number, plaintext, chunks)| Draft {
+                number,
+                plaintext: plaintext.into(),
+                chunks,
+            }));
         if !self.batch.is_empty() {
             let _ = self.drafts.send(self.batch);
         }
     }
 
     /// Stores `len` bytes from where the file stands, or up to its end if it has shrunk.
-    fn read_run(&mut self, file: &File, len: u64, entry: &mut Entry, sha1: &mut Sha1) -> Result<(), Stop> {
-        let (mut buffer, mut left, small) =
-            (std::mem::take(&mut self.buffer), len, entry.size <= MIN_CHUNK_BYTES as u64);
+    fn read_run(
+        &mut self,
+        file: &File,
+        len: u64,
+        entry: &mut Entry,
+        sha1: &mut Sha1,
+    ) -> Result<(), Stop> {
+        let (mut buffer, mut left, small) = (
+            std::mem::take(&mut self.buffer),
+            len,
+            entry.size <= MIN_CHUNK_BYTES as u64,
+        );
         buffer.clear();
         while left > 0 {
             self.shipper.check().map_err(Stop::Backup)?;
@@ -139,7 +172,11 @@ impl Reader<'_> {
             left = if read < wanted { 0 } else { left - read };
             let mut rest = &buffer[..];
             while !rest.is_empty() {
-                let len = if small { rest.len() } else { self.chunker.first_chunk(rest) };
+                let len = if small {
+                    rest.len()
+                } else {
+                    self.chunker.first_chunk(rest)
+                };
                 if len == rest.len() && left > 0 {
                     // It found no boundary, and there is more to come.
                     break;
@@ -147,9 +184,14 @@ impl Reader<'_> {
                 let chunk;
                 (chunk, rest) = rest.split_at(len);
                 sha1.update(chunk);
-                entry
-                    .extents
-                    .push(if small { self.store_small(chunk) } else { self.store_chunk(chunk) }.map_err(Stop::Backup)?);
+                entry.extents.push(
+                    if small {
+                        self.store_small(chunk)
+                    } else {
+                        self.store_chunk(chunk)
+                    }
+                    .map_err(Stop::Backup)?,
+                );
                 self.job.monitor.advance(0, chunk.len() as u64);
             }
             let used = buffer.len() - rest.len();
@@ -190,7 +232,11 @@ impl Reader<'_> {
         let (size, mut sha1, mut offset) = (entry.size, Sha1::new(), 0);
         let sparse = size >= MIN_HOLE_BYTES && (stat.st_blocks as u64) * 512 < size;
         while offset < size {
-            let hole = if sparse { next_hole(&file, offset, size)? } else { size..size };
+            let hole = if sparse {
+                next_hole(&file, offset, size)?
+            } else {
+                size..size
+            };
             if sparse {
                 file.seek(SeekFrom::Start(offset))?;
             }
@@ -200,10 +246,23 @@ impl Reader<'_> {
             }
             offset = hole.end;
         }
-        (entry.size, entry.sha1) = (entry.extents.iter().map(Extent::len).sum(), sha1.finalize().into());
-        let (after, stamp_after) = local::describe(listed.folder.clone(), Vec::new(), &fstat(&file)?);
-        let steady = (stamp_after, after.size, after.mtime, entry.size) == (stamp, size, entry.mtime, size);
-        Ok((entry, if trusted && steady { stamp } else { Stamp::default() }, steady))
+        (entry.size, entry.sha1) = (
+            entry.extents.iter().map(Extent::len).sum(),
+            sha1.finalize().into(),
+        );
+        let (after, stamp_after) =
+            local::describe(listed.folder.clone(), Vec::new(), &fstat(&file)?);
+        let steady =
+            (stamp_after, after.size, after.mtime, entry.size) == (stamp, size, entry.mtime, size);
+        Ok((
+            entry,
+            if trusted && steady {
+                stamp
+            } else {
+                Stamp::default()
+            },
+            steady,
+        ))
     }
 
     fn read_file(&mut self, listed: Entry) -> Result<Record> {
@@ -221,13 +280,22 @@ impl Reader<'_> {
                         monitor.report(&entry.path(), super::kept_changing());
                     }
                     monitor.advance(1, 0);
-                    return Ok(Record { state: State::Ready, entry, stamp });
+                    return Ok(Record {
+                        state: State::Ready,
+                        entry,
+                        stamp,
+                    });
                 }
-                Err(Stop::Backup(error)) if error.code() == Code::QuotaExceeded => State::Unreadable,
+                Err(Stop::Backup(error)) if error.code() == Code::QuotaExceeded => {
+                    State::Unreadable
+                }
                 Err(Stop::Backup(error)) => return Err(error),
                 // Its new name, if it has one, is not in this snapshot: so the old one stays for now.
                 Err(Stop::File(error)) if error.kind() == io::ErrorKind::NotFound => {
-                    let gone = Error::new(Code::ChangedWhileRead, "it was removed or renamed during the backup");
+                    let gone = Error::new(
+                        Code::ChangedWhileRead,
+                        "it was removed or renamed during the backup",
+                    );
                     monitor.report(&listed.path(), gone);
                     State::Unreadable
                 }
@@ -237,7 +305,11 @@ impl Reader<'_> {
                 }
             };
             monitor.advance(1, listed.size);
-            return Ok(Record { state, entry: listed, stamp: Stamp::default() });
+            return Ok(Record {
+                state,
+                entry: listed,
+                stamp: Stamp::default(),
+            });
         }
     }
 }
@@ -281,10 +353,14 @@ pub(super) fn read(job: &Job, cache: &Cache, scan: &Scan, shipper: &Shipper) -> 
     if scan.files_to_read == 0 {
         return outcomes.finish();
     }
-    let (known, chunker) = (&Mutex::new(Known::load(cache)?), &Chunker::new(&job.identity.keyring));
+    let (known, chunker) = (
+        &Mutex::new(Known::load(cache)?),
+        &Chunker::new(&job.identity.keyring),
+    );
     shipper.run(|drafts| {
-        let batches =
-            parallel::batches(scan.to_read.records(), BATCH_BYTES as u64, |file| file.entry.size.max(MIN_FILE_BYTES));
+        let batches = parallel::batches(scan.to_read.records(), BATCH_BYTES as u64, |file| {
+            file.entry.size.max(MIN_FILE_BYTES)
+        });
         let work = |files: Vec<Record>| {
             let cursor = Cursor::new(&job.selection.top);
             let mut reader = Reader {
@@ -298,13 +374,18 @@ pub(super) fn read(job: &Job, cache: &Cache, scan: &Scan, shipper: &Shipper) -> 
                 batch: Vec::new(),
                 buffer: Vec::new(),
             };
-            let read: Result<Vec<Record>> = files.into_iter().map(|file| reader.read_file(file.entry)).collect();
+            let read: Result<Vec<Record>> = files
+                .into_iter()
+                .map(|file| reader.read_file(file.entry))
+                .collect();
             reader.flush();
             read
         };
         let batches = batches.take_while(|_| shipper.out_of_room().is_none());
         parallel::ordered(parallel::cores(), 12, batches, work, |records| {
-            records.iter().try_for_each(|record| outcomes.push(record.state, &record.entry, record.stamp))
+            records
+                .iter()
+                .try_for_each(|record| outcomes.push(record.state, &record.entry, record.stamp))
         })
     })?;
     outcomes.finish()

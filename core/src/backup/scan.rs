@@ -45,7 +45,11 @@ impl<I: Iterator<Item = Result<Record>>> Previous<I> {
             if self.next.is_none() {
                 self.next = self.records.next().transpose()?;
             }
-            if self.next.take_if(|record| record.entry.key() < key).is_none() {
+            if self
+                .next
+                .take_if(|record| record.entry.key() < key)
+                .is_none()
+            {
                 return Ok(self.next.take_if(|record| wanted(&record.entry)));
             }
             self.removed = true;
@@ -77,7 +81,11 @@ impl Scanner<'_> {
     }
 
     fn is_stored(&self, entry: &Entry) -> bool {
-        entry.extents.iter().filter_map(|extent| extent.pointer()).all(|pointer| self.cache.is_stored(pointer))
+        entry
+            .extents
+            .iter()
+            .filter_map(|extent| extent.pointer())
+            .all(|pointer| self.cache.is_stored(pointer))
     }
 
     /// Keeps the last good version of what cannot be read, so that it does not rotate out unnoticed.
@@ -86,7 +94,14 @@ impl Scanner<'_> {
         if self.is_stored(&old.entry) {
             self.count(&old.entry);
             self.stale_files += u64::from(!old.entry.is_folder());
-            self.entries.push(State::Ready, &Entry { stale: true, ..old.entry }, Stamp::default())?;
+            self.entries.push(
+                State::Ready,
+                &Entry {
+                    stale: true,
+                    ..old.entry
+                },
+                Stamp::default(),
+            )?;
         }
         Ok(())
     }
@@ -99,7 +114,12 @@ impl Scanner<'_> {
                 && stamp != Stamp::default()
                 && (old.entry.size, old.entry.mtime) == (entry.size, entry.mtime)
         };
-        let reusable = |old: &Entry| old.extents.iter().filter_map(|e| e.pointer()).all(|p| self.cache.is_reusable(p));
+        let reusable = |old: &Entry| {
+            old.extents
+                .iter()
+                .filter_map(|e| e.pointer())
+                .all(|p| self.cache.is_reusable(p))
+        };
         match old {
             Some(record) if untouched(&record) && reusable(&record.entry) => {
                 let old = record.entry;
@@ -115,15 +135,27 @@ impl Scanner<'_> {
             old if !entry.is_file() => {
                 self.job.selection.read_xattrs(&mut entry);
                 self.changed |= !old.is_some_and(|old| {
-                    !old.entry.stale && old.entry.same_content(&entry) && old.entry.same_metadata(&entry)
+                    !old.entry.stale
+                        && old.entry.same_content(&entry)
+                        && old.entry.same_metadata(&entry)
                 });
-                self.entries.push(State::Ready, &entry, if stamp.is_settled() { stamp } else { Stamp::default() })
+                self.entries.push(
+                    State::Ready,
+                    &entry,
+                    if stamp.is_settled() {
+                        stamp
+                    } else {
+                        Stamp::default()
+                    },
+                )
             }
             old => {
                 (self.changed, self.files_to_read) = (true, self.files_to_read + 1);
                 self.to_read.push(State::New, &entry, stamp)?;
                 match old.filter(|old| self.is_stored(&old.entry)) {
-                    Some(old) => self.entries.push(State::Changed, &old.entry, Stamp::default()),
+                    Some(old) => self
+                        .entries
+                        .push(State::Changed, &old.entry, Stamp::default()),
                     None => self.entries.push(State::New, &entry, stamp),
                 }
             }
@@ -132,7 +164,11 @@ impl Scanner<'_> {
 }
 
 pub(super) fn scan(job: &Job, cache: &Cache) -> Result<Scan> {
-    let mut previous = Previous { records: cache.previous.iter().flat_map(Spool::records), next: None, removed: false };
+    let mut previous = Previous {
+        records: cache.previous.iter().flat_map(Spool::records),
+        next: None,
+        removed: false,
+    };
     let mut scanner = Scanner {
         job,
         cache,
@@ -151,24 +187,45 @@ pub(super) fn scan(job: &Job, cache: &Cache) -> Result<Scan> {
         match found {
             Found::Entry(entry, stamp) => {
                 let old = previous.take(entry.key(), |old| old.key() == entry.key())?;
-                job.monitor.expect(u64::from(entry.is_file()), if entry.is_file() { entry.size } else { 0 });
+                job.monitor.expect(
+                    u64::from(entry.is_file()),
+                    if entry.is_file() { entry.size } else { 0 },
+                );
                 scanner.compare(entry, stamp, old)?;
             }
             Found::Unknown(path) => {
                 let key = Key::of(&path);
-                previous.take(key, |old| old.key() == key)?.map(|old| scanner.carry_forward(old)).transpose()?;
+                previous
+                    .take(key, |old| old.key() == key)?
+                    .map(|old| scanner.carry_forward(old))
+                    .transpose()?;
             }
             Found::Unreadable(path, error) => {
                 job.check_readable(&path, &error)?;
-                while let Some(old) = previous.take(Key(&path, b""), |old| is_within(&old.folder, &path))? {
+                while let Some(old) =
+                    previous.take(Key(&path, b""), |old| is_within(&old.folder, &path))?
+                {
                     scanner.carry_forward(old)?;
                 }
                 job.monitor.report(&path, error);
             }
         }
     }
-    let removed = previous.removed || previous.next.is_some() || previous.records.next().transpose()?.is_some();
-    let Scanner { entries, to_read, files_to_read, files, stale_files, bytes, unchanged, changed, links, .. } = scanner;
+    let removed = previous.removed
+        || previous.next.is_some()
+        || previous.records.next().transpose()?.is_some();
+    let Scanner {
+        entries,
+        to_read,
+        files_to_read,
+        files,
+        stale_files,
+        bytes,
+        unchanged,
+        changed,
+        links,
+        ..
+    } = scanner;
     job.monitor.advance(unchanged.0, unchanged.1);
     Ok(Scan {
         entries: entries.finish()?,

@@ -51,5 +51,9 @@ pub(super) fn choose(mut packs: Vec<Usage>, kept: u64) -> HashSet<PackId> {
         budget -= pack.live_bytes as f64;
         any_left
     };
-    packs.iter().take_while(affordable).map(|pack| pack.name).collect()
+    packs
+        .iter()
+        .take_while(affordable)
+        .map(|pack| pack.name)
+        .collect()
 }

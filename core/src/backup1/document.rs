@@ -41,7 +41,12 @@ pub(super) struct Item {
 
 impl Item {
     pub(super) fn without_content(path: String, mode: Mode) -> Self {
-        Self { path, digest: ZERO_DIGEST.into(), size: 0, mode }
+        Self {
+            path,
+            digest: ZERO_DIGEST.into(),
+            size: 0,
+            mode,
+        }
     }
 }
 
@@ -83,7 +88,9 @@ pub struct Document {
 
 /// An id goes into URLs, so it may hold nothing that means something there.
 pub(crate) fn checked_id(id: &str) -> Result<&str> {
-    let plain = id.bytes().all(|byte| byte.is_ascii_alphanumeric() || b":.+-_".contains(&byte));
+    let plain = id
+        .bytes()
+        .all(|byte| byte.is_ascii_alphanumeric() || b":.+-_".contains(&byte));
     if plain && id.len() <= 200 && id.starts_with("backup:") {
         Ok(id)
     } else {
@@ -92,11 +99,17 @@ pub(crate) fn checked_id(id: &str) -> Result<&str> {
 }
 
 pub(super) fn too_large() -> Error {
-    let (document, content) = (text::size(MAX_DOCUMENT_BYTES as u64), text::size(MAX_CONTENT_BYTES));
+    let (document, content) = (
+        text::size(MAX_DOCUMENT_BYTES as u64),
+        text::size(MAX_CONTENT_BYTES),
+    );
     let limits = format!(
         "a backup@1 document may take {document}, and hold {MAX_ENTRIES} paths and {content} of files with its bases"
     );
-    Error::new(Code::TooLarge, format!("{limits}; a sealed export has no such limit"))
+    Error::new(
+        Code::TooLarge,
+        format!("{limits}; a sealed export has no such limit"),
+    )
 }
 
 /// RFC 8785.
@@ -105,20 +118,32 @@ fn canonical(fields: &Unknown) -> Vec<u8> {
 }
 
 fn signed_form(fields: &Unknown) -> Vec<u8> {
-    let signed = fields.iter().filter(|(name, value)| *name != "signature" && !value.is_null());
-    canonical(&signed.map(|(name, value)| (name.clone(), value.clone())).collect())
+    let signed = fields
+        .iter()
+        .filter(|(name, value)| *name != "signature" && !value.is_null());
+    canonical(
+        &signed
+            .map(|(name, value)| (name.clone(), value.clone()))
+            .collect(),
+    )
 }
 
 impl Document {
     pub(super) fn sign(header: Header, ciphertext: Vec<u8>, keys: &Keys) -> Result<Self> {
-        let Value::Object(mut fields) = json!(header) else { unreachable!("a struct is an object") };
+        let Value::Object(mut fields) = json!(header) else {
+            unreachable!("a struct is an object")
+        };
         let signed = signed_form(&fields);
         fields.insert("signature".into(), keys.sign(&signed).into());
         // The rest is the signature and two field names.
         if signed.len() + ciphertext.len().div_ceil(3) * 4 + 200 > MAX_DOCUMENT_BYTES {
             return Err(too_large());
         }
-        Ok(Self { header, fields, ciphertext })
+        Ok(Self {
+            header,
+            fields,
+            ciphertext,
+        })
     }
 
     pub fn parse(bytes: &[u8]) -> Result<Self> {
@@ -131,34 +156,57 @@ impl Document {
         let malformed = |cause: &dyn std::fmt::Display| {
             Error::new(
                 Code::InvalidInput,
-                format!("it is not a whole backup@1 document: {}", text::from_peer(&cause.to_string())),
+                format!(
+                    "it is not a whole backup@1 document: {}",
+                    text::from_peer(&cause.to_string())
+                ),
             )
         };
-        let mut fields: Unknown = serde_json::from_slice(bytes.strip_prefix(b"\xef\xbb\xbf").unwrap_or(bytes))
-            .map_err(|error| malformed(&error))?;
+        let mut fields: Unknown =
+            serde_json::from_slice(bytes.strip_prefix(b"\xef\xbb\xbf").unwrap_or(bytes))
+                .map_err(|error| malformed(&error))?;
         let Some(Value::String(encoded)) = fields.shift_remove("ciphertext") else {
             return Err(malformed(&"it has no ciphertext"));
         };
         let header = Header::deserialize(&fields).map_err(|error| malformed(&error))?;
-        if !header
-            .owner
-            .has_signed(&signed_form(&fields), fields.get("signature").and_then(Value::as_str).unwrap_or_default())
-        {
-            return Code::AuthFailed.fail("its signature is not its owner's: it was changed after it was made");
+        if !header.owner.has_signed(
+            &signed_form(&fields),
+            fields
+                .get("signature")
+                .and_then(Value::as_str)
+                .unwrap_or_default(),
+        ) {
+            return Code::AuthFailed
+                .fail("its signature is not its owner's: it was changed after it was made");
         }
-        let ciphertext =
-            STANDARD.decode(encoded).ok().filter(|bytes| blake3::hash(bytes).to_string() == header.payload_cid);
-        let ciphertext =
-            ciphertext.ok_or_else(|| Error::damaged("its payload does not have the digest that was signed"))?;
+        let ciphertext = STANDARD
+            .decode(encoded)
+            .ok()
+            .filter(|bytes| blake3::hash(bytes).to_string() == header.payload_cid);
+        let ciphertext = ciphertext.ok_or_else(|| {
+            Error::damaged("its payload does not have the digest that was signed")
+        })?;
         checked_id(&header.id)?;
         if header.algorithm != ALGORITHM {
-            return Code::UnsupportedVersion
-                .fail(format!("its payload is \"{}\", not {ALGORITHM}", text::from_peer(&header.algorithm)));
+            return Code::UnsupportedVersion.fail(format!(
+                "its payload is \"{}\", not {ALGORITHM}",
+                text::from_peer(&header.algorithm)
+            ));
         }
-        if header.scope != if header.base_backup.is_some() { "delta" } else { "full" } {
+        if header.scope
+            != if header.base_backup.is_some() {
+                "delta"
+            } else {
+                "full"
+            }
+        {
             return Err(malformed(&"a delta needs a base, and a full one has none"));
         }
-        Ok(Self { header, fields, ciphertext })
+        Ok(Self {
+            header,
+            fields,
+            ciphertext,
+        })
     }
 
     pub fn id(&self) -> &str {
@@ -176,12 +224,18 @@ impl Document {
     /// The whole document, in canonical form.
     pub fn to_bytes(&self) -> Vec<u8> {
         let mut fields = self.fields.clone();
-        fields.insert("ciphertext".into(), STANDARD.encode(&self.ciphertext).into());
+        fields.insert(
+            "ciphertext".into(),
+            STANDARD.encode(&self.ciphertext).into(),
+        );
         canonical(&fields)
     }
 
     pub(super) fn content_bytes(&self) -> u64 {
-        self.header.entries.iter().fold(0, |sum, item| item.size.saturating_add(sum))
+        self.header
+            .entries
+            .iter()
+            .fold(0, |sum, item| item.size.saturating_add(sum))
     }
 
     /// Applies its entries to its base's tree, and checks the result against its Merkle root.

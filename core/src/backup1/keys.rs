@@ -5,12 +5,14 @@ use std::{fmt, path::Path, str::FromStr};
 use base64::{Engine, engine::general_purpose::STANDARD};
 use ed25519_dalek::{Signature, Signer, SigningKey, VerifyingKey};
 use hpke::{
-    Deserializable, Kem as _, OpModeR, OpModeS, Serializable, aead::ChaCha20Poly1305, kdf::HkdfSha256,
-    kem::X25519HkdfSha256 as Kem,
+    Deserializable, Kem as _, OpModeR, OpModeS, Serializable, aead::ChaCha20Poly1305,
+    kdf::HkdfSha256, kem::X25519HkdfSha256 as Kem,
 };
 use zeroize::Zeroizing;
 
-use crate::{Code, Error, Identity, Npub, Result, crypto::Secret, names::as_text, read_secret_file, text};
+use crate::{
+    Code, Error, Identity, Npub, Result, crypto::Secret, names::as_text, read_secret_file, text,
+};
 
 type PublicKey = <Kem as hpke::Kem>::PublicKey;
 type PrivateKey = <Kem as hpke::Kem>::PrivateKey;
@@ -24,10 +26,18 @@ impl FromStr for Did {
     type Err = Error;
 
     fn from_str(typed: &str) -> Result<Self> {
-        let encoded = typed.trim().strip_prefix("did:hn:").filter(|encoded| encoded.len() <= 44);
-        let key = encoded.and_then(|encoded| bs58::decode(encoded).into_vec().ok()?.try_into().ok());
-        key.map(Self)
-            .ok_or_else(|| Error::new(Code::InvalidInput, "that is not a DID; expected did:hn: and a key in Base58"))
+        let encoded = typed
+            .trim()
+            .strip_prefix("did:hn:")
+            .filter(|encoded| encoded.len() <= 44);
+        let key =
+            encoded.and_then(|encoded| bs58::decode(encoded).into_vec().ok()?.try_into().ok());
+        key.map(Self).ok_or_else(|| {
+            Error::new(
+                Code::InvalidInput,
+                "that is not a DID; expected did:hn: and a key in Base58",
+            )
+        })
     }
 }
 
@@ -46,7 +56,10 @@ impl Did {
         let check = || {
             VerifyingKey::from_bytes(&self.0)
                 .ok()?
-                .verify_strict(message, &Signature::from_slice(&STANDARD.decode(signature).ok()?).ok()?)
+                .verify_strict(
+                    message,
+                    &Signature::from_slice(&STANDARD.decode(signature).ok()?).ok()?,
+                )
                 .ok()
         };
         check().is_some()
@@ -59,14 +72,21 @@ impl Did {
 
     /// HPKE's info and associated data.
     fn context(&self) -> (String, String) {
-        (format!("human-net backup@1:{self}"), format!("backup:aad:{self}"))
+        (
+            format!("human-net backup@1:{self}"),
+            format!("backup:aad:{self}"),
+        )
     }
 }
 
 /// 32 bytes in hex or Base64.
 fn key_bytes(typed: &str) -> Option<Secret> {
     let typed = typed.trim().trim_matches('"');
-    let bytes = Zeroizing::new(hex::decode(typed).ok().or_else(|| STANDARD.decode(typed).ok())?);
+    let bytes = Zeroizing::new(
+        hex::decode(typed)
+            .ok()
+            .or_else(|| STANDARD.decode(typed).ok())?,
+    );
     Some(Secret::new(bytes[..].try_into().ok()?))
 }
 
@@ -83,8 +103,12 @@ impl FromStr for Recipient {
             .filter(|_| typed.starts_with("did:"))
             .map_or((None, typed), |(did, key)| (Some(did), key));
         let key = key_bytes(key).and_then(|bytes| PublicKey::from_bytes(&*bytes).ok());
-        let key = key
-            .ok_or_else(|| Error::new(Code::InvalidInput, "a recipient is DID=KEY, as `lookback key did` prints it"))?;
+        let key = key.ok_or_else(|| {
+            Error::new(
+                Code::InvalidInput,
+                "a recipient is DID=KEY, as `lookback key did` prints it",
+            )
+        })?;
         Ok(Self(did.map(str::parse).transpose()?, key))
     }
 }
@@ -117,7 +141,12 @@ impl Recipient {
             aad.as_bytes(),
         )
         .map(|(enc, ciphertext)| (enc.to_bytes().to_vec(), ciphertext))
-        .map_err(|error| Error::new(Code::EncryptionFailed, format!("cannot seal to that recipient: {error}")))
+        .map_err(|error| {
+            Error::new(
+                Code::EncryptionFailed,
+                format!("cannot seal to that recipient: {error}"),
+            )
+        })
     }
 }
 
@@ -138,12 +167,18 @@ impl Foreign {
             let invalid = || {
                 Error::new(
                     Code::InvalidInput,
-                    format!("{}, line 1: expected 32 bytes in hex or Base64", text::escape_path(path)),
+                    format!(
+                        "{}, line 1: expected 32 bytes in hex or Base64",
+                        text::escape_path(path)
+                    ),
                 )
             };
             key_bytes(&read_secret_file(path)?).ok_or_else(invalid)
         };
-        Ok(Self { owner, hpke: hpke_key_file.map(read).transpose()? })
+        Ok(Self {
+            owner,
+            hpke: hpke_key_file.map(read).transpose()?,
+        })
     }
 }
 
@@ -173,8 +208,17 @@ impl Keys {
         self.sign(claim_text(npub).as_bytes())
     }
 
-    pub(super) fn open(&self, foreign: &Foreign, owner: &Did, enc: &[u8], ciphertext: &[u8]) -> Result<Vec<u8>> {
-        let ((info, aad), key) = (owner.context(), private_key(foreign.hpke.as_ref().unwrap_or(&self.hpke)));
+    pub(super) fn open(
+        &self,
+        foreign: &Foreign,
+        owner: &Did,
+        enc: &[u8],
+        ciphertext: &[u8],
+    ) -> Result<Vec<u8>> {
+        let ((info, aad), key) = (
+            owner.context(),
+            private_key(foreign.hpke.as_ref().unwrap_or(&self.hpke)),
+        );
         Deserializable::from_bytes(enc)
             .and_then(|enc| {
                 hpke::single_shot_open::<ChaCha20Poly1305, HkdfSha256, Kem>(
@@ -187,7 +231,10 @@ impl Keys {
                 )
             })
             .map_err(|_| {
-                Error::new(Code::DecryptionFailed, "it is sealed to another key; give that one with --hpke-key-file")
+                Error::new(
+                    Code::DecryptionFailed,
+                    "it is sealed to another key; give that one with --hpke-key-file",
+                )
             })
     }
 }

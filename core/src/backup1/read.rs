@@ -18,8 +18,8 @@ use super::{
     document::{MAX_CONTENT_BYTES, Mode, Tree, too_large},
 };
 use crate::{
-    About, Archive, BlobName, Clock, Code, Entry, Error, FileTime, Identity, IoContext, Kind, Listed, Manifests,
-    Monitor, Object, Origin, Result, SnapshotId,
+    About, Archive, BlobName, Clock, Code, Entry, Error, FileTime, Identity, IoContext, Kind,
+    Listed, Manifests, Monitor, Object, Origin, Result, SnapshotId,
     entry::Extent,
     http::{Link, Request},
     snapshot::{FlatReader, WholeFiles},
@@ -42,7 +42,10 @@ fn read_file(path: &Path) -> Result<Vec<u8>> {
     if file.metadata().at("read", path)?.len() > MAX_DOCUMENT_BYTES as u64 {
         return Err(too_large());
     }
-    file.take(MAX_DOCUMENT_BYTES as u64 + 1).read_to_end(&mut bytes).at("read", path).map(|_| bytes)
+    file.take(MAX_DOCUMENT_BYTES as u64 + 1)
+        .read_to_end(&mut bytes)
+        .at("read", path)
+        .map(|_| bytes)
 }
 
 fn find_beside(path: &Path, id: &str) -> Result<Vec<u8>> {
@@ -54,15 +57,26 @@ fn find_beside(path: &Path, id: &str) -> Result<Vec<u8>> {
     let is_json = |path: &Path| {
         path.is_file()
             && File::open(path).is_ok_and(|file| {
-                std::io::BufReader::new(file).bytes().next().is_some_and(|byte| matches!(byte, Ok(b'{')))
+                std::io::BufReader::new(file)
+                    .bytes()
+                    .next()
+                    .is_some_and(|byte| matches!(byte, Ok(b'{')))
             })
     };
-    let candidates =
-        fs::read_dir(folder).at("list", folder)?.flatten().map(|entry| entry.path()).filter(|path| is_json(path));
+    let candidates = fs::read_dir(folder)
+        .at("list", folder)?
+        .flatten()
+        .map(|entry| entry.path())
+        .filter(|path| is_json(path));
     let found = candidates
         .filter_map(|path| read_file(&path).ok())
         .find(|bytes| serde_json::from_slice(bytes).is_ok_and(|named: Named| named.id == id));
-    found.ok_or_else(|| Error::new(Code::NotFound, format!("it builds on {id}; put that document in the same folder")))
+    found.ok_or_else(|| {
+        Error::new(
+            Code::NotFound,
+            format!("it builds on {id}; put that document in the same folder"),
+        )
+    })
 }
 
 impl Chain<'_> {
@@ -72,10 +86,16 @@ impl Chain<'_> {
             (Self::File(path), Some(id)) => (find_beside(path, id)?.into(), base),
             (Self::Provider(link, top, clock), _) => {
                 let id = checked_id(base.unwrap_or(top))?;
-                let request =
-                    Request::new(Method::GET, format!("/backup/{id}?include=payload"), MAX_DOCUMENT_BYTES as u64)
-                        .slow();
-                (link.send(|| Ok(keys.sign_request(request.clone(), clock)))?, Some(id))
+                let request = Request::new(
+                    Method::GET,
+                    format!("/backup/{id}?include=payload"),
+                    MAX_DOCUMENT_BYTES as u64,
+                )
+                .slow();
+                (
+                    link.send(|| Ok(keys.sign_request(request.clone(), clock)))?,
+                    Some(id),
+                )
             }
         };
         let document = Document::parse(&bytes)?;
@@ -92,7 +112,14 @@ impl Chain<'_> {
         loop {
             let base = chain
                 .last()
-                .map(|delta| delta.header.base_backup.as_deref().map(checked_id).transpose())
+                .map(|delta| {
+                    delta
+                        .header
+                        .base_backup
+                        .as_deref()
+                        .map(checked_id)
+                        .transpose()
+                })
                 .transpose()?;
             if base == Some(None) {
                 chain.reverse();
@@ -111,7 +138,8 @@ impl Chain<'_> {
                 return Err(too_large());
             }
             if chain.len() == MAX_CHAIN {
-                return Code::TooLarge.fail(format!("a chain may have {MAX_CHAIN} documents at most"));
+                return Code::TooLarge
+                    .fail(format!("a chain may have {MAX_CHAIN} documents at most"));
             }
             chain.push(document);
         }
@@ -123,7 +151,9 @@ type Contents = HashMap<BlobName, Bytes>;
 
 impl WholeFiles for Arc<Contents> {
     fn load(&self, _: &Entry, name: &BlobName) -> Result<Bytes> {
-        self.get(name).cloned().ok_or_else(|| Error::damaged("the payload lacks a file"))
+        self.get(name)
+            .cloned()
+            .ok_or_else(|| Error::damaged("the payload lacks a file"))
     }
 }
 
@@ -134,11 +164,22 @@ fn unpack(
     files: &mut HashMap<String, Entry>,
     contents: &mut Contents,
 ) -> Result<()> {
-    let malformed =
-        |error| Error::damaged(format_args!("its payload is malformed: {}", text::from_peer(&format!("{error}"))));
-    let overhead: u64 = document.header.entries.iter().map(|item| TAR_OVERHEAD_BYTES + item.path.len() as u64).sum();
+    let malformed = |error| {
+        Error::damaged(format_args!(
+            "its payload is malformed: {}",
+            text::from_peer(&format!("{error}"))
+        ))
+    };
+    let overhead: u64 = document
+        .header
+        .entries
+        .iter()
+        .map(|item| TAR_OVERHEAD_BYTES + item.path.len() as u64)
+        .sum();
     let (limit, mut tar) = (document.content_bytes() + overhead + (64 << 10), Vec::new());
-    zstd::Decoder::new(payload).and_then(|decoder| decoder.take(limit + 1).read_to_end(&mut tar)).map_err(malformed)?;
+    zstd::Decoder::new(payload)
+        .and_then(|decoder| decoder.take(limit + 1).read_to_end(&mut tar))
+        .map_err(malformed)?;
     if tar.len() as u64 > limit {
         return Code::TooLarge.fail("its payload unpacks to more than its entries declare");
     }
@@ -146,29 +187,49 @@ fn unpack(
     for member in tar::Archive::new(&tar[..]).entries().map_err(malformed)? {
         let member = member.map_err(malformed)?;
         let (start, header) = (member.raw_file_position() as usize, member.header());
-        let content =
-            tar.get(start..start.saturating_add(member.size() as usize)).map(|content| tar.slice_ref(content));
+        let content = tar
+            .get(start..start.saturating_add(member.size() as usize))
+            .map(|content| tar.slice_ref(content));
         found.insert(
             member.path_bytes().into_owned(),
-            (content, header.mode().unwrap_or(0o644), header.mtime().unwrap_or(0)),
+            (
+                content,
+                header.mode().unwrap_or(0o644),
+                header.mtime().unwrap_or(0),
+            ),
         );
     }
-    for item in document.header.entries.iter().filter(|item| item.mode == Mode::File) {
-        let sound =
-            |content: &Bytes| content.len() as u64 == item.size && blake3::hash(content).to_string() == item.digest;
-        let Some((Some(content), mode, mtime)) =
-            found.get(item.path.as_bytes()).filter(|found| found.0.as_ref().is_some_and(sound))
+    for item in document
+        .header
+        .entries
+        .iter()
+        .filter(|item| item.mode == Mode::File)
+    {
+        let sound = |content: &Bytes| {
+            content.len() as u64 == item.size && blake3::hash(content).to_string() == item.digest
+        };
+        let Some((Some(content), mode, mtime)) = found
+            .get(item.path.as_bytes())
+            .filter(|found| found.0.as_ref().is_some_and(sound))
         else {
             return Err(Error::damaged(format_args!(
                 "{} is not what its entry says",
                 text::escape(item.path.as_bytes())
             )));
         };
-        let (name, mut entry) =
-            (BlobName(item.digest.clone()), Entry::new(Arc::default(), item.path.clone().into(), Kind::File));
-        (entry.size, entry.sha1, entry.mode) = (item.size, Sha1::digest(content).into(), mode & 0o777);
-        entry.mtime = FileTime { seconds: (*mtime).min(i64::MAX as u64) as i64, nanos: 0 };
-        entry.extents.extend((item.size > 0).then(|| Extent::Blob(item.size, name.clone())));
+        let (name, mut entry) = (
+            BlobName(item.digest.clone()),
+            Entry::new(Arc::default(), item.path.clone().into(), Kind::File),
+        );
+        (entry.size, entry.sha1, entry.mode) =
+            (item.size, Sha1::digest(content).into(), mode & 0o777);
+        entry.mtime = FileTime {
+            seconds: (*mtime).min(i64::MAX as u64) as i64,
+            nanos: 0,
+        };
+        entry
+            .extents
+            .extend((item.size > 0).then(|| Extent::Blob(item.size, name.clone())));
         contents.insert(name, content.clone());
         files.insert(item.path.clone(), entry);
     }
@@ -192,7 +253,12 @@ impl Origin for Opened {
     }
 }
 
-pub(crate) fn open(chain: &Chain, identity: &Identity, foreign: &Foreign, monitor: &Monitor) -> Result<Archive> {
+pub(crate) fn open(
+    chain: &Chain,
+    identity: &Identity,
+    foreign: &Foreign,
+    monitor: &Monitor,
+) -> Result<Archive> {
     let keys = Keys::of(identity);
     let owner = foreign.owner.clone().unwrap_or_else(|| keys.did());
     let (mut tree, mut files, mut contents) = (Tree::new(), HashMap::new(), Contents::new());
@@ -206,19 +272,44 @@ pub(crate) fn open(chain: &Chain, identity: &Identity, foreign: &Foreign, monito
             &mut contents,
         )?;
         let folder = |path: &str| Entry::new(Arc::default(), path.into(), Kind::Folder);
-        let entries = tree
-            .values()
-            .map(|item| if item.mode == Mode::File { files[&item.path].clone() } else { folder(&item.path) });
+        let entries = tree.values().map(|item| {
+            if item.mode == Mode::File {
+                files[&item.path].clone()
+            } else {
+                folder(&item.path)
+            }
+        });
 
         let time = document.header.created_at;
         let date = time.to_zoned_datetime(jiff::tz::TimeZone::UTC).date();
-        let number = *numbers.entry(date).and_modify(|number| *number += 1).or_insert(1);
-        let mut about = About { note: Some(document.id().into()), ..About::bare(SnapshotId { date, number }, time) };
-        let reader = FlatReader::new(&mut about, entries.collect(), Box::new(Arc::new(contents.clone())));
+        let number = *numbers
+            .entry(date)
+            .and_modify(|number| *number += 1)
+            .or_insert(1);
+        let mut about = About {
+            note: Some(document.id().into()),
+            ..About::bare(SnapshotId { date, number }, time)
+        };
+        let reader = FlatReader::new(
+            &mut about,
+            entries.collect(),
+            Box::new(Arc::new(contents.clone())),
+        );
         snapshots.push((Listed::of(&about, 1), about, reader));
     }
-    let list = snapshots.iter().rev().map(|(listed, ..)| listed.clone()).collect();
-    let archive = Archive::new(Arc::new(Opened(list)), identity.clone(), monitor.clone(), Default::default());
-    snapshots.into_iter().for_each(|(listed, about, reader)| archive.preload(&listed, about, Box::new(reader)));
+    let list = snapshots
+        .iter()
+        .rev()
+        .map(|(listed, ..)| listed.clone())
+        .collect();
+    let archive = Archive::new(
+        Arc::new(Opened(list)),
+        identity.clone(),
+        monitor.clone(),
+        Default::default(),
+    );
+    snapshots
+        .into_iter()
+        .for_each(|(listed, about, reader)| archive.preload(&listed, about, Box::new(reader)));
     Ok(archive)
 }

@@ -6,12 +6,14 @@ use jiff::Timestamp;
 
 use super::{
     Chain, Document, Keys, Recipient,
-    document::{ALGORITHM, Header, Item, MAX_CONTENT_BYTES, MAX_ENTRIES, Mode, Tree, merkle_root, too_large},
+    document::{
+        ALGORITHM, Header, Item, MAX_CONTENT_BYTES, MAX_ENTRIES, Mode, Tree, merkle_root, too_large,
+    },
     read::MAX_CHAIN,
 };
 use crate::{
-    Access, Clock, Code, Entry, Error, FileTime, Identity, IoContext, Kind, Monitor, Node, Result, Snapshot,
-    export::tar, text,
+    Access, Clock, Code, Entry, Error, FileTime, Identity, IoContext, Kind, Monitor, Node, Result,
+    Snapshot, export::tar, text,
 };
 
 const PAYLOAD: &str = "the payload";
@@ -27,7 +29,8 @@ fn select(snapshot: &Snapshot, tops: &[Node], monitor: &Monitor) -> Result<Vec<(
                 chosen.push((path, node));
             }
             _ => {
-                let why = "left out: backup@1 holds no links, special files, or names that are not UTF-8";
+                let why =
+                    "left out: backup@1 holds no links, special files, or names that are not UTF-8";
                 monitor.report(&node.path(), Error::new(Code::UnsupportedVersion, why));
             }
         }
@@ -49,32 +52,45 @@ pub(crate) fn write(
 ) -> Result<Document> {
     let (keys, mut old) = (Keys::of(identity), Tree::new());
     let chain = base.map_or(Ok(Vec::new()), |path| {
-        Chain::File(path).load(&keys, &keys.did()).map_err(|error| error.about(text::escape_path(path)))
+        Chain::File(path)
+            .load(&keys, &keys.did())
+            .map_err(|error| error.about(text::escape_path(path)))
     })?;
-    chain.iter().try_for_each(|document| document.apply(&mut old))?;
+    chain
+        .iter()
+        .try_for_each(|document| document.apply(&mut old))?;
     if chain.len() == MAX_CHAIN {
-        return Code::TooLarge.fail(format!("a chain may have {MAX_CHAIN} documents at most; make a full one"));
+        return Code::TooLarge.fail(format!(
+            "a chain may have {MAX_CHAIN} documents at most; make a full one"
+        ));
     }
 
     let (mut new, mut entries) = (Tree::new(), Vec::new());
     let mut payload = zstd::Encoder::new(Vec::new(), 3).at("compress", PAYLOAD)?;
-    for batch in
-        crate::parallel::batches(select(snapshot, tops, monitor)?.into_iter().map(Ok), 16 << 20, |(_, node)| node.size)
-    {
+    for batch in crate::parallel::batches(
+        select(snapshot, tops, monitor)?.into_iter().map(Ok),
+        16 << 20,
+        |(_, node)| node.size,
+    ) {
         let (paths, nodes): (Vec<String>, Vec<Node>) = batch?.into_iter().unzip();
         snapshot.prefetch(&nodes);
         for (path, node) in paths.into_iter().zip(nodes) {
-            let (mut item, mut content) = (Item::without_content(path.clone(), Mode::Dir), Vec::new());
+            let (mut item, mut content) =
+                (Item::without_content(path.clone(), Mode::Dir), Vec::new());
             if node.is_file() {
                 let read = snapshot
                     .open(node.clone(), Access::Whole)
                     .read_all(|bytes| content.write_all(&bytes).at("write", PAYLOAD));
                 read.map_err(|error| error.about(text::escape(path.as_bytes())))?;
-                (item.mode, item.size, item.digest) = (Mode::File, node.size, blake3::hash(&content).to_string());
+                (item.mode, item.size, item.digest) =
+                    (Mode::File, node.size, blake3::hash(&content).to_string());
                 monitor.advance(1, node.size);
             }
             if old.remove(&path).as_ref() != Some(&item) {
-                let mtime = FileTime { seconds: node.mtime.seconds.max(0), nanos: 0 };
+                let mtime = FileTime {
+                    seconds: node.mtime.seconds.max(0),
+                    nanos: 0,
+                };
                 let plain = Entry {
                     mode: node.mode & 0o777,
                     size: item.size,
@@ -91,16 +107,29 @@ pub(crate) fn write(
         }
     }
     tar::write_end(&mut payload)?;
-    entries.extend(old.into_keys().map(|path| Item::without_content(path, Mode::Deleted)));
-    let content_bytes =
-        chain.iter().map(Document::content_bytes).chain(entries.iter().map(|item| item.size)).sum::<u64>();
+    entries.extend(
+        old.into_keys()
+            .map(|path| Item::without_content(path, Mode::Deleted)),
+    );
+    let content_bytes = chain
+        .iter()
+        .map(Document::content_bytes)
+        .chain(entries.iter().map(|item| item.size))
+        .sum::<u64>();
     if content_bytes > MAX_CONTENT_BYTES || entries.len() > MAX_ENTRIES {
         return Err(too_large());
     }
 
     let base = chain.last().map(|document| &document.header);
     let payload = payload.finish().at("compress", PAYLOAD)?;
-    seal(&keys, recipient, clock.now(), base, (entries, &new), &payload)
+    seal(
+        &keys,
+        recipient,
+        clock.now(),
+        base,
+        (entries, &new),
+        &payload,
+    )
 }
 
 fn seal(
@@ -114,7 +143,8 @@ fn seal(
     let owner = keys.did();
     let (enc, ciphertext) = recipient.seal(&owner, payload)?;
     // The time is the id, so a delta must be later than its base.
-    let after_base = base.and_then(|base| Timestamp::from_second(base.created_at.as_second() + 1).ok());
+    let after_base =
+        base.and_then(|base| Timestamp::from_second(base.created_at.as_second() + 1).ok());
     let created_at = now.max(after_base.unwrap_or_default());
     let header = Header {
         id: format!("backup:{owner}:{created_at}"),
@@ -135,7 +165,22 @@ fn seal(
 /// A document that lists one empty file, `a`, whatever `tar` holds.
 #[cfg(any(fuzzing, test))]
 pub(crate) fn around_tar(owner: &Identity, tar: &[u8]) -> Result<Document> {
-    let item = Item { path: "a".into(), digest: blake3::hash(b"").to_string(), size: 0, mode: Mode::File };
-    let (tree, payload) = (Tree::from([("a".into(), item.clone())]), zstd::encode_all(tar, 1).at("compress", PAYLOAD)?);
-    seal(&Keys::of(owner), &Recipient::own(owner), Timestamp::default(), None, (vec![item], &tree), &payload)
+    let item = Item {
+        path: "a".into(),
+        digest: blake3::hash(b"").to_string(),
+        size: 0,
+        mode: Mode::File,
+    };
+    let (tree, payload) = (
+        Tree::from([("a".into(), item.clone())]),
+        zstd::encode_all(tar, 1).at("compress", PAYLOAD)?,
+    );
+    seal(
+        &Keys::of(owner),
+        &Recipient::own(owner),
+        Timestamp::default(),
+        None,
+        (vec![item], &tree),
+        &payload,
+    )
 }

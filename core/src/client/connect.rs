@@ -9,7 +9,8 @@ use std::{
 
 use super::{Client, ProviderConfig};
 use crate::{
-    Archive, Callsign, ClientRef, Code, Host, LinkOptions, Manifests, Monitor, Party, Result, Standing,
+    Archive, Callsign, ClientRef, Code, Host, LinkOptions, Manifests, Monitor, Party, Result,
+    Standing,
     archive::{Extras, Mirrors},
     http::{HttpProvider, Link, base_url},
     packed::disk_cache::DiskCache,
@@ -33,7 +34,11 @@ pub enum Target {
 
 impl Target {
     pub(super) fn folder(&self) -> Option<&Path> {
-        if let Self::Folder(path) = self { Some(path) } else { None }
+        if let Self::Folder(path) = self {
+            Some(path)
+        } else {
+            None
+        }
     }
 }
 
@@ -86,14 +91,22 @@ impl Client {
     /// A word is a callsign if it is a known one or looks like one; else it is a path.
     pub fn target(&self, typed: &Path) -> Result<Target> {
         let word = typed.to_str().unwrap_or_default().trim();
-        if let Some((url, id)) = word.split_once("/backup/").filter(|(url, _)| url.contains("://")) {
-            return Ok(Target::Document(base_url(url)?.origin().ascii_serialization(), id.to_owned()));
+        if let Some((url, id)) = word
+            .split_once("/backup/")
+            .filter(|(url, _)| url.contains("://"))
+        {
+            return Ok(Target::Document(
+                base_url(url)?.origin().ascii_serialization(),
+                id.to_owned(),
+            ));
         }
         if word.contains("://") {
             return Ok(Target::Url(base_url(word)?.origin().ascii_serialization()));
         }
         let lower = word.to_ascii_lowercase();
-        let is_key = ["npub1", "nostr:", "nsec1"].iter().any(|prefix| lower.starts_with(prefix))
+        let is_key = ["npub1", "nostr:", "nsec1"]
+            .iter()
+            .any(|prefix| lower.starts_with(prefix))
             || (word.len() == 64 && word.bytes().all(|byte| byte.is_ascii_hexdigit()));
         if is_key && !typed.exists() {
             return Ok(Target::Named(ClientRef::Key(word.parse()?)));
@@ -101,19 +114,27 @@ impl Client {
         if let Ok(named) = word.parse::<Callsign>().map(Target::from) {
             let usual = matches!(lower.as_bytes(), [b'x', b'0'..=b'9', _, _, _, _]);
             // A disk's label is ours, and must not capture a folder that someone calls `disk` or `local`.
-            let meant = |config: ProviderConfig| config.folder.is_none() || config.provider_callsign.0 == word;
+            let meant = |config: ProviderConfig| {
+                config.folder.is_none() || config.provider_callsign.0 == word
+            };
             if self.find_provider(&named)?.is_some_and(meant) || (usual && !typed.exists()) {
                 return Ok(named);
             }
         }
-        let is_address =
-            word.rsplit_once(':').is_some_and(|(host, port)| !host.contains('/') && port.parse::<u16>().is_ok());
+        let is_address = word
+            .rsplit_once(':')
+            .is_some_and(|(host, port)| !host.contains('/') && port.parse::<u16>().is_ok());
         if typed.as_os_str().is_empty() || (is_address && !typed.exists()) {
-            return Code::InvalidInput
-                .fail(format!("\"{word}\" is not a folder; an address starts with http:// or https://"));
+            return Code::InvalidInput.fail(format!(
+                "\"{word}\" is not a folder; an address starts with http:// or https://"
+            ));
         }
         let path = crate::resolve(typed);
-        Ok(if path.is_file() { Target::File(path) } else { Target::Folder(path) })
+        Ok(if path.is_file() {
+            Target::File(path)
+        } else {
+            Target::Folder(path)
+        })
     }
 
     /// The store in the data dir, which serves when no other is given.
@@ -131,33 +152,63 @@ impl Client {
         config: Option<&ProviderConfig>,
         options: &LinkOptions,
     ) -> Result<(Peer, String)> {
-        if let Some(folder) = config.and_then(|config| config.folder.as_deref()).or(target.folder()) {
+        if let Some(folder) = config
+            .and_then(|config| config.folder.as_deref())
+            .or(target.folder())
+        {
             let host = Host::for_folder(folder, self.identity.clone(), self.clock.clone());
-            return Ok((Peer::Folder(Arc::new(host)), self.scope(&text::escape_path(folder))));
+            return Ok((
+                Peer::Folder(Arc::new(host)),
+                self.scope(&text::escape_path(folder)),
+            ));
         }
         let pinned = config.and_then(|config| config.provider_npub);
         let (link, key, scope) = match target {
-            Target::Url(url) => {
-                (Link::direct(url, options.clone())?, pinned, pinned.map_or(url.clone(), |key| key.to_string()))
-            }
+            Target::Url(url) => (
+                Link::direct(url, options.clone())?,
+                pinned,
+                pinned.map_or(url.clone(), |key| key.to_string()),
+            ),
             Target::Named(name) => {
                 let (link, key) = self.route(name, config, options)?;
-                (link, key, key.map_or(name.to_string(), |key| key.to_string()))
+                (
+                    link,
+                    key,
+                    key.map_or(name.to_string(), |key| key.to_string()),
+                )
             }
             _ => return Code::InvalidInput.fail(format!("{target} is an export, not a provider")),
         };
         Ok((
-            Peer::Http(Arc::new(HttpProvider::new(link, self.identity.clone(), self.clock.clone(), key))),
+            Peer::Http(Arc::new(HttpProvider::new(
+                link,
+                self.identity.clone(),
+                self.clock.clone(),
+                key,
+            ))),
             self.scope(&scope),
         ))
     }
 
-    fn connection(&self, peer: Peer, config: Option<ProviderConfig>, scope: String) -> Result<Connection> {
+    fn connection(
+        &self,
+        peer: Peer,
+        config: Option<ProviderConfig>,
+        scope: String,
+    ) -> Result<Connection> {
         Ok(match peer {
-            Peer::Folder(host) => {
-                Connection { provider: Arc::new(host.account(self.identity.npub())?), config, scope, remote: false }
-            }
-            Peer::Http(provider) => Connection { provider, config, scope, remote: true },
+            Peer::Folder(host) => Connection {
+                provider: Arc::new(host.account(self.identity.npub())?),
+                config,
+                scope,
+                remote: false,
+            },
+            Peer::Http(provider) => Connection {
+                provider,
+                config,
+                scope,
+                remote: true,
+            },
         })
     }
 
@@ -165,12 +216,18 @@ impl Client {
     pub(crate) fn connect(&self, target: &Target, options: &LinkOptions) -> Result<Connection> {
         // A broken config must not come between a user and a target that they have spelt out.
         let spelt_out = !matches!(target, Target::Named(_));
-        let config = self.find_provider(target).or_else(|error| if spelt_out { Ok(None) } else { Err(error) })?;
-        let folder = config.as_ref().and_then(|config| config.folder.as_deref()).or(target.folder());
+        let config = self
+            .find_provider(target)
+            .or_else(|error| if spelt_out { Ok(None) } else { Err(error) })?;
+        let folder = config
+            .as_ref()
+            .and_then(|config| config.folder.as_deref())
+            .or(target.folder());
         if let Some(folder) = folder.filter(|folder| !folder.join("backups").is_dir()) {
             let folder = text::escape_path(folder);
-            return Code::TargetMissing
-                .fail(format!("there are no backups in {folder}; is its disk plugged in, and the path right?"));
+            return Code::TargetMissing.fail(format!(
+                "there are no backups in {folder}; is its disk plugged in, and the path right?"
+            ));
         }
         let (peer, scope) = self.reach(target, config.as_ref(), options)?;
         self.connection(peer, config, scope)
@@ -186,11 +243,16 @@ impl Client {
     ) -> Result<(Option<Connection>, ProviderConfig, Grant)> {
         let known = self.find_provider(target)?;
         let (peer, mut scope) = self.reach(target, known.as_ref(), options)?;
-        let unsent = known.as_ref().and_then(|config| config.unsent_status).filter(|_| !invite);
+        let unsent = known
+            .as_ref()
+            .and_then(|config| config.unsent_status)
+            .filter(|_| !invite);
         let (grant, wanted, place) = match &peer {
             Peer::Folder(host) => {
-                let folder =
-                    known.as_ref().and_then(|config| config.folder.clone()).or(target.folder().map(Path::to_owned));
+                let folder = known
+                    .as_ref()
+                    .and_then(|config| config.folder.clone())
+                    .or(target.folder().map(Path::to_owned));
                 let grant = self.enrol_in_folder(
                     host,
                     folder.as_deref().unwrap_or(Path::new("")),
@@ -198,27 +260,39 @@ impl Client {
                     invite,
                     unsent,
                 )?;
-                let name = if folder.as_ref() == Some(&self.data_dir) { LOCAL } else { "DISK" };
+                let name = if folder.as_ref() == Some(&self.data_dir) {
+                    LOCAL
+                } else {
+                    "DISK"
+                };
                 (grant, Ok(Callsign(name.into())), (None, folder))
             }
             Peer::Http(http) => {
-                let waiting = known.as_ref().is_none_or(|config| config.status == Standing::Pending);
+                let waiting = known
+                    .as_ref()
+                    .is_none_or(|config| config.status == Standing::Pending);
                 let grant = match unsent {
                     Some(to) => http.change_standing(to),
                     None if invite || waiting => http.invite(),
                     None => http.standing(),
                 };
-                if let Some(config) =
-                    known.as_ref().filter(|_| grant.as_ref().is_err_and(|e| e.code() != Code::ProviderOffline))
-                {
+                if let Some(config) = known.as_ref().filter(|_| {
+                    grant
+                        .as_ref()
+                        .is_err_and(|e| e.code() != Code::ProviderOffline)
+                }) {
                     // It was heard and refused, so sending it again would not help.
-                    self.update_provider(&config.provider_callsign, |config| config.unsent_status = None)?;
+                    self.update_provider(&config.provider_callsign, |config| {
+                        config.unsent_status = None
+                    })?;
                 }
                 let grant = grant?;
-                let key =
-                    http.key().ok_or_else(|| crate::Error::new(Code::AuthFailed, "the provider did not prove its key"));
+                let key = http.key().ok_or_else(|| {
+                    crate::Error::new(Code::AuthFailed, "the provider did not prove its key")
+                });
                 scope = self.scope(&key.clone()?);
-                let wanted = key.map(|key| grant.provider_callsign.clone().unwrap_or(key.callsign()));
+                let wanted =
+                    key.map(|key| grant.provider_callsign.clone().unwrap_or(key.callsign()));
                 (grant, wanted, (http.key(), None))
             }
         };
@@ -243,7 +317,11 @@ impl Client {
                 config.provider_callsign
             );
         }
-        Ok((self.connection(peer, Some(config.clone()), scope).ok(), config, grant))
+        Ok((
+            self.connection(peer, Some(config.clone()), scope).ok(),
+            config,
+            grant,
+        ))
     }
 
     fn enrol_in_folder(
@@ -254,7 +332,10 @@ impl Client {
         invite: bool,
         unsent: Option<Standing>,
     ) -> Result<Grant> {
-        let (shown, me) = (text::escape_path(folder), ClientRef::Key(self.identity.npub()));
+        let (shown, me) = (
+            text::escape_path(folder),
+            ClientRef::Key(self.identity.npub()),
+        );
         // Where a disk is not plugged in, its mount point is an ordinary empty folder on the wrong disk.
         if known && !invite && host.account(self.identity.npub()).is_err() {
             return Code::TargetMissing.fail(format!(
@@ -278,9 +359,14 @@ impl Client {
     }
 
     /// Sets the limits of a store in a folder. A provider on the network sets its own.
-    pub fn set_folder_terms(&self, config: &ProviderConfig, terms: &crate::Terms) -> Result<ProviderConfig> {
+    pub fn set_folder_terms(
+        &self,
+        config: &ProviderConfig,
+        terms: &crate::Terms,
+    ) -> Result<ProviderConfig> {
         let Some(folder) = &config.folder else {
-            return Code::Forbidden.fail("only the provider's owner sets its limits, with `lookback client accept`");
+            return Code::Forbidden
+                .fail("only the provider's owner sets its limits, with `lookback client accept`");
         };
         self.refresh_provider(&config.provider_callsign)?;
         Host::for_folder(folder, self.identity.clone(), self.clock.clone())
@@ -289,22 +375,38 @@ impl Client {
     }
 
     /// Opens `target`; with none, the provider that was backed up to last, or the next if that is away.
-    pub fn archive(&self, target: Option<&Target>, reading: Reading, monitor: &Monitor) -> Result<Archive> {
+    pub fn archive(
+        &self,
+        target: Option<&Target>,
+        reading: Reading,
+        monitor: &Monitor,
+    ) -> Result<Archive> {
         if let Some(target) = target {
             return self.archive_at(target, reading, monitor);
         }
         let mut providers = self.providers()?;
         providers.sort_by_key(|config| std::cmp::Reverse(config.last_successful_backup));
-        let targets: Vec<Target> = providers.into_iter().map(|config| config.provider_callsign.into()).collect();
+        let targets: Vec<Target> = providers
+            .into_iter()
+            .map(|config| config.provider_callsign.into())
+            .collect();
         let Some(first) = targets.first() else {
             return Code::TargetMissing
                 .fail("no provider is set up here; say where the backups are with --from FOLDER or --from URL");
         };
         let answers = |target: &&Target| {
-            let listed = self.connect(target, &LinkOptions::default()).and_then(|c| c.provider.list(Manifests::None));
-            listed.inspect_err(|error| tracing::warn!("{error}")).is_ok_and(|list| !list.is_empty())
+            let listed = self
+                .connect(target, &LinkOptions::default())
+                .and_then(|c| c.provider.list(Manifests::None));
+            listed
+                .inspect_err(|error| tracing::warn!("{error}"))
+                .is_ok_and(|list| !list.is_empty())
         };
-        let chosen = if targets.len() == 1 { first } else { targets.iter().find(answers).unwrap_or(first) };
+        let chosen = if targets.len() == 1 {
+            first
+        } else {
+            targets.iter().find(answers).unwrap_or(first)
+        };
         if targets.len() > 1 {
             tracing::info!("reading from {chosen}; --from names another provider");
         }
@@ -316,36 +418,75 @@ impl Client {
             return self.open_export(target, monitor);
         }
         let mut options = LinkOptions::patient(monitor);
-        let has_mirrors = reading != Reading::Check && self.providers().is_ok_and(|providers| providers.len() > 1);
+        let has_mirrors = reading != Reading::Check
+            && self.providers().is_ok_and(|providers| providers.len() > 1);
         let mut last_resort = Duration::ZERO;
         if reading == Reading::Browse {
             options.patience = Duration::ZERO;
         } else if has_mirrors {
             last_resort = std::mem::replace(&mut options.patience, Duration::from_secs(3));
         }
-        let Connection { provider, config, scope, remote } = self.connect(target, &options)?;
-        let settings = self.settings().inspect_err(|error| tracing::warn!("{error}")).unwrap_or_default();
-        let own_sources: Vec<_> = settings.folders.iter().map(|folder| folder.source).collect();
+        let Connection {
+            provider,
+            config,
+            scope,
+            remote,
+        } = self.connect(target, &options)?;
+        let settings = self
+            .settings()
+            .inspect_err(|error| tracing::warn!("{error}"))
+            .unwrap_or_default();
+        let own_sources: Vec<_> = settings
+            .folders
+            .iter()
+            .map(|folder| folder.source)
+            .collect();
         let callsign = config.map(|config| config.provider_callsign);
         let held = |source: &_| self.job_state(*source, callsign.as_ref()?).acknowledged;
-        let mut extras =
-            Extras { acknowledged: own_sources.iter().filter_map(held).collect(), own_sources, ..Extras::default() };
+        let mut extras = Extras {
+            acknowledged: own_sources.iter().filter_map(held).collect(),
+            own_sources,
+            ..Extras::default()
+        };
         (extras.provider, extras.callsign) = (Some(provider.clone()), callsign.clone());
         if remote && reading == Reading::Browse {
-            extras.disk = Some(Arc::new(DiskCache::new(self.cache_dir.join("downloads"), scope, settings.cache_bytes)));
+            extras.disk = Some(Arc::new(DiskCache::new(
+                self.cache_dir.join("downloads"),
+                scope,
+                settings.cache_bytes,
+            )));
         }
         if reading != Reading::Check {
             let (client, monitor) = (self.clone(), monitor.clone());
             let connect = move || {
-                let others = client.providers().unwrap_or_default().into_iter().map(|config| config.provider_callsign);
+                let others = client
+                    .providers()
+                    .unwrap_or_default()
+                    .into_iter()
+                    .map(|config| config.provider_callsign);
                 let open = |other: Callsign| {
-                    let provider = client.connect(&other.into(), &LinkOptions::default()).ok()?.provider;
-                    Some(Archive::over(provider, client.identity.clone(), monitor.clone()))
+                    let provider = client
+                        .connect(&other.into(), &LinkOptions::default())
+                        .ok()?
+                        .provider;
+                    Some(Archive::over(
+                        provider,
+                        client.identity.clone(),
+                        monitor.clone(),
+                    ))
                 };
-                others.filter(|other| Some(other) != callsign.as_ref()).filter_map(open).collect()
+                others
+                    .filter(|other| Some(other) != callsign.as_ref())
+                    .filter_map(open)
+                    .collect()
             };
             extras.mirrors = Arc::new(Mirrors::new(Box::new(connect), last_resort));
         }
-        Ok(Archive::new(provider, self.identity.clone(), monitor.clone(), extras))
+        Ok(Archive::new(
+            provider,
+            self.identity.clone(),
+            monitor.clone(),
+            extras,
+        ))
     }
 }

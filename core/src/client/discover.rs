@@ -56,19 +56,40 @@ impl Client {
     /// Lists whom to ask: known providers, the LAN, and the devices at each station.
     pub fn discovery(&self) -> Result<Discovery> {
         let mut devices = BTreeMap::new();
-        let mut add = |device: Device, way| devices.entry(device.npub).or_insert((device, Vec::new())).1.push(way);
+        let mut add = |device: Device, way| {
+            devices
+                .entry(device.npub)
+                .or_insert((device, Vec::new()))
+                .1
+                .push(way)
+        };
         for config in self.providers()? {
             if let (Some(npub), Some(url)) = (config.provider_npub, config.url) {
-                add(Device { callsign: config.provider_callsign, npub }, Way::Direct(url));
+                add(
+                    Device {
+                        callsign: config.provider_callsign,
+                        npub,
+                    },
+                    Way::Direct(url),
+                );
             }
         }
-        self.lan.then(lan::neighbours).into_iter().flatten().for_each(|(device, url)| add(device, Way::Direct(url)));
+        self.lan
+            .then(lan::neighbours)
+            .into_iter()
+            .flatten()
+            .for_each(|(device, url)| add(device, Way::Direct(url)));
         let (stations, mut failure) = (self.settings()?.stations, None);
         for station in &stations {
             let dialer = Dialer::new(station, &self.identity, &self.clock);
             match devices_at(station) {
-                Ok(listed) => listed.into_iter().for_each(|device| add(device, Way::Through(dialer.clone()))),
-                Err(error) => failure.replace(error).into_iter().for_each(|earlier| tracing::warn!("{earlier}")),
+                Ok(listed) => listed
+                    .into_iter()
+                    .for_each(|device| add(device, Way::Through(dialer.clone()))),
+                Err(error) => failure
+                    .replace(error)
+                    .into_iter()
+                    .for_each(|earlier| tracing::warn!("{earlier}")),
             }
         }
         devices.remove(&self.identity.npub());
@@ -76,11 +97,17 @@ impl Client {
             Some(error) if devices.is_empty() => return Err(error),
             Some(error) => tracing::warn!("{error}"),
             None if devices.is_empty() && stations.is_empty() => {
-                return Code::NotFound.fail("there is nobody to ask; name a station with --station URL");
+                return Code::NotFound
+                    .fail("there is nobody to ask; name a station with --station URL");
             }
             None => {}
         }
-        Ok(Discovery { id: crypto::random_token(), client: self.clone(), devices, tally: Mutex::default() })
+        Ok(Discovery {
+            id: crypto::random_token(),
+            client: self.clone(),
+            devices,
+            tally: Mutex::default(),
+        })
     }
 }
 
@@ -90,42 +117,66 @@ impl Discovery {
     }
 
     fn ask(&self, device: &Device, way: &Way, deadline: Instant) -> Option<Holding> {
-        let patience = deadline.checked_duration_since(Instant::now())?.min(PATIENCE);
+        let patience = deadline
+            .checked_duration_since(Instant::now())?
+            .min(PATIENCE);
         let link = match way {
             Way::Direct(url) => Link::direct(url, LinkOptions::default()),
             Way::Through(dialer) => dialer.link(device, LinkOptions::default()),
         };
-        self.client.challenge(&link.ok()?, device.npub, patience).ok()
+        self.client
+            .challenge(&link.ok()?, device.npub, patience)
+            .ok()
     }
 
     /// Asks them all, and remembers those that say yes as providers. The one with the newest snapshot comes first.
     pub fn run(&self, timeout: Duration) -> Result<Vec<Found>> {
         let deadline = Instant::now() + timeout;
-        let asked = parallel::map(self.devices.values().take_while(|_| Instant::now() < deadline), |(device, ways)| {
-            self.tally.lock().queried += 1;
-            let Some(holding) = ways.iter().find_map(|way| self.ask(device, way, deadline)) else { return Ok(()) };
-            self.tally.lock().responded += 1;
-            if holding.is_provider {
-                let Holding { status, max_storage_bytes, snapshot_count, latest_snapshot, .. } = holding;
-                let config =
-                    self.client.remember_provider(device.callsign.clone(), (Some(device.npub), None), |config| {
-                        if config.unsent_status.is_none() {
-                            (config.status, config.max_storage_bytes) = (status, max_storage_bytes);
-                        }
-                    })?;
-                let callsign = config.provider_callsign;
-                self.tally.lock().found.push(Found {
-                    callsign,
-                    npub: device.npub,
-                    max_storage_bytes,
-                    snapshot_count,
-                    latest_snapshot,
-                });
-            }
-            Ok(())
-        });
+        let asked = parallel::map(
+            self.devices
+                .values()
+                .take_while(|_| Instant::now() < deadline),
+            |(device, ways)| {
+                self.tally.lock().queried += 1;
+                let Some(holding) = ways.iter().find_map(|way| self.ask(device, way, deadline))
+                else {
+                    return Ok(());
+                };
+                self.tally.lock().responded += 1;
+                if holding.is_provider {
+                    let Holding {
+                        status,
+                        max_storage_bytes,
+                        snapshot_count,
+                        latest_snapshot,
+                        ..
+                    } = holding;
+                    let config = self.client.remember_provider(
+                        device.callsign.clone(),
+                        (Some(device.npub), None),
+                        |config| {
+                            if config.unsent_status.is_none() {
+                                (config.status, config.max_storage_bytes) =
+                                    (status, max_storage_bytes);
+                            }
+                        },
+                    )?;
+                    let callsign = config.provider_callsign;
+                    self.tally.lock().found.push(Found {
+                        callsign,
+                        npub: device.npub,
+                        max_storage_bytes,
+                        snapshot_count,
+                        latest_snapshot,
+                    });
+                }
+                Ok(())
+            },
+        );
         let mut tally = self.tally.lock();
-        tally.found.sort_by_key(|found| std::cmp::Reverse(found.latest_snapshot));
+        tally
+            .found
+            .sort_by_key(|found| std::cmp::Reverse(found.latest_snapshot));
         tally.complete = true;
         asked.map(|_| tally.found.clone())
     }

@@ -12,18 +12,32 @@ use crate::{
 
 impl Client {
     pub(super) fn open_export(&self, target: &Target, monitor: &Monitor) -> Result<Archive> {
-        let documents = |chain: Chain| backup1::open(&chain, &self.identity, &self.foreign, monitor);
+        let documents =
+            |chain: Chain| backup1::open(&chain, &self.identity, &self.foreign, monitor);
         let opened = match target {
             Target::Document(url, id) => {
-                return documents(Chain::Provider(&Link::direct(url, LinkOptions::patient(monitor))?, id, &self.clock));
+                return documents(Chain::Provider(
+                    &Link::direct(url, LinkOptions::patient(monitor))?,
+                    id,
+                    &self.clock,
+                ));
             }
             Target::File(path) => {
                 let mut start = Vec::new();
-                std::fs::File::open(path).and_then(|file| file.take(64).read_to_end(&mut start)).at("read", path)?;
-                match start.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&start).trim_ascii_start() {
-                    _ if start.starts_with(sealed::MAGIC) => sealed::open(&self.identity, path, monitor),
+                std::fs::File::open(path)
+                    .and_then(|file| file.take(64).read_to_end(&mut start))
+                    .at("read", path)?;
+                match start
+                    .strip_prefix(b"\xef\xbb\xbf")
+                    .unwrap_or(&start)
+                    .trim_ascii_start()
+                {
+                    _ if start.starts_with(sealed::MAGIC) => {
+                        sealed::open(&self.identity, path, monitor)
+                    }
                     [b'{', ..] => documents(Chain::File(path)),
-                    _ => Code::InvalidInput.fail("it is neither a sealed export nor a backup@1 document"),
+                    _ => Code::InvalidInput
+                        .fail("it is neither a sealed export nor a backup@1 document"),
                 }
             }
             _ => Code::InvalidInput.fail("it is not an export"),
@@ -52,15 +66,20 @@ impl Client {
     }
 
     pub fn push_document(&self, target: &Target, document: &Document) -> Result<()> {
-        match self.reach(target, self.find_provider(target)?.as_ref(), &LinkOptions::default())? {
+        match self.reach(
+            target,
+            self.find_provider(target)?.as_ref(),
+            &LinkOptions::default(),
+        )? {
             (Peer::Http(provider), _) => provider.push(document),
-            (Peer::Folder(_), _) => {
-                Code::InvalidInput.fail("a document is pushed to a friend; for a disk, use --output")
-            }
+            (Peer::Folder(_), _) => Code::InvalidInput
+                .fail("a document is pushed to a friend; for a disk, use --output"),
         }
     }
 
     pub fn delete_document(&self, target: &Target, id: &str) -> Result<()> {
-        self.connect(target, &LinkOptions::default())?.provider.delete_document(id)
+        self.connect(target, &LinkOptions::default())?
+            .provider
+            .delete_document(id)
     }
 }

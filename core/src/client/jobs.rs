@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use super::{Client, FolderConfig, ProviderConfig, Target, connect::Connection};
 use crate::{
-    BackupOptions, Callsign, Code, Counter, Error, LinkOptions, Monitor, Result, Signed, SnapshotId, SourceTag,
-    Standing, Summary,
+    BackupOptions, Callsign, Code, Counter, Error, LinkOptions, Monitor, Result, Signed,
+    SnapshotId, SourceTag, Standing, Summary,
     archive::Acknowledged,
     backup::Job,
     durable::Lock,
@@ -50,7 +50,10 @@ pub struct JobState {
 
 fn run_hook(command: &str, folder: &Path, provider: &str, outcome: &str) -> Result<()> {
     let mut shell = Command::new("sh");
-    shell.args(["-c", command]).stdin(std::process::Stdio::null()).stdout(std::io::stderr());
+    shell
+        .args(["-c", command])
+        .stdin(std::process::Stdio::null())
+        .stdout(std::io::stderr());
     match shell
         .env("LOOKBACK_FOLDER", folder)
         .env("LOOKBACK_PROVIDER", provider)
@@ -66,7 +69,10 @@ fn run_hook(command: &str, folder: &Path, provider: &str, outcome: &str) -> Resu
 impl Client {
     /// A record that cannot be read counts as none: the worst that follows is a backup too many.
     pub fn job_state(&self, source: SourceTag, provider: &Callsign) -> JobState {
-        json_file::read(&self.job_path(source, provider)).ok().flatten().unwrap_or_default()
+        json_file::read(&self.job_path(source, provider))
+            .ok()
+            .flatten()
+            .unwrap_or_default()
     }
 
     pub(super) fn update_job(
@@ -88,8 +94,16 @@ impl Client {
     }
 
     /// One process at a time works on one folder at one provider.
-    pub(super) fn wait_for_job(&self, source: SourceTag, provider: &Callsign, monitor: &Monitor) -> Result<Lock> {
-        let (path, mut told) = (self.job_path(source, provider).with_extension("lock"), false);
+    pub(super) fn wait_for_job(
+        &self,
+        source: SourceTag,
+        provider: &Callsign,
+        monitor: &Monitor,
+    ) -> Result<Lock> {
+        let (path, mut told) = (
+            self.job_path(source, provider).with_extension("lock"),
+            false,
+        );
         loop {
             match Lock::try_take(&path)? {
                 Some(lock) => return Ok(lock),
@@ -103,11 +117,16 @@ impl Client {
     }
 
     /// Every folder that a backup of `folder` would enter.
-    pub fn subfolders(&self, folder: &FolderConfig) -> Result<impl Iterator<Item = std::path::PathBuf> + use<>> {
+    pub fn subfolders(
+        &self,
+        folder: &FolderConfig,
+    ) -> Result<impl Iterator<Item = std::path::PathBuf> + use<>> {
         let excludes = self.settings()?.excludes_for(&folder.path);
         let selection = Selection::new(&folder.path, excludes, &self.own_folders(None)?)?;
         Ok(Walk::new(&selection)?.filter_map(move |found| match found {
-            Found::Entry(entry, _) if entry.is_folder() => Some(selection.top.full_path(&entry.path())),
+            Found::Entry(entry, _) if entry.is_folder() => {
+                Some(selection.top.full_path(&entry.path()))
+            }
             _ => None,
         }))
     }
@@ -122,21 +141,40 @@ impl Client {
                 .map(|provider| (folder.clone(), provider.clone()))
                 .collect()
         };
-        Ok(self.settings()?.folders.into_iter().flat_map(pairs).collect())
+        Ok(self
+            .settings()?
+            .folders
+            .into_iter()
+            .flat_map(pairs)
+            .collect())
     }
 
     /// Where a folder goes when no target is named: its own providers, else all, else the store in the data dir.
     pub fn default_targets(&self, folder: &Path) -> Result<Vec<Target>> {
         let (settings, mut providers) = (self.settings()?, self.providers()?);
-        let own = |provider: &ProviderConfig| settings.folder(folder).is_some_and(|folder| provider.takes(folder));
+        let own = |provider: &ProviderConfig| {
+            settings
+                .folder(folder)
+                .is_some_and(|folder| provider.takes(folder))
+        };
         if providers.iter().any(own) {
             providers.retain(own);
         }
-        if providers.iter().any(|provider| !provider.is_stopped_by_user()) {
+        if providers
+            .iter()
+            .any(|provider| !provider.is_stopped_by_user())
+        {
             providers.retain(|provider| !provider.is_stopped_by_user());
         }
-        let targets: Vec<Target> = providers.into_iter().map(|provider| provider.provider_callsign.into()).collect();
-        Ok(if targets.is_empty() { vec![self.local_target()] } else { targets })
+        let targets: Vec<Target> = providers
+            .into_iter()
+            .map(|provider| provider.provider_callsign.into())
+            .collect();
+        Ok(if targets.is_empty() {
+            vec![self.local_target()]
+        } else {
+            targets
+        })
     }
 
     /// Notes that `folder` goes to `target`, inviting that provider or starting that store if it is new.
@@ -144,11 +182,13 @@ impl Client {
         let provider = match self.find_provider(target)? {
             Some(provider) => provider,
             None => {
-                let (provider, device) = (self.enrol(target, &LinkOptions::default(), false)?.1, |path: &Path| {
-                    path.metadata().ok().map(|found| found.dev())
-                });
-                if let Some(store) =
-                    target.folder().filter(|store| *store != self.data_dir && device(store) == device(folder))
+                let (provider, device) = (
+                    self.enrol(target, &LinkOptions::default(), false)?.1,
+                    |path: &Path| path.metadata().ok().map(|found| found.dev()),
+                );
+                if let Some(store) = target
+                    .folder()
+                    .filter(|store| *store != self.data_dir && device(store) == device(folder))
                 {
                     tracing::warn!(
                         "{} is on the same disk as this folder, so it is no protection against losing that disk",
@@ -182,16 +222,32 @@ impl Client {
         let (source, callsign) = (folder.source, &provider.provider_callsign);
         let _lock = self.wait_for_job(source, callsign, monitor)?;
         let hook = |command: &Option<String>, outcome: &str| {
-            command.as_ref().map_or(Ok(()), |c| run_hook(c, &folder.path, &callsign.0, outcome))
+            command
+                .as_ref()
+                .map_or(Ok(()), |c| run_hook(c, &folder.path, &callsign.0, outcome))
         };
-        let outcome = self.ready(target, options, monitor).and_then(|(connection, may_rewrite)| {
-            let outcome = hook(&folder.before_command, "")
-                .map_err(|error| error.about("no backup was made"))
-                .and_then(|()| self.run_job(&folder, &provider, connection, may_rewrite, options, monitor));
-            let word = outcome.as_ref().map_or("failed".into(), |summary| summary.status.to_string());
-            hook(&folder.after_command, &word).unwrap_or_else(|error| tracing::warn!("{error}"));
-            outcome
-        });
+        let outcome = self
+            .ready(target, options, monitor)
+            .and_then(|(connection, may_rewrite)| {
+                let outcome = hook(&folder.before_command, "")
+                    .map_err(|error| error.about("no backup was made"))
+                    .and_then(|()| {
+                        self.run_job(
+                            &folder,
+                            &provider,
+                            connection,
+                            may_rewrite,
+                            options,
+                            monitor,
+                        )
+                    });
+                let word = outcome
+                    .as_ref()
+                    .map_or("failed".into(), |summary| summary.status.to_string());
+                hook(&folder.after_command, &word)
+                    .unwrap_or_else(|error| tracing::warn!("{error}"));
+                outcome
+            });
         if let Err(error) = self.record(&folder, &provider, &outcome, monitor) {
             tracing::warn!("the outcome of this backup could not be recorded: {error}");
         }
@@ -199,19 +255,31 @@ impl Client {
     }
 
     /// A connection to an active provider, and whether it has room to spare.
-    fn ready(&self, target: &Target, options: &BackupOptions, monitor: &Monitor) -> Result<(Connection, bool)> {
+    fn ready(
+        &self,
+        target: &Target,
+        options: &BackupOptions,
+        monitor: &Monitor,
+    ) -> Result<(Connection, bool)> {
         let mut link = LinkOptions::patient(monitor);
-        link.upload_bytes_per_second = options.upload_bytes_per_second.or(self.settings()?.upload_bytes_per_second);
+        link.upload_bytes_per_second = options
+            .upload_bytes_per_second
+            .or(self.settings()?.upload_bytes_per_second);
         let (connection, config, grant) = self.enrol(target, &link, false)?;
-        let spare = config.max_storage_bytes.is_none_or(|quota| config.current_storage_bytes < quota / 10 * 8);
-        connection.filter(|_| config.status == Standing::Active).map(|connection| (connection, spare)).ok_or_else(
-            || {
+        let spare = config
+            .max_storage_bytes
+            .is_none_or(|quota| config.current_storage_bytes < quota / 10 * 8);
+        connection
+            .filter(|_| config.status == Standing::Active)
+            .map(|connection| (connection, spare))
+            .ok_or_else(|| {
                 let reason = grant
                     .reason
-                    .map_or(format!("the relationship is {}", config.status), |reason| text::from_peer(&reason));
+                    .map_or(format!("the relationship is {}", config.status), |reason| {
+                        text::from_peer(&reason)
+                    });
                 Error::new(Code::RelationshipNotActive, reason).about(&config.provider_callsign)
-            },
-        )
+            })
     }
 
     fn run_job(
@@ -223,14 +291,23 @@ impl Client {
         options: &BackupOptions,
         monitor: &Monitor,
     ) -> Result<Summary> {
-        let (settings, state) = (self.settings()?, self.job_state(folder.source, &provider.provider_callsign));
+        let (settings, state) = (
+            self.settings()?,
+            self.job_state(folder.source, &provider.provider_callsign),
+        );
         let excludes = [&settings.excludes_for(&folder.path)[..], &options.excludes].concat();
         let mut selection = Selection::new(&folder.path, excludes, &self.own_folders(None)?)?;
-        let before: Vec<_> = state.mount_points.iter().map(|path| text::unescape(path)).collect();
+        let before: Vec<_> = state
+            .mount_points
+            .iter()
+            .map(|path| text::unescape(path))
+            .collect();
         let now = selection.expect_mounts(&before);
         if now != before {
             let escaped = now.iter().map(|path| text::escape(path)).collect();
-            self.update_job(folder.source, &provider.provider_callsign, |state| state.mount_points = escaped)?;
+            self.update_job(folder.source, &provider.provider_callsign, |state| {
+                state.mount_points = escaped
+            })?;
         }
         let job = Job {
             provider: connection.provider,
@@ -241,7 +318,10 @@ impl Client {
             last_sequence: state.acknowledged.map_or(0, |held| held.sequence),
             rolled_back: false.into(),
             may_rewrite,
-            cache_dir: self.cache_dir.join("sources").join(format!("{}-{}", folder.source, connection.scope)),
+            cache_dir: self
+                .cache_dir
+                .join("sources")
+                .join(format!("{}-{}", folder.source, connection.scope)),
             options,
             clock: &self.clock,
             monitor,
@@ -256,7 +336,10 @@ impl Client {
         outcome: &Result<Summary>,
         monitor: &Monitor,
     ) -> Result<()> {
-        if outcome.as_ref().is_err_and(|error| error.code() == Code::Cancelled) {
+        if outcome
+            .as_ref()
+            .is_err_and(|error| error.code() == Code::Cancelled)
+        {
             return Ok(());
         }
         let (now, callsign) = (self.clock.now(), &provider.provider_callsign);
@@ -292,7 +375,9 @@ impl Client {
             }
         })?;
         let uploaded = outcome.as_ref().map_or(0, |summary| summary.uploaded_bytes);
-        let next = jiff::Timestamp::from_second(now.as_second() + provider.interval_for(folder) as i64).ok();
+        let next =
+            jiff::Timestamp::from_second(now.as_second() + provider.interval_for(folder) as i64)
+                .ok();
         let noted = self.update_provider(callsign, |config| {
             // An estimate, until the provider next says.
             config.current_storage_bytes += uploaded;
@@ -304,15 +389,25 @@ impl Client {
     }
 
     pub fn delete_snapshot(&self, target: &Target, id: SnapshotId) -> Result<()> {
-        let Connection { provider, config, .. } = self.connect(target, &LinkOptions::default())?;
+        let Connection {
+            provider, config, ..
+        } = self.connect(target, &LinkOptions::default())?;
         provider.delete(id)?;
         let Some(config) = config else { return Ok(()) };
         for folder in self.settings()?.folders {
-            if self.job_state(folder.source, &config.provider_callsign).last_snapshot == Some(id) {
+            if self
+                .job_state(folder.source, &config.provider_callsign)
+                .last_snapshot
+                == Some(id)
+            {
                 // The folder as it was last backed up is no longer there, so a backup is due.
                 self.update_job(folder.source, &config.provider_callsign, |state| {
-                    (state.acknowledged, state.receipt, state.last_snapshot, state.last_success) =
-                        (None, None, None, None);
+                    (
+                        state.acknowledged,
+                        state.receipt,
+                        state.last_snapshot,
+                        state.last_success,
+                    ) = (None, None, None, None);
                 })?;
             }
         }
@@ -323,7 +418,8 @@ impl Client {
     pub fn sole_target(&self) -> Result<Target> {
         match &self.providers()?[..] {
             [only] => Ok(only.provider_callsign.clone().into()),
-            _ => Code::InvalidInput.fail("say which provider with --from; `lookback provider list` shows them"),
+            _ => Code::InvalidInput
+                .fail("say which provider with --from; `lookback provider list` shows them"),
         }
     }
 }

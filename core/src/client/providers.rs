@@ -7,7 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use super::{Client, FolderConfig, Target};
 use crate::{
-    Callsign, ClientRef, Code, Error, IoContext, LinkOptions, Message, Npub, Party, Result, Standing,
+    Callsign, ClientRef, Code, Error, IoContext, LinkOptions, Message, Npub, Party, Result,
+    Standing,
     clock::lenient_time,
     durable,
     escrow::{Hints, ProviderHint},
@@ -96,13 +97,19 @@ impl ProviderConfig {
 
     /// Seconds between two backups of `folder` to this provider.
     pub fn interval_for(&self, folder: &FolderConfig) -> u64 {
-        let own = self.interval_seconds.unwrap_or(u64::from(self.backup_interval_days.max(1)) * 86_400);
-        folder.interval_seconds.unwrap_or(own).clamp(1, 100 * 365 * 86_400)
+        let own = self
+            .interval_seconds
+            .unwrap_or(u64::from(self.backup_interval_days.max(1)) * 86_400);
+        folder
+            .interval_seconds
+            .unwrap_or(own)
+            .clamp(1, 100 * 365 * 86_400)
     }
 
     /// Whether `folder` is backed up here.
     pub fn takes(&self, folder: &FolderConfig) -> bool {
-        (self.all_folders || folder.providers.contains(&self.provider_callsign)) && !self.was_removed()
+        (self.all_folders || folder.providers.contains(&self.provider_callsign))
+            && !self.was_removed()
     }
 
     /// Whether the user has paused or ended it. Then no backup is tried, and none is missed.
@@ -116,17 +123,26 @@ impl ProviderConfig {
 
     /// Its address or folder, for people.
     pub fn place(&self) -> String {
-        self.url.clone().or(self.folder.as_deref().map(text::escape_path)).unwrap_or_else(|| "LAN or station".into())
+        self.url
+            .clone()
+            .or(self.folder.as_deref().map(text::escape_path))
+            .unwrap_or_else(|| "LAN or station".into())
     }
 
     pub(super) fn adopt(&mut self, grant: &Grant) {
         let removed = self.was_removed();
-        self.status = grant.status.unwrap_or(if grant.accepted { Standing::Active } else { Standing::Declined });
+        self.status = grant.status.unwrap_or(if grant.accepted {
+            Standing::Active
+        } else {
+            Standing::Declined
+        });
         if !(removed && self.status == Standing::Terminated) {
             self.paused_by.clone_from(&grant.paused_by);
         }
-        (self.max_storage_bytes, self.max_snapshots) = (grant.max_storage_bytes, grant.max_snapshots);
-        (self.current_storage_bytes, self.append_only) = (grant.current_storage_bytes, grant.append_only);
+        (self.max_storage_bytes, self.max_snapshots) =
+            (grant.max_storage_bytes, grant.max_snapshots);
+        (self.current_storage_bytes, self.append_only) =
+            (grant.current_storage_bytes, grant.append_only);
     }
 }
 
@@ -138,9 +154,19 @@ impl Client {
     pub fn providers(&self) -> Result<Vec<ProviderConfig>> {
         let mut providers = Vec::new();
         for name in durable::folders_in(&self.config_dir().join("providers"))? {
-            let Some(callsign) = name.parse::<Callsign>().ok().filter(|callsign| callsign.0 == name) else { continue };
-            let stored: Option<ProviderConfig> = json_file::read(&self.provider_dir(&callsign).join("config.json"))?;
-            providers.extend(stored.map(|config| ProviderConfig { provider_callsign: callsign, ..config }));
+            let Some(callsign) = name
+                .parse::<Callsign>()
+                .ok()
+                .filter(|callsign| callsign.0 == name)
+            else {
+                continue;
+            };
+            let stored: Option<ProviderConfig> =
+                json_file::read(&self.provider_dir(&callsign).join("config.json"))?;
+            providers.extend(stored.map(|config| ProviderConfig {
+                provider_callsign: callsign,
+                ..config
+            }));
         }
         Ok(providers)
     }
@@ -149,7 +175,10 @@ impl Client {
     pub fn find_provider(&self, target: &Target) -> Result<Option<ProviderConfig>> {
         Ok(self.providers()?.into_iter().find(|config| match target {
             Target::Url(url) => config.url.as_ref() == Some(url),
-            Target::Folder(folder) => config.folder.as_deref().is_some_and(|own| crate::resolve(own) == *folder),
+            Target::Folder(folder) => config
+                .folder
+                .as_deref()
+                .is_some_and(|own| crate::resolve(own) == *folder),
             Target::Named(ClientRef::Key(npub)) => config.provider_npub == Some(*npub),
             Target::Named(ClientRef::Callsign(callsign)) => config.provider_callsign == *callsign,
             Target::File(_) | Target::Document(..) => false,
@@ -157,12 +186,21 @@ impl Client {
     }
 
     pub fn provider(&self, target: &Target) -> Result<ProviderConfig> {
-        let unknown = || format!("{target} is not one of your providers; `lookback provider list` shows them");
-        self.find_provider(target)?.ok_or_else(|| Error::new(Code::NotFound, unknown()))
+        let unknown = || {
+            format!("{target} is not one of your providers; `lookback provider list` shows them")
+        };
+        self.find_provider(target)?
+            .ok_or_else(|| Error::new(Code::NotFound, unknown()))
     }
 
     fn save_provider(&self, config: ProviderConfig) -> Result<ProviderConfig> {
-        json_file::write(&self.provider_dir(&config.provider_callsign).join("config.json"), &config).map(|()| config)
+        json_file::write(
+            &self
+                .provider_dir(&config.provider_callsign)
+                .join("config.json"),
+            &config,
+        )
+        .map(|()| config)
     }
 
     pub fn update_provider(
@@ -174,7 +212,11 @@ impl Client {
         let mut config = self.provider(&callsign.clone().into())?;
         let before = json_file::to_bytes(&config);
         change(&mut config);
-        if json_file::to_bytes(&config) == before { Ok(config) } else { self.save_provider(config) }
+        if json_file::to_bytes(&config) == before {
+            Ok(config)
+        } else {
+            self.save_provider(config)
+        }
     }
 
     /// Adds the provider with this key or folder, or finds it again. A taken callsign gets a number.
@@ -186,11 +228,15 @@ impl Client {
     ) -> Result<ProviderConfig> {
         let _lock = self.lock_config()?;
         let known = self.providers()?;
-        let same = known.iter().find(|config| config.provider_npub == npub && config.folder == folder).cloned();
+        let same = known
+            .iter()
+            .find(|config| config.provider_npub == npub && config.folder == folder)
+            .cloned();
         let mut config = same.unwrap_or_else(|| {
             let numbered = (2..).map(|number| Callsign(format!("{wanted:.12}-{number}")));
             let mut names = std::iter::once(wanted.clone()).chain(numbered);
-            let free = names.find(|name| known.iter().all(|config| config.provider_callsign != *name));
+            let free =
+                names.find(|name| known.iter().all(|config| config.provider_callsign != *name));
             ProviderConfig {
                 provider_npub: npub,
                 folder,
@@ -211,15 +257,28 @@ impl Client {
             folder: config.folder,
         };
         Ok(Hints {
-            providers: self.providers()?.into_iter().filter(elsewhere).map(hint).collect(),
+            providers: self
+                .providers()?
+                .into_iter()
+                .filter(elsewhere)
+                .map(hint)
+                .collect(),
             stations: self.settings()?.stations,
         })
     }
 
     /// Remembers the providers and stations that came with a recovered key. Nobody is contacted.
     pub fn take_hints(&self, hints: &Hints) -> Result<()> {
-        for ProviderHint { callsign, npub, url, folder } in hints.providers.iter().cloned() {
-            self.remember_provider(callsign, (npub, folder), |config| config.url = config.url.take().or(url))?;
+        for ProviderHint {
+            callsign,
+            npub,
+            url,
+            folder,
+        } in hints.providers.iter().cloned()
+        {
+            self.remember_provider(callsign, (npub, folder), |config| {
+                config.url = config.url.take().or(url)
+            })?;
         }
         self.add_stations(&hints.stations)
     }
@@ -227,50 +286,83 @@ impl Client {
     /// Sends the invite, or starts a store in a folder. From now on every folder goes there.
     pub fn add_provider(&self, target: &Target) -> Result<ProviderConfig> {
         let (_, config, _) = self.enrol(target, &LinkOptions::default(), true)?;
-        self.update_provider(&config.provider_callsign, |config| config.all_folders = true)
+        self.update_provider(&config.provider_callsign, |config| {
+            config.all_folders = true
+        })
     }
 
     /// Asks a provider how things stand, and tells it of any change that it has missed.
     pub fn refresh_provider(&self, callsign: &Callsign) -> Result<ProviderConfig> {
-        self.enrol(&callsign.clone().into(), &LinkOptions::default(), false).map(|(_, config, _)| config)
+        self.enrol(&callsign.clone().into(), &LinkOptions::default(), false)
+            .map(|(_, config, _)| config)
     }
 
     /// Pauses, resumes or terminates. It holds here at once; a provider that is offline hears of it at the next
     /// contact, and until then `unsent_status` is set.
     pub fn change_standing(&self, callsign: &Callsign, to: Standing) -> Result<ProviderConfig> {
         let before = self.provider(&callsign.clone().into())?;
-        if to != Standing::Terminated && !matches!(before.status, Standing::Active | Standing::Paused) {
-            let message =
-                format!("the relationship is {}; `lookback provider add {callsign}` sends an invite", before.status);
+        if to != Standing::Terminated
+            && !matches!(before.status, Standing::Active | Standing::Paused)
+        {
+            let message = format!(
+                "the relationship is {}; `lookback provider add {callsign}` sends an invite",
+                before.status
+            );
             return Code::RelationshipNotActive.fail(message);
         }
         let changed = self.update_provider(callsign, |config| {
             config.paused_by.retain(|party| *party != Party::Client);
-            config.paused_by.extend((to != Standing::Active).then_some(Party::Client));
-            config.status = if to == Standing::Active && !config.paused_by.is_empty() { Standing::Paused } else { to };
+            config
+                .paused_by
+                .extend((to != Standing::Active).then_some(Party::Client));
+            config.status = if to == Standing::Active && !config.paused_by.is_empty() {
+                Standing::Paused
+            } else {
+                to
+            };
             config.unsent_status = Some(to);
         })?;
         match self.refresh_provider(callsign) {
-            Err(error) if matches!(error.code(), Code::ProviderOffline | Code::TargetMissing) => Ok(changed),
-            Err(error) if to == Standing::Terminated && error.code() == Code::AuthFailed => Ok(changed),
+            Err(error) if matches!(error.code(), Code::ProviderOffline | Code::TargetMissing) => {
+                Ok(changed)
+            }
+            Err(error) if to == Standing::Terminated && error.code() == Code::AuthFailed => {
+                Ok(changed)
+            }
             other => other,
         }
     }
 
     /// Ends a relationship. The data stays and the provider stays known, to restore from, unless `delete_data` is set.
-    pub fn remove_provider(&self, callsign: &Callsign, delete_data: bool) -> Result<ProviderConfig> {
+    pub fn remove_provider(
+        &self,
+        callsign: &Callsign,
+        delete_data: bool,
+    ) -> Result<ProviderConfig> {
         if delete_data {
-            let provider = self.connect(&callsign.clone().into(), &LinkOptions::default())?.provider;
-            if self.provider(&callsign.clone().into())?.paused_by.contains(&Party::Client) {
+            let provider = self
+                .connect(&callsign.clone().into(), &LinkOptions::default())?
+                .provider;
+            if self
+                .provider(&callsign.clone().into())?
+                .paused_by
+                .contains(&Party::Client)
+            {
                 self.change_standing(callsign, Standing::Terminated)?;
             }
             match provider.list(crate::Manifests::None) {
                 Ok(list) => list
                     .iter()
                     .try_for_each(|listed| provider.delete(listed.snapshot_id))
-                    .and_then(|()| provider.documents()?.iter().try_for_each(|id| provider.delete_document(id)))
+                    .and_then(|()| {
+                        provider
+                            .documents()?
+                            .iter()
+                            .try_for_each(|id| provider.delete_document(id))
+                    })
                     .and_then(|()| provider.purge())?,
-                Err(error) if matches!(error.code(), Code::RelationshipNotActive | Code::AuthFailed) => {}
+                Err(error)
+                    if matches!(error.code(), Code::RelationshipNotActive | Code::AuthFailed) => {}
                 Err(error) => return Err(error),
             }
         }
@@ -284,8 +376,12 @@ impl Client {
     /// Forgets a provider, its pinned key and its receipts.
     pub fn drop_provider(&self, callsign: &Callsign) -> Result<()> {
         self.update_settings(|settings| {
-            settings.folders.iter_mut().for_each(|folder| folder.providers.retain(|other| other != callsign));
-            fs::remove_dir_all(self.provider_dir(callsign)).at("remove", self.provider_dir(callsign))
+            settings
+                .folders
+                .iter_mut()
+                .for_each(|folder| folder.providers.retain(|other| other != callsign));
+            fs::remove_dir_all(self.provider_dir(callsign))
+                .at("remove", self.provider_dir(callsign))
         })
     }
 
@@ -294,7 +390,11 @@ impl Client {
     }
 
     /// Takes a provider's own word that the relationship has changed. `None` if it is not from one of ours.
-    pub fn hear(&self, message: &Message, spend: impl FnOnce(&crate::Signed) -> Result<()>) -> Result<Option<Message>> {
+    pub fn hear(
+        &self,
+        message: &Message,
+        spend: impl FnOnce(&crate::Signed) -> Result<()>,
+    ) -> Result<Option<Message>> {
         let action = match message.kind() {
             "backup_invite_response" => "invite_response",
             "backup_status_change" => "status_change",
@@ -302,20 +402,31 @@ impl Client {
         };
         let event = message.checked_event(action, &self.clock)?;
         // Two friends can each be the other's provider. Then it is the `client` tag that says which way this goes.
-        let for_client = event.tag("client").and_then(|npub| npub.parse().ok()) == Some(self.identity.npub());
+        let for_client =
+            event.tag("client").and_then(|npub| npub.parse().ok()) == Some(self.identity.npub());
         let sender = self.find_provider(&Target::Named(ClientRef::Key(event.author())))?;
-        let Some(config) = sender.filter(|_| for_client) else { return Ok(None) };
+        let Some(config) = sender.filter(|_| for_client) else {
+            return Ok(None);
+        };
         event.is_addressed_to(self.identity.npub())?;
         spend(event)?;
         let grant = event.content::<Grant>().ok();
-        self.update_provider(&config.provider_callsign, |config| match (grant, event.tag("new_status")) {
-            _ if config.is_stopped_by_user() => {}
-            (Some(grant), _) => config.adopt(&grant),
-            (None, Some("paused")) => (config.status, config.paused_by) = (Standing::Paused, vec![Party::Provider]),
-            (None, Some("active")) => (config.status, config.paused_by) = (Standing::Active, Vec::new()),
-            (None, Some("terminated")) => config.status = Standing::Terminated,
-            (None, _) => {}
+        self.update_provider(&config.provider_callsign, |config| {
+            match (grant, event.tag("new_status")) {
+                _ if config.is_stopped_by_user() => {}
+                (Some(grant), _) => config.adopt(&grant),
+                (None, Some("paused")) => {
+                    (config.status, config.paused_by) = (Standing::Paused, vec![Party::Provider])
+                }
+                (None, Some("active")) => {
+                    (config.status, config.paused_by) = (Standing::Active, Vec::new())
+                }
+                (None, Some("terminated")) => config.status = Standing::Terminated,
+                (None, _) => {}
+            }
         })?;
-        Ok(Some(Message::new("backup_ack", None).with("accepted", true)))
+        Ok(Some(
+            Message::new("backup_ack", None).with("accepted", true),
+        ))
     }
 }

@@ -18,11 +18,17 @@ impl Client {
     /// Any device answers this, and only the holder of `key` can.
     pub(super) fn challenge(&self, link: &Link, key: Npub, patience: Duration) -> Result<Holding> {
         let question = Question::new(&self.identity, &self.clock, key);
-        question.read(&link.parse(&link.send(|| Ok(Request::message(&question.message()?).within(patience)))?)?)
+        question.read(
+            &link.parse(
+                &link.send(|| Ok(Request::message(&question.message()?).within(patience)))?,
+            )?,
+        )
     }
 
     fn answers_at(&self, url: &str, key: Npub) -> bool {
-        Link::direct(url, LinkOptions::default()).and_then(|link| self.challenge(&link, key, PROBE_PATIENCE)).is_ok()
+        Link::direct(url, LinkOptions::default())
+            .and_then(|link| self.challenge(&link, key, PROBE_PATIENCE))
+            .is_ok()
     }
 
     /// Also gives the key that must answer there.
@@ -32,11 +38,17 @@ impl Client {
         config: Option<&ProviderConfig>,
         options: &LinkOptions,
     ) -> Result<(Link, Option<Npub>)> {
-        let (url, pinned) = config.map_or((None, None), |config| (config.url.as_deref(), config.provider_npub));
-        let stations =
-            self.settings().map(|settings| settings.stations).or_else(|error| url.map(|_| Vec::new()).ok_or(error))?;
+        let (url, pinned) = config.map_or((None, None), |config| {
+            (config.url.as_deref(), config.provider_npub)
+        });
+        let stations = self
+            .settings()
+            .map(|settings| settings.stations)
+            .or_else(|error| url.map(|_| Vec::new()).ok_or(error))?;
         let direct = |url: &str, key| Ok((Link::direct(url, options.clone())?, key));
-        if let Some(url) = url.filter(|url| stations.is_empty() || pinned.is_none_or(|key| self.answers_at(url, key))) {
+        if let Some(url) = url
+            .filter(|url| stations.is_empty() || pinned.is_none_or(|key| self.answers_at(url, key)))
+        {
             return direct(url, pinned);
         }
 
@@ -47,7 +59,11 @@ impl Client {
         };
         let introduce = |device: &Device, place: &dyn std::fmt::Display| {
             if config.is_none() {
-                tracing::info!("{} answers {place} with the key {}", device.callsign, device.npub);
+                tracing::info!(
+                    "{} answers {place} with the key {}",
+                    device.callsign,
+                    device.npub
+                );
             }
         };
         let mut neighbours = self.lan.then(lan::neighbours).into_iter().flatten();
@@ -59,7 +75,10 @@ impl Client {
         }
 
         let through = |station, device: &Device| {
-            Ok((Dialer::new(station, &self.identity, &self.clock).link(device, options.clone())?, Some(device.npub)))
+            Ok((
+                Dialer::new(station, &self.identity, &self.clock).link(device, options.clone())?,
+                Some(device.npub),
+            ))
         };
         let mut causes = Vec::new();
         for station in &stations {
@@ -73,8 +92,9 @@ impl Client {
                 }
                 Ok([]) => causes.push(format!("it is not connected to {station}")),
                 Ok(_) => {
-                    return Code::CallsignTaken
-                        .fail(format!("several keys at {station} call themselves {name}; use your friend's npub"));
+                    return Code::CallsignTaken.fail(format!(
+                        "several keys at {station} call themselves {name}; use your friend's npub"
+                    ));
                 }
                 Err(error) => causes.push(error.message().to_owned()),
             }
@@ -83,16 +103,18 @@ impl Client {
         // A link to where it usually is serves what is cached, and works once it is back.
         match (url, config.zip(pinned), stations.first()) {
             (Some(url), ..) => direct(url, pinned),
-            (None, Some((config, npub)), Some(station)) => {
-                through(station, &Device { callsign: config.provider_callsign.clone(), npub })
-            }
+            (None, Some((config, npub)), Some(station)) => through(
+                station,
+                &Device {
+                    callsign: config.provider_callsign.clone(),
+                    npub,
+                },
+            ),
             _ => {
                 causes.extend(self.lan.then(|| "it does not answer on the LAN".into()));
-                causes.extend(
-                    stations
-                        .is_empty()
-                        .then(|| "no station is known; `lookback provider add --station URL` names one".into()),
-                );
+                causes.extend(stations.is_empty().then(|| {
+                    "no station is known; `lookback provider add --station URL` names one".into()
+                }));
                 Code::ProviderOffline.fail(format!("cannot find {name}: {}", causes.join("; ")))
             }
         }

@@ -96,18 +96,35 @@ fn untagged() -> SourceTag {
 
 impl ClientSettings {
     pub(crate) fn device(&self) -> String {
-        let host = || nix::unistd::gethostname().ok()?.into_string().ok().filter(|name| !name.is_empty());
-        self.device_name.clone().or_else(host).unwrap_or_else(|| "device".into())
+        let host = || {
+            nix::unistd::gethostname()
+                .ok()?
+                .into_string()
+                .ok()
+                .filter(|name| !name.is_empty())
+        };
+        self.device_name
+            .clone()
+            .or_else(host)
+            .unwrap_or_else(|| "device".into())
     }
 
     /// The folder that a command means when it names none.
     pub fn working_folder(&self) -> Result<&FolderConfig> {
         match &self.folders[..] {
             [only] => Ok(only),
-            [] => Code::InvalidInput.fail("no folder has been backed up from here yet, so name one"),
+            [] => {
+                Code::InvalidInput.fail("no folder has been backed up from here yet, so name one")
+            }
             several => {
-                let paths: Vec<String> = several.iter().map(|folder| text::escape_path(&folder.path)).collect();
-                Code::AmbiguousSource.fail(format!("name one of this device's folders: {}", paths.join(", ")))
+                let paths: Vec<String> = several
+                    .iter()
+                    .map(|folder| text::escape_path(&folder.path))
+                    .collect();
+                Code::AmbiguousSource.fail(format!(
+                    "name one of this device's folders: {}",
+                    paths.join(", ")
+                ))
             }
         }
     }
@@ -116,11 +133,17 @@ impl ClientSettings {
     pub fn folder_of(&self, about: &crate::About) -> Result<&FolderConfig> {
         match about.source {
             None => self.working_folder(),
-            Some(source) => self.folders.iter().find(|folder| folder.source == source).ok_or_else(|| {
-                let message =
-                    format!("snapshot {} is of {} on another device, so name a folder here", about.id, about.folder);
-                crate::Error::new(Code::InvalidInput, message)
-            }),
+            Some(source) => self
+                .folders
+                .iter()
+                .find(|folder| folder.source == source)
+                .ok_or_else(|| {
+                    let message = format!(
+                        "snapshot {} is of {} on another device, so name a folder here",
+                        about.id, about.folder
+                    );
+                    crate::Error::new(Code::InvalidInput, message)
+                }),
         }
     }
 
@@ -128,17 +151,26 @@ impl ClientSettings {
     pub fn excludes_for(&self, path: &Path) -> Vec<String> {
         self.exclude_patterns
             .iter()
-            .chain(self.folder(path).into_iter().flat_map(|folder| &folder.exclude_patterns))
+            .chain(
+                self.folder(path)
+                    .into_iter()
+                    .flat_map(|folder| &folder.exclude_patterns),
+            )
             .cloned()
             .collect()
     }
 
     pub fn folder(&self, path: &Path) -> Option<&FolderConfig> {
         let path = folder_path(path);
-        self.folders.iter().find(|folder| folder.path == path).or_else(|| {
-            let real = crate::resolve(&path);
-            self.folders.iter().find(|folder| crate::resolve(&folder.path) == real)
-        })
+        self.folders
+            .iter()
+            .find(|folder| folder.path == path)
+            .or_else(|| {
+                let real = crate::resolve(&path);
+                self.folders
+                    .iter()
+                    .find(|folder| crate::resolve(&folder.path) == real)
+            })
     }
 }
 
@@ -157,22 +189,36 @@ impl Client {
     }
 
     pub fn settings(&self) -> Result<ClientSettings> {
-        let mut settings: ClientSettings = json_file::read(&self.settings_path())?.unwrap_or_default();
-        for folder in settings.folders.iter_mut().filter(|folder| folder.source == untagged()) {
+        let mut settings: ClientSettings =
+            json_file::read(&self.settings_path())?.unwrap_or_default();
+        for folder in settings
+            .folders
+            .iter_mut()
+            .filter(|folder| folder.source == untagged())
+        {
             // An entry added by hand. Its tag is keyed, so that a provider cannot test guesses at the path.
-            let id = self.identity.keyring.identify(folder.path.as_os_str().as_encoded_bytes());
+            let id = self
+                .identity
+                .keyring
+                .identify(folder.path.as_os_str().as_encoded_bytes());
             folder.source = SourceTag(id.as_chunks().0[0]);
         }
         Ok(settings)
     }
 
-    pub fn update_settings<T>(&self, change: impl FnOnce(&mut ClientSettings) -> Result<T>) -> Result<T> {
+    pub fn update_settings<T>(
+        &self,
+        change: impl FnOnce(&mut ClientSettings) -> Result<T>,
+    ) -> Result<T> {
         let _lock = self.lock_config()?;
         let mut settings = self.settings()?;
         let before = json_file::to_bytes(&settings);
         let result = change(&mut settings)?;
-        for patterns in
-            settings.folders.iter().map(|folder| &folder.exclude_patterns).chain([&settings.exclude_patterns])
+        for patterns in settings
+            .folders
+            .iter()
+            .map(|folder| &folder.exclude_patterns)
+            .chain([&settings.exclude_patterns])
         {
             compile_excludes(patterns)?;
         }
@@ -184,11 +230,18 @@ impl Client {
     }
 
     /// Changes a folder's entry, adding one if there is none.
-    pub fn update_folder(&self, path: &Path, change: impl FnOnce(&mut FolderConfig)) -> Result<FolderConfig> {
+    pub fn update_folder(
+        &self,
+        path: &Path,
+        change: impl FnOnce(&mut FolderConfig),
+    ) -> Result<FolderConfig> {
         self.update_settings(|settings| {
             let known = settings.folder(path).map(|folder| folder.path.clone());
-            let index =
-                settings.folders.iter().position(|folder| Some(&folder.path) == known.as_ref()).unwrap_or_else(|| {
+            let index = settings
+                .folders
+                .iter()
+                .position(|folder| Some(&folder.path) == known.as_ref())
+                .unwrap_or_else(|| {
                     settings.folders.push(FolderConfig {
                         path: folder_path(path),
                         source: SourceTag(crypto::random()),

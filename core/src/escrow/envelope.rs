@@ -45,13 +45,22 @@ pub enum Unlock {
 
 impl Unlock {
     pub(super) fn wrap(&self) -> Wrap {
-        if matches!(self, Self::Passphrase(_)) { Wrap::Passphrase } else { Wrap::Passkey }
+        if matches!(self, Self::Passphrase(_)) {
+            Wrap::Passphrase
+        } else {
+            Wrap::Passkey
+        }
     }
 
     fn cipher(&self, kdf: Option<&Kdf>) -> Result<Cipher> {
         match (self, kdf) {
-            (Self::Passkey(_, secret), _) => Ok(Cipher::new(&crypto::derive(&**secret, "lookback key wrap v1"))),
-            (Self::Passphrase(passphrase), Some(kdf)) if kdf.name == KDF && kdf.iterations <= MAX_ROUNDS => {
+            (Self::Passkey(_, secret), _) => Ok(Cipher::new(&crypto::derive(
+                &**secret,
+                "lookback key wrap v1",
+            ))),
+            (Self::Passphrase(passphrase), Some(kdf))
+                if kdf.name == KDF && kdf.iterations <= MAX_ROUNDS =>
+            {
                 let mut key = Secret::default();
                 pbkdf2::pbkdf2_hmac::<sha2::Sha512>(
                     passphrase.as_str().as_bytes(),
@@ -61,7 +70,8 @@ impl Unlock {
                 );
                 Ok(Cipher::new(&key))
             }
-            _ => Code::UnsupportedVersion.fail("the envelope's key derivation is not known; update lookback"),
+            _ => Code::UnsupportedVersion
+                .fail("the envelope's key derivation is not known; update lookback"),
         }
     }
 }
@@ -109,18 +119,34 @@ fn bound_to(npub: Npub) -> Vec<u8> {
 }
 
 impl Envelope {
-    pub(super) fn seal(identity: &Identity, hints: &Hints, unlock: &Unlock, clock: &Clock) -> Result<Self> {
+    pub(super) fn seal(
+        identity: &Identity,
+        hints: &Hints,
+        unlock: &Unlock,
+        clock: &Clock,
+    ) -> Result<Self> {
         let (kdf, wrap_info) = match unlock {
             Unlock::Passphrase(passphrase) => {
                 passphrase.require_strong()?;
-                (Some(Kdf { name: KDF.into(), salt: crypto::random::<32>().into(), iterations: ROUNDS }), Value::Null)
+                (
+                    Some(Kdf {
+                        name: KDF.into(),
+                        salt: crypto::random::<32>().into(),
+                        iterations: ROUNDS,
+                    }),
+                    Value::Null,
+                )
             }
-            Unlock::Passkey(id, _) => {
-                (None, json!({ "type": "webauthn", "credentialId": id, "rpId": "localhost", "alg": "prf" }))
-            }
+            Unlock::Passkey(id, _) => (
+                None,
+                json!({ "type": "webauthn", "credentialId": id, "rpId": "localhost", "alg": "prf" }),
+            ),
         };
-        let payload =
-            Payload { nsec: identity.nsec().to_string(), callsign: identity.callsign().clone(), hints: hints.clone() };
+        let payload = Payload {
+            nsec: identity.nsec().to_string(),
+            callsign: identity.callsign().clone(),
+            hints: hints.clone(),
+        };
         let mut plaintext = Zeroizing::new(crate::json_file::to_bytes(&payload));
         drop(Zeroizing::new(payload.nsec));
         // The size would tell how many providers there are.
@@ -132,7 +158,9 @@ impl Envelope {
             v: VERSION,
             alg: "chacha20-poly1305".into(),
             wrap: unlock.wrap(),
-            wrapped_key: unlock.cipher(kdf.as_ref())?.seal_message(&bound_to, &*key)?,
+            wrapped_key: unlock
+                .cipher(kdf.as_ref())?
+                .seal_message(&bound_to, &*key)?,
             kdf,
             wrap_info,
             threshold: None,
@@ -144,14 +172,22 @@ impl Envelope {
 
     /// One for each of `count` relays: copies, or Shamir shares of which `threshold` are needed.
     pub(super) fn spread(self, count: usize, threshold: Option<u8>) -> Result<Vec<Self>> {
-        let Some(needed) = threshold else { return Ok(vec![self; count]) };
+        let Some(needed) = threshold else {
+            return Ok(vec![self; count]);
+        };
         if needed < 2 || usize::from(needed) > count || count > u8::MAX.into() {
             return Code::InvalidInput.fail(format!(
                 "a threshold of {needed} does not suit {count} different relays; name more, or change --threshold"
             ));
         }
         let shares = Sharks(needed).dealer(&self.wrapped_key).take(count);
-        Ok(shares.map(|share| Self { wrapped_key: Vec::from(&share), threshold, ..self.clone() }).collect())
+        Ok(shares
+            .map(|share| Self {
+                wrapped_key: Vec::from(&share),
+                threshold,
+                ..self.clone()
+            })
+            .collect())
     }
 
     pub(super) fn credential_id(&self) -> Option<String> {
@@ -162,32 +198,54 @@ impl Envelope {
     pub(super) fn open(copies: &[Self], npub: Npub, unlock: &Unlock) -> Result<(Identity, Hints)> {
         let first = &copies[0];
         if first.v != VERSION {
-            return Code::UnsupportedVersion.fail(format!("the envelope has version {}; update lookback", first.v));
+            return Code::UnsupportedVersion.fail(format!(
+                "the envelope has version {}; update lookback",
+                first.v
+            ));
         }
         let wrapped_key = match first.threshold {
             None => first.wrapped_key.clone(),
             Some(needed) => {
                 let distinct: std::collections::BTreeSet<&[u8]> =
                     copies.iter().map(|copy| &copy.wrapped_key[..]).collect();
-                let shares: Vec<Share> = distinct.into_iter().filter_map(|bytes| bytes.try_into().ok()).collect();
+                let shares: Vec<Share> = distinct
+                    .into_iter()
+                    .filter_map(|bytes| bytes.try_into().ok())
+                    .collect();
                 let too_few = format!(
                     "the key is split, and only {} of the {needed} shares it needs were found; name more relays",
                     shares.len()
                 );
-                Sharks(needed).recover(&shares).map_err(|_| Error::new(Code::NotFound, too_few))?
+                Sharks(needed)
+                    .recover(&shares)
+                    .map_err(|_| Error::new(Code::NotFound, too_few))?
             }
         };
-        let what = if first.wrap == Wrap::Passphrase { "passphrase" } else { "passkey" };
-        let wrong =
-            || Error::new(Code::DecryptionFailed, format!("that is not the {what} that the key was published with"));
+        let what = if first.wrap == Wrap::Passphrase {
+            "passphrase"
+        } else {
+            "passkey"
+        };
+        let wrong = || {
+            Error::new(
+                Code::DecryptionFailed,
+                format!("that is not the {what} that the key was published with"),
+            )
+        };
         let key = Zeroizing::new(
-            unlock.cipher(first.kdf.as_ref())?.open_message(&bound_to(npub), &wrapped_key).map_err(|_| wrong())?,
+            unlock
+                .cipher(first.kdf.as_ref())?
+                .open_message(&bound_to(npub), &wrapped_key)
+                .map_err(|_| wrong())?,
         );
         let cipher = Cipher::new(&Secret::new(key[..].try_into().map_err(|_| wrong())?));
-        let plaintext = Zeroizing::new(cipher.open_message(&bound_to(npub), &[&first.nonce[..], &first.ct].concat())?);
-        let payload: Payload =
-            serde_json::from_slice(&plaintext).map_err(|_| Error::damaged("the envelope is malformed"))?;
-        let identity = Identity::parse(&Zeroizing::new(payload.nsec))?.with_callsign(payload.callsign);
+        let plaintext = Zeroizing::new(
+            cipher.open_message(&bound_to(npub), &[&first.nonce[..], &first.ct].concat())?,
+        );
+        let payload: Payload = serde_json::from_slice(&plaintext)
+            .map_err(|_| Error::damaged("the envelope is malformed"))?;
+        let identity =
+            Identity::parse(&Zeroizing::new(payload.nsec))?.with_callsign(payload.callsign);
         if identity.npub() == npub {
             Ok((identity, payload.hints))
         } else {

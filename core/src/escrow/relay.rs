@@ -33,7 +33,9 @@ impl FromStr for Relay {
     fn from_str(typed: &str) -> Result<Self> {
         match reqwest::Url::parse(typed.trim()) {
             Ok(url) if matches!(url.scheme(), "ws" | "wss") => Ok(Self(url.into())),
-            _ => Code::InvalidInput.fail(format!("{typed:?} is not a relay's address, like wss://relay.example")),
+            _ => Code::InvalidInput.fail(format!(
+                "{typed:?} is not a relay's address, like wss://relay.example"
+            )),
         }
     }
 }
@@ -45,7 +47,10 @@ impl fmt::Display for Relay {
 }
 
 fn refused(reason: &str) -> Error {
-    Error::new(Code::Forbidden, format!("the relay refused: {}", text::from_peer(reason)))
+    Error::new(
+        Code::Forbidden,
+        format!("the relay refused: {}", text::from_peer(reason)),
+    )
 }
 
 /// Does `work` for each kind. A relay may refuse one of them, but not both.
@@ -75,13 +80,23 @@ impl Relay {
             match (reply[0].as_str().unwrap_or_default(), reply[2] == true) {
                 ("AUTH", _) => challenge = reply[1].as_str().map(String::from),
                 ("EVENT", _) => events.push(reply[2].clone()),
-                ("OK", true) if sign_in.as_ref().is_some_and(|id| reply[1] == **id) => socket.send(request).await?,
+                ("OK", true) if sign_in.as_ref().is_some_and(|id| reply[1] == **id) => {
+                    socket.send(request).await?
+                }
                 ("OK", true) | ("EOSE", _) => return Ok(events),
                 (verb @ ("OK" | "CLOSED"), _) => {
-                    let reason = reply[if verb == "OK" { 3 } else { 2 }].as_str().unwrap_or_default();
+                    let reason = reply[if verb == "OK" { 3 } else { 2 }]
+                        .as_str()
+                        .unwrap_or_default();
                     let may_sign_in = reason.starts_with("auth-required:") && sign_in.is_none();
-                    let challenge = challenge.take().filter(|_| may_sign_in).ok_or_else(|| refused(reason))?;
-                    let (now, tags) = (Clock::default().now(), [("relay", &*self.0), ("challenge", &challenge)]);
+                    let challenge = challenge
+                        .take()
+                        .filter(|_| may_sign_in)
+                        .ok_or_else(|| refused(reason))?;
+                    let (now, tags) = (
+                        Clock::default().now(),
+                        [("relay", &*self.0), ("challenge", &challenge)],
+                    );
                     let event = Signed::new(signer, now.as_second(), SIGN_IN_KIND, &tags, "")?;
                     sign_in = Some(event.id());
                     socket.send(&json!(["AUTH", event])).await?;
@@ -89,11 +104,17 @@ impl Relay {
                 _ => {}
             }
         }
-        if events.is_empty() { Err(unreachable(self, "it talks, but does not answer")) } else { Ok(events) }
+        if events.is_empty() {
+            Err(unreachable(self, "it talks, but does not answer"))
+        } else {
+            Ok(events)
+        }
     }
 
     fn publish(&self, author: &Identity, event: Signed) -> Result<Signed> {
-        runtime().block_on(self.ask(&json!(["EVENT", event]), author)).map(|_| event)
+        runtime()
+            .block_on(self.ask(&json!(["EVENT", event]), author))
+            .map(|_| event)
     }
 
     /// The genuine events of `author` with this `d` tag. Whatever else the relay sends is dropped. It always asks as
@@ -102,11 +123,18 @@ impl Relay {
         let stranger = Identity::generate();
         let found = for_kinds(|kind| {
             let filter = json!({ "authors": [author.to_hex()], "kinds": [kind], "#d": [d] });
-            let sent = runtime().block_on(self.ask(&json!(["REQ", SUBSCRIPTION, filter]), &stranger))?;
+            let sent =
+                runtime().block_on(self.ask(&json!(["REQ", SUBSCRIPTION, filter]), &stranger))?;
             let wanted = |event: &Signed| {
-                event.check_signature(kind).is_ok() && event.author() == author && event.tag("d") == Some(d)
+                event.check_signature(kind).is_ok()
+                    && event.author() == author
+                    && event.tag("d") == Some(d)
             };
-            let genuine: Vec<Signed> = sent.iter().flat_map(Signed::deserialize).filter(wanted).collect();
+            let genuine: Vec<Signed> = sent
+                .iter()
+                .flat_map(Signed::deserialize)
+                .filter(wanted)
+                .collect();
             if genuine.len() < sent.len() {
                 tracing::warn!("{self} sent a forged event, which is ignored");
             }
@@ -116,9 +144,17 @@ impl Relay {
     }
 
     /// Replaces what is under `d`, and gives what was read back of it.
-    pub(super) fn store(&self, author: &Identity, time: i64, d: &str, content: &str) -> Result<Vec<Signed>> {
+    pub(super) fn store(
+        &self,
+        author: &Identity,
+        time: i64,
+        d: &str,
+        content: &str,
+    ) -> Result<Vec<Signed>> {
         let tags = [("d", d), ("alt", "An encrypted lookback key")];
-        let taken = for_kinds(|kind| self.publish(author, Signed::new(author, time, kind, &tags, content)?))?;
+        let taken = for_kinds(|kind| {
+            self.publish(author, Signed::new(author, time, kind, &tags, content)?)
+        })?;
         // Some relays say yes a moment before they have stored it.
         for pause in [0, 200, 1000, 2000] {
             std::thread::sleep(Duration::from_millis(pause));
@@ -128,12 +164,26 @@ impl Relay {
                 return Ok(stored);
             }
         }
-        Code::NotFound.fail("it took the event, but does not give it back to someone who has no key")
+        Code::NotFound
+            .fail("it took the event, but does not give it back to someone who has no key")
     }
 
-    pub(super) fn ask_to_delete(&self, author: &Identity, time: i64, events: &[Signed]) -> Result<()> {
-        let (ids, kinds) = (events.iter().map(Signed::id).collect::<Vec<_>>(), KINDS.map(|kind| kind.to_string()));
-        let tags: Vec<_> = ids.iter().map(|id| ("e", &**id)).chain(kinds.iter().map(|kind| ("k", &**kind))).collect();
-        self.publish(author, Signed::new(author, time, DELETION_KIND, &tags, "")?).map(drop)
+    pub(super) fn ask_to_delete(
+        &self,
+        author: &Identity,
+        time: i64,
+        events: &[Signed],
+    ) -> Result<()> {
+        let (ids, kinds) = (
+            events.iter().map(Signed::id).collect::<Vec<_>>(),
+            KINDS.map(|kind| kind.to_string()),
+        );
+        let tags: Vec<_> = ids
+            .iter()
+            .map(|id| ("e", &**id))
+            .chain(kinds.iter().map(|kind| ("k", &**kind)))
+            .collect();
+        self.publish(author, Signed::new(author, time, DELETION_KIND, &tags, "")?)
+            .map(drop)
     }
 }

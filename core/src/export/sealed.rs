@@ -2,7 +2,8 @@
 //! The header comes last, so that the file can be written to a pipe.
 
 use std::{
-    cell::RefCell, collections::HashMap, fs::File, io::Write, ops::Range, os::unix::fs::FileExt, path::Path, sync::Arc,
+    cell::RefCell, collections::HashMap, fs::File, io::Write, ops::Range, os::unix::fs::FileExt,
+    path::Path, sync::Arc,
 };
 
 use bytes::Bytes;
@@ -12,13 +13,13 @@ use serde_json::json;
 use sha2::{Digest, Sha256};
 
 use crate::{
-    About, Access, Archive, Code, Entry, Error, Identity, IoContext, Listed, Manifests, Monitor, Node, Object, Origin,
-    PackId, Result, Snapshot, SnapshotId, crypto,
+    About, Access, Archive, Code, Entry, Error, Identity, IoContext, Listed, Manifests, Monitor,
+    Node, Object, Origin, PackId, Result, Snapshot, SnapshotId, crypto,
     entry::{Extent, is_within},
     json_file::base64_bytes,
     packed::{
-        chunk_writer::ChunkWriter, chunker::MAX_CHUNK_BYTES, index_writer::IndexWriter, manifest::Manifest,
-        pack::SealedPack,
+        chunk_writer::ChunkWriter, chunker::MAX_CHUNK_BYTES, index_writer::IndexWriter,
+        manifest::Manifest, pack::SealedPack,
     },
     parallel, text,
 };
@@ -56,7 +57,11 @@ fn prefix() -> Vec<u8> {
 
 /// What is signed. The manifest in the header holds the root, from which every byte is reached by hash.
 fn digest(header: &[u8]) -> [u8; 32] {
-    Sha256::new().chain_update(prefix()).chain_update(header).finalize().into()
+    Sha256::new()
+        .chain_update(prefix())
+        .chain_update(header)
+        .finalize()
+        .into()
 }
 
 /// An extent whose chunk has no place yet, only an identity.
@@ -102,19 +107,37 @@ pub fn write_sealed(
         packs.push((pack.name, pack.bytes.len() as u32));
         output.write_all(&pack.bytes).at("write", OUTPUT)
     };
-    let mut about = About { total_files: 0, total_bytes: 0, parents: Vec::new(), ..snapshot.about().clone() };
+    let mut about = About {
+        total_files: 0,
+        total_bytes: 0,
+        parents: Vec::new(),
+        ..snapshot.about().clone()
+    };
     if tops.iter().all(|top| top.position() > 0) {
-        about.skipped.retain(|skipped| tops.iter().any(|top| is_within(&text::unescape(&skipped.path), &top.path())));
-        (about.skipped_count, about.excerpt, about.excludes, about.note) =
-            (about.skipped.len() as u64, true, Vec::new(), None);
+        about.skipped.retain(|skipped| {
+            tops.iter()
+                .any(|top| is_within(&text::unescape(&skipped.path), &top.path()))
+        });
+        (
+            about.skipped_count,
+            about.excerpt,
+            about.excludes,
+            about.note,
+        ) = (about.skipped.len() as u64, true, Vec::new(), None);
     }
 
     let mut pages = HashMap::new();
-    let (mut chunks, mut index) =
-        (ChunkWriter::new(&identity.keyring, &upload), IndexWriter::new(&identity.keyring, &mut pages, &upload));
-    for batch in parallel::batches(snapshot.covering(tops)?, BATCH_BYTES, |node| node.size.max(MIN_ENTRY_BYTES)) {
+    let (mut chunks, mut index) = (
+        ChunkWriter::new(&identity.keyring, &upload),
+        IndexWriter::new(&identity.keyring, &mut pages, &upload),
+    );
+    for batch in parallel::batches(snapshot.covering(tops)?, BATCH_BYTES, |node| {
+        node.size.max(MIN_ENTRY_BYTES)
+    }) {
         let mut waiting = Vec::new();
-        for nodes in parallel::batches(batch?.into_iter().map(Ok), 16 << 20, |node: &Node| node.size) {
+        for nodes in parallel::batches(batch?.into_iter().map(Ok), 16 << 20, |node: &Node| {
+            node.size
+        }) {
             let nodes = nodes?;
             snapshot.prefetch(&nodes);
             for node in nodes {
@@ -130,25 +153,47 @@ pub fn write_sealed(
                 Part::Hole(len) => Extent::Hole(len),
                 Part::Chunk(id) => Extent::Chunk(chunks.placed[&id].clone()),
             });
-            index.add(Entry { extents: extents.collect(), ..Entry::clone(&node) })?;
+            index.add(Entry {
+                extents: extents.collect(),
+                ..Entry::clone(&node)
+            })?;
             monitor.advance(u64::from(!node.is_folder()), 0);
         }
         if chunks.placed.len() > MAX_REMEMBERED_CHUNKS {
             chunks.placed.clear();
         }
     }
-    let manifest = Manifest::new(about.clone(), &index.finish()?.0).seal(&Manifest::cipher(&identity.keyring))?;
+    let manifest = Manifest::new(about.clone(), &index.finish()?.0)
+        .seal(&Manifest::cipher(&identity.keyring))?;
 
     let (output, packs) = written.into_inner();
-    let header = json!(Header { signer: identity.npub().to_hex(), snapshot_id: about.id, packs, manifest }).to_string();
+    let header = json!(Header {
+        signer: identity.npub().to_hex(),
+        snapshot_id: about.id,
+        packs,
+        manifest
+    })
+    .to_string();
     if header.len() as u64 > MAX_HEADER_BYTES {
-        return Code::TooLarge.fail("one export holds at most about 12 TiB; export fewer paths at a time");
+        return Code::TooLarge
+            .fail("one export holds at most about 12 TiB; export fewer paths at a time");
     }
     let context = Secp256k1::signing_only();
     let keypair = Keypair::from_secret_key(&context, identity.keys.secret_key());
-    let signature = context.sign_schnorr_with_aux_rand(&digest(header.as_bytes()), &keypair, &crypto::random());
-    let end = [header.as_bytes(), &signature.to_byte_array(), &(header.len() as u32).to_le_bytes(), MAGIC].concat();
-    output.write_all(&end).and_then(|()| output.flush()).at("write", OUTPUT).map(|()| about)
+    let signature =
+        context.sign_schnorr_with_aux_rand(&digest(header.as_bytes()), &keypair, &crypto::random());
+    let end = [
+        header.as_bytes(),
+        &signature.to_byte_array(),
+        &(header.len() as u32).to_le_bytes(),
+        MAGIC,
+    ]
+    .concat();
+    output
+        .write_all(&end)
+        .and_then(|()| output.flush())
+        .at("write", OUTPUT)
+        .map(|()| about)
 }
 
 struct SealedFile {
@@ -160,12 +205,17 @@ struct SealedFile {
 
 fn read_range(file: &File, range: Range<u64>) -> Result<Vec<u8>> {
     let mut bytes = vec![0; range.end.saturating_sub(range.start) as usize];
-    file.read_exact_at(&mut bytes, range.start).at("read", OUTPUT).map(|()| bytes)
+    file.read_exact_at(&mut bytes, range.start)
+        .at("read", OUTPUT)
+        .map(|()| bytes)
 }
 
 /// Checks version, size and signature, in that order. Nothing is decrypted until all three have passed.
 pub(crate) fn open(owner: &Identity, path: &Path, monitor: &Monitor) -> Result<Archive> {
-    let (identity, file) = (owner.derived(KEY_LABEL)?, File::open(path).at("open", path)?);
+    let (identity, file) = (
+        owner.derived(KEY_LABEL)?,
+        File::open(path).at("open", path)?,
+    );
     let cut_short = || Error::damaged("the export is cut short, or has something appended");
     let suffix_at = file
         .metadata()
@@ -176,12 +226,15 @@ pub(crate) fn open(owner: &Identity, path: &Path, monitor: &Monitor) -> Result<A
         .ok_or_else(cut_short)?;
     let version = u32::from_le_bytes(read_range(&file, 8..PREFIX_BYTES)?.as_chunks().0[0]);
     if version != VERSION {
-        return Code::UnsupportedVersion
-            .fail(format!("it is an export of version {version}; update lookback to read it"));
+        return Code::UnsupportedVersion.fail(format!(
+            "it is an export of version {version}; update lookback to read it"
+        ));
     }
     let suffix = read_range(&file, suffix_at..suffix_at + SUFFIX_BYTES as u64)?;
-    let (signature, rest) =
-        suffix.strip_suffix(MAGIC).and_then(<[u8]>::split_first_chunk::<64>).ok_or_else(cut_short)?;
+    let (signature, rest) = suffix
+        .strip_suffix(MAGIC)
+        .and_then(<[u8]>::split_first_chunk::<64>)
+        .ok_or_else(cut_short)?;
     let header_len = u64::from(u32::from_le_bytes(rest.as_chunks().0[0]));
     if header_len > MAX_HEADER_BYTES {
         return Code::TooLarge.fail("its header is larger than the format allows");
@@ -189,9 +242,17 @@ pub(crate) fn open(owner: &Identity, path: &Path, monitor: &Monitor) -> Result<A
     let header_at = suffix_at.checked_sub(header_len).ok_or_else(cut_short)?;
     let header = read_range(&file, header_at..suffix_at)?;
 
-    let key = identity.keys.secret_key().x_only_public_key(&Secp256k1::signing_only()).0;
+    let key = identity
+        .keys
+        .secret_key()
+        .x_only_public_key(&Secp256k1::signing_only())
+        .0;
     if Secp256k1::verification_only()
-        .verify_schnorr(&Signature::from_byte_array(*signature), &digest(&header), &key)
+        .verify_schnorr(
+            &Signature::from_byte_array(*signature),
+            &digest(&header),
+            &key,
+        )
         .is_err()
     {
         // Only to word the refusal: an unsigned header is not parsed.
@@ -201,20 +262,39 @@ pub(crate) fn open(owner: &Identity, path: &Path, monitor: &Monitor) -> Result<A
                 .fail("it is not signed by this key; check that this is the key that made it (`lookback whoami`)"),
         };
     }
-    let header: Header =
-        serde_json::from_slice(&header).map_err(|_| Error::damaged("the export's header is malformed"))?;
+    let header: Header = serde_json::from_slice(&header)
+        .map_err(|_| Error::damaged("the export's header is malformed"))?;
     let mut end = PREFIX_BYTES;
     let mut place = |len: u32| {
         end += u64::from(len);
         end - u64::from(len)..end
     };
-    let packs = header.packs.iter().map(|(name, len)| (*name, place(*len))).collect();
+    let packs = header
+        .packs
+        .iter()
+        .map(|(name, len)| (*name, place(*len)))
+        .collect();
     if end != header_at {
         return Err(cut_short());
     }
-    let origin = SealedFile { file, id: header.snapshot_id, manifest: header.manifest.into(), packs };
-    let about = Manifest::open(&Manifest::cipher(&identity.keyring), origin.id, &origin.manifest)?.about;
-    Ok(Archive::new(Arc::new((origin, Listed::of(&about, 2))), identity, monitor.clone(), Default::default()))
+    let origin = SealedFile {
+        file,
+        id: header.snapshot_id,
+        manifest: header.manifest.into(),
+        packs,
+    };
+    let about = Manifest::open(
+        &Manifest::cipher(&identity.keyring),
+        origin.id,
+        &origin.manifest,
+    )?
+    .about;
+    Ok(Archive::new(
+        Arc::new((origin, Listed::of(&about, 2))),
+        identity,
+        monitor.clone(),
+        Default::default(),
+    ))
 }
 
 impl Origin for (SealedFile, Listed) {
@@ -227,8 +307,16 @@ impl Origin for (SealedFile, Listed) {
     }
 
     fn read(&self, object: &Object, range: Range<u64>) -> Result<Bytes> {
-        let found = if let Object::Pack(name) = object { self.0.packs.get(name) } else { None };
+        let found = if let Object::Pack(name) = object {
+            self.0.packs.get(name)
+        } else {
+            None
+        };
         let pack = found.ok_or_else(|| Error::damaged("the export lacks a pack"))?;
-        read_range(&self.0.file, pack.start + range.start..pack.end.min(pack.start + range.end)).map(Bytes::from)
+        read_range(
+            &self.0.file,
+            pack.start + range.start..pack.end.min(pack.start + range.end),
+        )
+        .map(Bytes::from)
     }
 }

@@ -20,7 +20,9 @@ pub(crate) fn pad(output: &mut dyn Write, len: u64) -> io::Result<()> {
 /// `<length> <key>=<value>\n`, where the length counts its own digits.
 fn pax_record(key: &[u8], value: &[u8]) -> Vec<u8> {
     let rest = key.len() + value.len() + 3;
-    let len = (rest + 1..).find(|len| rest + len.to_string().len() == *len).unwrap_or(rest);
+    let len = (rest + 1..)
+        .find(|len| rest + len.to_string().len() == *len)
+        .unwrap_or(rest);
     [len.to_string().as_bytes(), b" ", key, b"=", value, b"\n"].concat()
 }
 
@@ -41,7 +43,11 @@ pub(crate) fn write_header(
         Kind::BlockDevice => EntryType::Block,
         Kind::File | Kind::Socket => EntryType::Regular,
     });
-    header.set_size(if entry.is_file() && same_as.is_none() { entry.size } else { 0 });
+    header.set_size(if entry.is_file() && same_as.is_none() {
+        entry.size
+    } else {
+        0
+    });
     header.set_mode(entry.mode);
     header.set_uid(entry.uid.into());
     header.set_gid(entry.gid.into());
@@ -49,9 +55,14 @@ pub(crate) fn write_header(
     header.set_device_major(entry.device.0)?;
     header.set_device_minor(entry.device.1)?;
     let old = header.as_old_mut();
-    for (field, key, value) in
-        [(&mut old.name, "path", path), (&mut old.linkname, "linkpath", same_as.unwrap_or(&entry.link_target))]
-    {
+    for (field, key, value) in [
+        (&mut old.name, "path", path),
+        (
+            &mut old.linkname,
+            "linkpath",
+            same_as.unwrap_or(&entry.link_target),
+        ),
+    ] {
         let len = value.len().min(field.len());
         field[..len].copy_from_slice(&value[..len]);
         if len < value.len() {
@@ -63,7 +74,12 @@ pub(crate) fn write_header(
         let (sign, nanos) = (if nanos < 0 { "-" } else { "" }, nanos.unsigned_abs());
         records.extend(pax_record(
             b"mtime",
-            format!("{sign}{}.{:09}", nanos / 1_000_000_000, nanos % 1_000_000_000).as_bytes(),
+            format!(
+                "{sign}{}.{:09}",
+                nanos / 1_000_000_000,
+                nanos % 1_000_000_000
+            )
+            .as_bytes(),
         ));
     }
     for (name, value) in &entry.xattrs {
@@ -84,17 +100,27 @@ pub(crate) fn write_header(
     output.write_all(header.as_bytes())
 }
 
-fn write_content(snapshot: &Arc<Snapshot>, node: &Node, output: &mut dyn Write, monitor: &Monitor) -> Result<()> {
-    let written = snapshot.open(node.clone(), Access::Whole).read_all(|bytes| {
-        monitor.advance(0, bytes.len() as u64);
-        output.write_all(&bytes).at("write", OUTPUT)
-    });
+fn write_content(
+    snapshot: &Arc<Snapshot>,
+    node: &Node,
+    output: &mut dyn Write,
+    monitor: &Monitor,
+) -> Result<()> {
+    let written = snapshot
+        .open(node.clone(), Access::Whole)
+        .read_all(|bytes| {
+            monitor.advance(0, bytes.len() as u64);
+            output.write_all(&bytes).at("write", OUTPUT)
+        });
     written.map_err(|error| error.about(text::escape(&node.path())))?;
     pad(output, node.size).at("write", OUTPUT)
 }
 
 pub(crate) fn write_end(output: &mut dyn Write) -> Result<()> {
-    output.write_all(&[0; 2 * BLOCK_BYTES]).and_then(|()| output.flush()).at("write", OUTPUT)
+    output
+        .write_all(&[0; 2 * BLOCK_BYTES])
+        .and_then(|()| output.flush())
+        .at("write", OUTPUT)
 }
 
 /// Each folder, its files, then its subfolders one by one. tar sets a folder's time when the stream first leaves it.
@@ -103,7 +129,11 @@ fn depth_first<'a>(snapshot: &'a Snapshot, top: &Node) -> impl Iterator<Item = R
     let mut listing: Option<(Vec<u8>, crate::snapshot::Entries)> = None;
     let mut next = move || {
         while let Some((folder, entries)) = &mut listing {
-            match entries.next().transpose()?.filter(|node| *node.folder == **folder) {
+            match entries
+                .next()
+                .transpose()?
+                .filter(|node| *node.folder == **folder)
+            {
                 Some(node) if node.is_folder() => subfolders.push(node.detached()),
                 Some(node) => return Ok(Some(node)),
                 None => listing = None,
@@ -111,8 +141,15 @@ fn depth_first<'a>(snapshot: &'a Snapshot, top: &Node) -> impl Iterator<Item = R
         }
         waiting.extend(subfolders.drain(..).rev());
         let node = waiting.pop();
-        if let Some(path) = node.as_ref().filter(|node| node.is_folder()).map(|folder| folder.path()) {
-            listing = Some((path.clone(), snapshot.entries_from(snapshot.start_of(&path)?)));
+        if let Some(path) = node
+            .as_ref()
+            .filter(|node| node.is_folder())
+            .map(|folder| folder.path())
+        {
+            listing = Some((
+                path.clone(),
+                snapshot.entries_from(snapshot.start_of(&path)?),
+            ));
         }
         Ok(node)
     };
@@ -131,16 +168,21 @@ pub fn write_tar(
     let mut first_names: HashMap<_, Vec<u8>> = HashMap::new();
     for top in tops {
         // The root has no name to go under, and tar has no sockets.
-        let nodes = depth_first(snapshot, top)
-            .filter(|node| node.as_ref().map_or(true, |n| n.position() > 0 && n.kind != Kind::Socket));
+        let nodes = depth_first(snapshot, top).filter(|node| {
+            node.as_ref()
+                .map_or(true, |n| n.position() > 0 && n.kind != Kind::Socket)
+        });
         for batch in parallel::batches(nodes, 16 << 20, |node| node.size.max(4096)) {
             let batch = batch?;
             snapshot.prefetch(&batch);
             for node in batch {
                 let path = node.path();
                 let path = path[strip..].strip_prefix(b"/").unwrap_or(&path[strip..]);
-                let first = (node.link_group != 0)
-                    .then(|| &first_names.entry((node.link_group, node.sha1)).or_insert_with(|| path.to_vec())[..]);
+                let first = (node.link_group != 0).then(|| {
+                    &first_names
+                        .entry((node.link_group, node.sha1))
+                        .or_insert_with(|| path.to_vec())[..]
+                });
                 let same_as = first.filter(|first| *first != path);
                 write_header(output, &node, path, same_as).at("write", OUTPUT)?;
                 if node.is_file() && same_as.is_none() {

@@ -10,7 +10,10 @@ use crate::{
     About, Archive, BlobName, Class, Code, Counter, Entry, PackId, Result, SourceTag,
     entry::Extent,
     geogram,
-    packed::{Pointer, chunk_writer::ChunkWriter, index_writer::IndexWriter, manifest::Manifest, pack::SealedPack},
+    packed::{
+        Pointer, chunk_writer::ChunkWriter, index_writer::IndexWriter, manifest::Manifest,
+        pack::SealedPack,
+    },
     provider::{Begin, Commit, Committed, Outcome},
 };
 
@@ -18,9 +21,13 @@ use crate::{
 const SCRATCH_SOURCE: SourceTag = SourceTag([0xff; 16]);
 
 pub(super) fn round(job: &Forgetting, archive: &Archive, survey: &Survey) -> Result<()> {
-    let (packed, flat): (Vec<&Subject>, Vec<&Subject>) =
-        survey.subjects.iter().partition(|subject| subject.listed.format >= 2);
-    flat.iter().filter(|subject| subject.affected).try_for_each(|subject| rewrite_flat(job, archive, subject))?;
+    let (packed, flat): (Vec<&Subject>, Vec<&Subject>) = survey
+        .subjects
+        .iter()
+        .partition(|subject| subject.listed.format >= 2);
+    flat.iter()
+        .filter(|subject| subject.affected)
+        .try_for_each(|subject| rewrite_flat(job, archive, subject))?;
     if survey.dirty.is_empty() && !packed.iter().any(|subject| subject.affected) {
         return Ok(());
     }
@@ -32,15 +39,29 @@ pub(super) fn round(job: &Forgetting, archive: &Archive, survey: &Survey) -> Res
         total_bytes: 0,
     })?;
     let upload = |pack: &SealedPack| {
-        job.monitor.add(Counter::UploadedBytes, pack.bytes.len() as u64);
-        job.provider.put_pack(begun.snapshot_id, pack.name, Class::Index, pack.bytes.clone())
+        job.monitor
+            .add(Counter::UploadedBytes, pack.bytes.len() as u64);
+        job.provider.put_pack(
+            begun.snapshot_id,
+            pack.name,
+            Class::Index,
+            pack.bytes.clone(),
+        )
     };
 
     // Old and new packs lie side by side until the round ends, so near the quota a round takes only some.
-    let mut room = begun.available_bytes.map_or(u64::MAX, |bytes| bytes.saturating_add(begun.headroom_bytes) / 2);
-    let (mut chunks, mut emptied) = (ChunkWriter::new(&job.identity.keyring, &upload), HashSet::new());
+    let mut room = begun.available_bytes.map_or(u64::MAX, |bytes| {
+        bytes.saturating_add(begun.headroom_bytes) / 2
+    });
+    let (mut chunks, mut emptied) = (
+        ChunkWriter::new(&job.identity.keyring, &upload),
+        HashSet::new(),
+    );
     for (name, frames) in survey.dirty.iter().filter(|(_, frames)| !frames.is_empty()) {
-        let bytes: u64 = frames.values().map(|(frame, _)| u64::from(frame.sealed_len)).sum();
+        let bytes: u64 = frames
+            .values()
+            .map(|(frame, _)| u64::from(frame.sealed_len))
+            .sum();
         if bytes > room && !emptied.is_empty() {
             continue;
         }
@@ -48,9 +69,14 @@ pub(super) fn round(job: &Forgetting, archive: &Archive, survey: &Survey) -> Res
         job.monitor.expect(0, bytes);
         let frames: Vec<_> = frames.values().collect();
         for some in frames.chunks(16) {
-            archive.pages.fetcher.prefetch(some.iter().map(|(frame, _)| frame));
+            archive
+                .pages
+                .fetcher
+                .prefetch(some.iter().map(|(frame, _)| frame));
             for live in some {
-                for pointer in pointers_in(live).filter(|pointer| !survey.elsewhere.contains_key(&pointer.id)) {
+                for pointer in
+                    pointers_in(live).filter(|pointer| !survey.elsewhere.contains_key(&pointer.id))
+                {
                     chunks.add(&archive.pages.fetcher.read(&pointer)?)?;
                 }
                 job.monitor.advance(0, live.0.sealed_len.into());
@@ -62,10 +88,22 @@ pub(super) fn round(job: &Forgetting, archive: &Archive, survey: &Survey) -> Res
     // A copy is about to go on the strength of these, so they must be sound.
     let mut twins: Vec<&Pointer> = survey.elsewhere.values().collect();
     twins.sort_by_key(|pointer| pointer.frame.place());
-    crate::parallel::map(twins, |pointer| archive.pages.fetcher.read(pointer).map(drop))?;
+    crate::parallel::map(twins, |pointer| {
+        archive.pages.fetcher.read(pointer).map(drop)
+    })?;
 
-    let new_place = |id| survey.elsewhere.get(&id).unwrap_or_else(|| &chunks.placed[&id]).clone();
-    let moved = |pointer: &Pointer| emptied.contains(&pointer.frame.pack.name).then(|| new_place(pointer.id));
+    let new_place = |id| {
+        survey
+            .elsewhere
+            .get(&id)
+            .unwrap_or_else(|| &chunks.placed[&id])
+            .clone()
+    };
+    let moved = |pointer: &Pointer| {
+        emptied
+            .contains(&pointer.frame.pack.name)
+            .then(|| new_place(pointer.id))
+    };
     let mut pages = HashMap::new();
     for subject in packed {
         let index = IndexWriter::new(&job.identity.keyring, &mut pages, &upload);
@@ -80,9 +118,18 @@ fn rewrite_packed(
     mut index: IndexWriter,
     moved: &dyn Fn(&Pointer) -> Option<Pointer>,
 ) -> Result<()> {
-    let Subject { listed, snapshot, doomed, .. } = subject;
-    let mut about =
-        About { generation: listed.generation + 1, total_files: 0, total_bytes: 0, ..snapshot.about().clone() };
+    let Subject {
+        listed,
+        snapshot,
+        doomed,
+        ..
+    } = subject;
+    let mut about = About {
+        generation: listed.generation + 1,
+        total_files: 0,
+        total_bytes: 0,
+        ..snapshot.about().clone()
+    };
     doomed.scrub(&mut about);
     // A link count that is too high would tell of the name that went.
     let mut lost_links = HashMap::<u64, u32>::new();
@@ -99,7 +146,10 @@ fn rewrite_packed(
         if doomed.holds(&node.path()) {
             continue;
         }
-        let mut entry = Entry { extents: snapshot.unfolded(&node)?, ..Entry::clone(&node) };
+        let mut entry = Entry {
+            extents: snapshot.unfolded(&node)?,
+            ..Entry::clone(&node)
+        };
         for extent in &mut entry.extents {
             if let Extent::Chunk(pointer) = extent {
                 moved(pointer).into_iter().for_each(|new| *pointer = new);
@@ -115,25 +165,57 @@ fn rewrite_packed(
     }
     let (root, pages) = index.finish()?;
     packs.extend(pages.iter().map(|page| page.frame.pack.name));
-    let manifest = Manifest::new(about.clone(), &root).seal(&Manifest::cipher(&job.identity.keyring))?;
-    commit(job, &about, manifest, packs.into_iter().collect(), Vec::new())
+    let manifest =
+        Manifest::new(about.clone(), &root).seal(&Manifest::cipher(&job.identity.keyring))?;
+    commit(
+        job,
+        &about,
+        manifest,
+        packs.into_iter().collect(),
+        Vec::new(),
+    )
 }
 
 /// Format 1 has a blob for each file, so only the manifest is rewritten.
-fn rewrite_flat(job: &Forgetting, archive: &Archive, Subject { listed, snapshot, doomed, .. }: &Subject) -> Result<()> {
+fn rewrite_flat(
+    job: &Forgetting,
+    archive: &Archive,
+    Subject {
+        listed,
+        snapshot,
+        doomed,
+        ..
+    }: &Subject,
+) -> Result<()> {
     let keyring = &job.identity.keyring;
-    let (mut manifest, dialect) =
-        geogram::Manifest::open(keyring, listed.snapshot_id, &archive.sealed_manifest(listed)?)?;
+    let (mut manifest, dialect) = geogram::Manifest::open(
+        keyring,
+        listed.snapshot_id,
+        &archive.sealed_manifest(listed)?,
+    )?;
     let windows = manifest.uses_backslashes();
-    manifest.files.retain(|file| !doomed.holds(file.portable_path(windows).as_bytes()));
-    let mut about = About { generation: listed.generation + 1, ..snapshot.about().clone() };
-    (about.total_files, about.total_bytes) =
-        (manifest.files.len() as u64, manifest.files.iter().map(|file| file.size).sum());
+    manifest
+        .files
+        .retain(|file| !doomed.holds(file.portable_path(windows).as_bytes()));
+    let mut about = About {
+        generation: listed.generation + 1,
+        ..snapshot.about().clone()
+    };
+    (about.total_files, about.total_bytes) = (
+        manifest.files.len() as u64,
+        manifest.files.iter().map(|file| file.size).sum(),
+    );
     doomed.scrub(&mut about);
     manifest.lookback = manifest.lookback.map(|_| about.clone());
 
     let unneeded = unnamed_blobs(job, listed, &manifest)?;
-    commit(job, &about, manifest.seal(keyring, dialect)?, Vec::new(), unneeded)
+    commit(
+        job,
+        &about,
+        manifest.seal(keyring, dialect)?,
+        Vec::new(),
+        unneeded,
+    )
 }
 
 fn commit(
@@ -143,8 +225,16 @@ fn commit(
     packs: Vec<PackId>,
     remove_blobs: Vec<BlobName>,
 ) -> Result<()> {
-    let outcome = Outcome { remove_blobs, ..Outcome::of(about, Some(about.generation)) };
-    match job.provider.commit(&Commit { id: about.id, outcome, manifest, packs })? {
+    let outcome = Outcome {
+        remove_blobs,
+        ..Outcome::of(about, Some(about.generation))
+    };
+    match job.provider.commit(&Commit {
+        id: about.id,
+        outcome,
+        manifest,
+        packs,
+    })? {
         Committed::Done(_) => Ok(()),
         Committed::Missing(_) => Code::Conflict.fail("packs were freed meanwhile; run this again"),
     }

@@ -21,7 +21,12 @@ const MAX_NAMED_COPIES: usize = 20;
 pub(super) type LiveFrame = (Frame, BTreeMap<u32, (u32, [u8; 32])>);
 
 pub(super) fn pointers_in((frame, chunks): &LiveFrame) -> impl Iterator<Item = Pointer> {
-    chunks.iter().map(|(&start, &(len, id))| Pointer { frame: frame.clone(), start, len, id })
+    chunks.iter().map(|(&start, &(len, id))| Pointer {
+        frame: frame.clone(),
+        start,
+        len,
+        id,
+    })
 }
 
 pub(super) struct Subject {
@@ -49,19 +54,27 @@ struct Liveness(HashMap<PackId, BTreeMap<u32, LiveFrame>>);
 impl Liveness {
     fn note(&mut self, pointer: &Pointer) {
         let frames = self.0.entry(pointer.frame.pack.name).or_default();
-        let (_, chunks) =
-            frames.entry(pointer.frame.offset).or_insert_with(|| (pointer.frame.clone(), BTreeMap::new()));
+        let (_, chunks) = frames
+            .entry(pointer.frame.offset)
+            .or_insert_with(|| (pointer.frame.clone(), BTreeMap::new()));
         chunks.insert(pointer.start, (pointer.len, pointer.id));
     }
 
     /// Takes out the packs that are larger than their wholly live frames account for, and those marked as
     /// damaged, whose live chunks may well be sound.
-    fn take_dirty(&mut self, sizes: &BTreeMap<PackId, u64>) -> BTreeMap<PackId, BTreeMap<u32, LiveFrame>> {
+    fn take_dirty(
+        &mut self,
+        sizes: &BTreeMap<PackId, u64>,
+    ) -> BTreeMap<PackId, BTreeMap<u32, LiveFrame>> {
         let mut dirty = BTreeMap::new();
         for (name, frames) in std::mem::take(&mut self.0) {
-            let is_whole =
-                |(frame, chunks): &LiveFrame| chunks.values().map(|(len, _)| len).sum::<u32>() == frame.plain_len;
-            let sealed_bytes = frames.values().map(|(frame, _)| u64::from(frame.sealed_len)).sum();
+            let is_whole = |(frame, chunks): &LiveFrame| {
+                chunks.values().map(|(len, _)| len).sum::<u32>() == frame.plain_len
+            };
+            let sealed_bytes = frames
+                .values()
+                .map(|(frame, _)| u64::from(frame.sealed_len))
+                .sum();
             if !frames.values().all(is_whole)
                 || sizes.get(&name) != Some(&pack::size_with(frames.len() as u64, sealed_bytes))
             {
@@ -75,9 +88,23 @@ impl Liveness {
 }
 
 /// The blobs of a format 1 snapshot that `manifest` has no file for.
-pub(super) fn unnamed_blobs(job: &Forgetting, listed: &Listed, manifest: &geogram::Manifest) -> Result<Vec<BlobName>> {
-    let named: HashSet<&BlobName> = manifest.files.iter().map(|file| &file.encrypted_name).collect();
-    Ok(job.provider.progress(listed.snapshot_id)?.files.into_keys().filter(|name| !named.contains(name)).collect())
+pub(super) fn unnamed_blobs(
+    job: &Forgetting,
+    listed: &Listed,
+    manifest: &geogram::Manifest,
+) -> Result<Vec<BlobName>> {
+    let named: HashSet<&BlobName> = manifest
+        .files
+        .iter()
+        .map(|file| &file.encrypted_name)
+        .collect();
+    Ok(job
+        .provider
+        .progress(listed.snapshot_id)?
+        .files
+        .into_keys()
+        .filter(|name| !named.contains(name))
+        .collect())
 }
 
 impl Survey {
@@ -91,8 +118,12 @@ impl Survey {
         typed: &[Vec<u8>],
         snapshots: impl Iterator<Item = &'a About>,
     ) -> Result<HashMap<Option<SourceTag>, Doomed>> {
-        let (folders, mut by_source): (HashSet<_>, HashMap<_, Doomed>) =
-            (snapshots.map(|about| (about.source, &about.folder)).collect(), HashMap::new());
+        let (folders, mut by_source): (HashSet<_>, HashMap<_, Doomed>) = (
+            snapshots
+                .map(|about| (about.source, &about.folder))
+                .collect(),
+            HashMap::new(),
+        );
         for typed in typed {
             let mut placed = !typed.starts_with(b"/");
             for (source, folder) in &folders {
@@ -100,16 +131,24 @@ impl Survey {
                 placed |= path.is_some();
                 by_source.entry(*source).or_default().0.extend(path);
             }
-            self.found.outside.extend((!placed).then(|| text::escape(typed)));
+            self.found
+                .outside
+                .extend((!placed).then(|| text::escape(typed)));
         }
         Ok(by_source)
     }
 
     pub(super) fn take(job: &Forgetting, archive: &Archive) -> Result<Self> {
         let (mut survey, list) = (Self::default(), archive.published(Manifests::All)?);
-        let source = job.source.map(|name| archive.choose_source(&list, Some(name))).transpose()?;
+        let source = job
+            .source
+            .map(|name| archive.choose_source(&list, Some(name)))
+            .transpose()?;
         let (mut sha1s, mut chunks) = (HashSet::new(), HashSet::new());
-        let snapshots = list.iter().map(|listed| archive.open(listed)).collect::<Result<Vec<_>>>()?;
+        let snapshots = list
+            .iter()
+            .map(|listed| archive.open(listed))
+            .collect::<Result<Vec<_>>>()?;
         let chosen = snapshots
             .iter()
             .map(|snapshot| snapshot.about())
@@ -119,15 +158,27 @@ impl Survey {
             let about = snapshot.about();
             let doomed = by_source.get(&about.source).cloned().unwrap_or_default();
             let mut present = false;
-            for top in doomed.0.iter().filter_map(|path| snapshot.lookup(path).transpose()) {
+            for top in doomed
+                .0
+                .iter()
+                .filter_map(|path| snapshot.lookup(path).transpose())
+            {
                 let top = top?;
                 present = true;
-                survey.found.paths.insert((about.folder.clone(), text::escape(&top.path())));
+                survey
+                    .found
+                    .paths
+                    .insert((about.folder.clone(), text::escape(&top.path())));
                 for node in snapshot.walk(top)? {
                     let node = node?;
                     sha1s.extend((node.is_file() && node.size > 0).then_some(node.sha1));
-                    chunks
-                        .extend(snapshot.unfolded(&node)?.iter().filter_map(Extent::pointer).map(|pointer| pointer.id));
+                    chunks.extend(
+                        snapshot
+                            .unfolded(&node)?
+                            .iter()
+                            .filter_map(Extent::pointer)
+                            .map(|pointer| pointer.id),
+                    );
                 }
             }
             survey.found.snapshots.extend(present.then_some(about.id));
@@ -140,12 +191,26 @@ impl Survey {
                 )?;
                 Ok(!unnamed_blobs(job, &listed, &manifest)?.is_empty())
             };
-            let affected = doomed.scrub(&mut about.clone()) || present || (listed.format == 1 && has_strays()?);
-            survey.subjects.push(Subject { listed, snapshot, doomed, affected });
+            let affected = doomed.scrub(&mut about.clone())
+                || present
+                || (listed.format == 1 && has_strays()?);
+            survey.subjects.push(Subject {
+                listed,
+                snapshot,
+                doomed,
+                affected,
+            });
         }
 
-        let (mut content, mut pages, mut seen_pages) = (Liveness::default(), Liveness::default(), HashSet::new());
-        for Subject { listed, snapshot, doomed, .. } in &survey.subjects {
+        let (mut content, mut pages, mut seen_pages) =
+            (Liveness::default(), Liveness::default(), HashSet::new());
+        for Subject {
+            listed,
+            snapshot,
+            doomed,
+            ..
+        } in &survey.subjects
+        {
             for node in snapshot.entries_from(0) {
                 let node = node?;
                 job.monitor.check_cancelled()?;
@@ -155,7 +220,8 @@ impl Survey {
                 let extents = snapshot.unfolded(&node)?;
                 let pointers = || extents.iter().filter_map(Extent::pointer);
                 pointers().for_each(|pointer| content.note(pointer));
-                let is_copy = sha1s.contains(&node.sha1) || pointers().any(|pointer| chunks.contains(&pointer.id));
+                let is_copy = sha1s.contains(&node.sha1)
+                    || pointers().any(|pointer| chunks.contains(&pointer.id));
                 if is_copy && survey.found.same_content.len() < MAX_NAMED_COPIES {
                     survey.found.same_content.insert(text::escape(&node.path()));
                 }
@@ -166,18 +232,36 @@ impl Survey {
                     pages.note(page);
                     seen_pages.insert(page.frame.place())
                 };
-                archive.pages.visit(&root.pointer, root.entries, &mut enter, &mut |_| Ok(()))?;
+                archive
+                    .pages
+                    .visit(&root.pointer, root.entries, &mut enter, &mut |_| Ok(()))?;
             }
         }
         let sizes = job.provider.packs()?;
         survey.dirty = content.take_dirty(&sizes);
-        let wanted: HashSet<_> =
-            survey.dirty.values().flat_map(BTreeMap::values).flat_map(pointers_in).map(|pointer| pointer.id).collect();
-        let clean = content.0.values().flat_map(BTreeMap::values).flat_map(pointers_in);
-        survey.elsewhere =
-            clean.filter(|pointer| wanted.contains(&pointer.id)).map(|pointer| (pointer.id, pointer)).collect();
+        let wanted: HashSet<_> = survey
+            .dirty
+            .values()
+            .flat_map(BTreeMap::values)
+            .flat_map(pointers_in)
+            .map(|pointer| pointer.id)
+            .collect();
+        let clean = content
+            .0
+            .values()
+            .flat_map(BTreeMap::values)
+            .flat_map(pointers_in);
+        survey.elsewhere = clean
+            .filter(|pointer| wanted.contains(&pointer.id))
+            .map(|pointer| (pointer.id, pointer))
+            .collect();
         // Pages are never copied: every round writes all indexes afresh.
-        survey.dirty.extend(pages.take_dirty(&sizes).into_keys().map(|name| (name, BTreeMap::new())));
+        survey.dirty.extend(
+            pages
+                .take_dirty(&sizes)
+                .into_keys()
+                .map(|name| (name, BTreeMap::new())),
+        );
         Ok(survey)
     }
 }

@@ -17,15 +17,30 @@ pub(super) struct Journal<'a> {
 impl<'a> Journal<'a> {
     pub(super) fn open(job: &'a Job<'a>) -> Self {
         let folder = job.cache_dir.join("geogram");
-        let _ = fs::DirBuilder::new().recursive(true).mode(0o700).create(&folder);
+        let _ = fs::DirBuilder::new()
+            .recursive(true)
+            .mode(0o700)
+            .create(&folder);
         let parse = |line: &str| {
             let (seal, json) = line.split_once(' ')?;
             (seal == Self::seal(job, json.as_bytes())).then(|| serde_json::from_str(json).ok())?
         };
         let earlier = fs::read(folder.join("journal")).unwrap_or_default();
-        let earlier = String::from_utf8_lossy(&earlier).lines().filter_map(parse).collect();
-        let log = fs::File::options().create(true).append(true).open(folder.join("journal")).ok();
-        Self { job, folder, earlier, log: Mutex::new(log) }
+        let earlier = String::from_utf8_lossy(&earlier)
+            .lines()
+            .filter_map(parse)
+            .collect();
+        let log = fs::File::options()
+            .create(true)
+            .append(true)
+            .open(folder.join("journal"))
+            .ok();
+        Self {
+            job,
+            folder,
+            earlier,
+            log: Mutex::new(log),
+        }
     }
 
     fn seal(job: &Job, bytes: &[u8]) -> String {
@@ -44,12 +59,19 @@ impl<'a> Journal<'a> {
         }
         let json = serde_json::to_string(&(key, file)).unwrap_or_default();
         let line = format!("\n{} {json}\n", Self::seal(self.job, json.as_bytes()));
-        let _ = self.log.lock().as_mut().map(|log| log.write_all(line.as_bytes()));
+        let _ = self
+            .log
+            .lock()
+            .as_mut()
+            .map(|log| log.write_all(line.as_bytes()));
     }
 
     pub(super) fn kept_blob(&self, file: &File) -> Option<Vec<u8>> {
         let path = self.folder.join(&file.encrypted_name.0);
-        let mut entry = Entry { size: file.size, ..Entry::new(Default::default(), Vec::new(), Kind::File) };
+        let mut entry = Entry {
+            size: file.size,
+            ..Entry::new(Default::default(), Vec::new(), Kind::File)
+        };
         hex::decode_to_slice(&file.sha1, &mut entry.sha1).ok()?;
         super::open_blob(&self.job.identity.keyring, fs::read(&path).ok()?, &entry).ok()?;
         fs::read(path).ok()

@@ -42,7 +42,11 @@ pub(crate) struct File {
 
 impl File {
     pub(crate) fn portable_path(&self, backslashes: bool) -> String {
-        if backslashes { self.path.replace('\\', "/") } else { self.path.clone() }
+        if backslashes {
+            self.path.replace('\\', "/")
+        } else {
+            self.path.clone()
+        }
     }
 }
 
@@ -70,19 +74,36 @@ pub(crate) struct Manifest {
 }
 
 impl Manifest {
-    pub(crate) fn open(keyring: &Keyring, id: SnapshotId, sealed: &[u8]) -> Result<(Self, Dialect)> {
-        let open = |dialect: Dialect| dialect.cipher(keyring).open_message(&[], sealed).map(|json| (json, dialect));
+    pub(crate) fn open(
+        keyring: &Keyring,
+        id: SnapshotId,
+        sealed: &[u8],
+    ) -> Result<(Self, Dialect)> {
+        let open = |dialect: Dialect| {
+            dialect
+                .cipher(keyring)
+                .open_message(&[], sealed)
+                .map(|json| (json, dialect))
+        };
         let (json, dialect) = open(Dialect::App).or_else(|_| open(Dialect::Specification))?;
         let manifest: Self = serde_json::from_slice(&json)
             .map_err(|error| Error::damaged(format_args!("its manifest is malformed: {error}")))?;
         if manifest.version.split('.').next() != Some("1") {
             let version = crate::text::from_peer(&manifest.version);
-            return Code::UnsupportedVersion
-                .fail(format!("its manifest has version \"{version}\"; update lookback to read it"));
+            return Code::UnsupportedVersion.fail(format!(
+                "its manifest has version \"{version}\"; update lookback to read it"
+            ));
         }
         // Nothing but this field ties a manifest to its name. A provider may add a number, never change the day.
-        if manifest.snapshot_id.parse::<SnapshotId>().is_ok_and(|named| named.date != id.date) {
-            return Err(Error::damaged(format_args!("the provider sent the manifest of {}", manifest.snapshot_id)));
+        if manifest
+            .snapshot_id
+            .parse::<SnapshotId>()
+            .is_ok_and(|named| named.date != id.date)
+        {
+            return Err(Error::damaged(format_args!(
+                "the provider sent the manifest of {}",
+                manifest.snapshot_id
+            )));
         }
         Ok((manifest, dialect))
     }
@@ -98,18 +119,30 @@ impl Manifest {
         self.total_bytes = self.files.iter().map(|file| file.size).sum();
         self.total_bytes_original = self.total_bytes;
         self.total_bytes_encrypted = self.files.iter().map(|file| file.encrypted_size).sum();
-        dialect.cipher(keyring).seal_message(&[], &serde_json::to_vec(self).expect("a manifest has string keys only"))
+        dialect.cipher(keyring).seal_message(
+            &[],
+            &serde_json::to_vec(self).expect("a manifest has string keys only"),
+        )
     }
 
     pub(crate) fn about(&self, listed: &Listed) -> About {
         let time = |text: &Option<String>| text.as_deref().and_then(parse_time);
-        let completed_at =
-            time(&self.completed_at).or(time(&self.started_at)).or(listed.completed_at).unwrap_or_default();
+        let completed_at = time(&self.completed_at)
+            .or(time(&self.started_at))
+            .or(listed.completed_at)
+            .unwrap_or_default();
         let bare = About::bare(listed.snapshot_id, completed_at);
         match &self.lookback {
-            Some(about) => About { id: bare.id, root_access: bare.root_access, ..about.clone() },
+            Some(about) => About {
+                id: bare.id,
+                root_access: bare.root_access,
+                ..about.clone()
+            },
             None => About {
-                status: self.status.filter(|status| status.is_published()).unwrap_or(listed.status),
+                status: self
+                    .status
+                    .filter(|status| status.is_published())
+                    .unwrap_or(listed.status),
                 started_at: time(&self.started_at).unwrap_or(completed_at),
                 ..bare
             },

@@ -14,8 +14,8 @@ use super::{
     sweep::Urgency,
 };
 use crate::{
-    BlobName, Callsign, Class, Code, Error, Listed, Manifests, Npub, Object, Origin, PackId, Piece, Progress, Result,
-    SnapshotId, Status,
+    BlobName, Callsign, Class, Code, Error, Listed, Manifests, Npub, Object, Origin, PackId, Piece,
+    Progress, Result, SnapshotId, Status,
     durable::{self, Lock},
     provider::{Begin, Begun, Commit, Committed, Provider},
 };
@@ -27,12 +27,18 @@ pub struct Account {
 }
 
 pub(super) fn no_snapshot(id: SnapshotId) -> Error {
-    Error::new(Code::SnapshotNotFound, format!("there is no snapshot {id}; `lookback snapshots` lists them"))
+    Error::new(
+        Code::SnapshotNotFound,
+        format!("there is no snapshot {id}; `lookback snapshots` lists them"),
+    )
 }
 
 pub(super) fn stranger(npub: Npub) -> Error {
     let advice = "check that this is the key that made the backups (`lookback whoami`)";
-    Error::new(Code::AuthFailed, format!("nothing is stored here for the key {npub}; {advice}"))
+    Error::new(
+        Code::AuthFailed,
+        format!("nothing is stored here for the key {npub}; {advice}"),
+    )
 }
 
 impl Host {
@@ -46,7 +52,10 @@ impl Host {
             Ok(None) => return Err(stranger(npub)),
             Err(error) => return Err(error),
         };
-        Ok(Account { host: self.clone(), callsign })
+        Ok(Account {
+            host: self.clone(),
+            callsign,
+        })
     }
 
     fn is_unclaimed(&self, callsign: &Callsign) -> bool {
@@ -60,8 +69,15 @@ impl Host {
             return Ok(client);
         }
         durable::create_folder(&self.root)?;
-        let accept =
-            |callsign| self.accept(&ClientRef::Key(npub), &Terms { callsign: Some(callsign), ..Terms::default() });
+        let accept = |callsign| {
+            self.accept(
+                &ClientRef::Key(npub),
+                &Terms {
+                    callsign: Some(callsign),
+                    ..Terms::default()
+                },
+            )
+        };
         match accept(self.identity.callsign().clone()) {
             Err(error) if error.code() == Code::CallsignTaken => {
                 accept(format!("X1{}", &npub.to_string()[5..19]).parse()?)
@@ -77,7 +93,10 @@ impl Account {
     }
 
     pub(super) fn shelf(&self) -> Shelf<'_> {
-        Shelf { store: &*self.host.store, callsign: &self.callsign }
+        Shelf {
+            store: &*self.host.store,
+            callsign: &self.callsign,
+        }
     }
 
     /// Read afresh each time: the owner may change it from another process.
@@ -100,13 +119,21 @@ impl Account {
     pub(super) fn require_erasable(&self) -> Result<()> {
         let client = self.relationship()?;
         if client.append_only_days.is_some() {
-            return Code::AppendOnly.fail("this provider is append-only: a client can delete or rewrite nothing");
+            return Code::AppendOnly
+                .fail("this provider is append-only: a client can delete or rewrite nothing");
         }
-        if client.status == Standing::Paused { client.require_active() } else { Ok(()) }
+        if client.status == Standing::Paused {
+            client.require_active()
+        } else {
+            Ok(())
+        }
     }
 
     pub(super) fn published(&self, id: SnapshotId) -> Result<Record> {
-        self.shelf().current(id)?.filter(|record| record.status.is_published()).ok_or_else(|| no_snapshot(id))
+        self.shelf()
+            .current(id)?
+            .filter(|record| record.status.is_published())
+            .ok_or_else(|| no_snapshot(id))
     }
 
     fn key_of(&self, object: &Object) -> Result<String> {
@@ -120,7 +147,10 @@ impl Account {
     }
 
     pub fn size(&self, object: &Object) -> Result<u64> {
-        self.host.store.size(&self.key_of(object)?)?.ok_or_else(lost)
+        self.host
+            .store
+            .size(&self.key_of(object)?)?
+            .ok_or_else(lost)
     }
 
     /// Every sound pack, with its size.
@@ -134,7 +164,10 @@ impl Account {
         self.require_erasable()?;
         let _lock = self.lock()?;
         let records = self.settled_records()?;
-        let doomed: Vec<&Record> = records.iter().filter(|record| record.snapshot_id == id).collect();
+        let doomed: Vec<&Record> = records
+            .iter()
+            .filter(|record| record.snapshot_id == id)
+            .collect();
         if doomed.is_empty() {
             return Err(no_snapshot(id));
         }
@@ -145,7 +178,9 @@ impl Account {
     pub fn report_damage(&self, packs: &[PackId]) -> Result<()> {
         let _lock = self.lock()?;
         let (mut ledger, stored) = (self.shelf().ledger()?, self.shelf().packs()?);
-        ledger.damaged.extend(packs.iter().filter(|name| stored.contains_key(name)));
+        ledger
+            .damaged
+            .extend(packs.iter().filter(|name| stored.contains_key(name)));
         self.shelf().save_ledger(&ledger)
     }
 
@@ -157,7 +192,10 @@ impl Account {
         for record in records.iter().filter(|record| record.generation > 0) {
             self.remove_other_generations(record)?;
         }
-        let unfinished: Vec<&Record> = records.iter().filter(|record| !record.status.is_published()).collect();
+        let unfinished: Vec<&Record> = records
+            .iter()
+            .filter(|record| !record.status.is_published())
+            .collect();
         self.drop_and_sweep(&records, &unfinished, Urgency::Erase)
     }
 
@@ -169,7 +207,10 @@ impl Account {
 }
 
 fn lost() -> Error {
-    Error::new(Code::NotFound, "the provider no longer has it; the snapshot may have expired")
+    Error::new(
+        Code::NotFound,
+        "the provider no longer has it; the snapshot may have expired",
+    )
 }
 
 impl Origin for Account {
@@ -179,31 +220,59 @@ impl Origin for Account {
         records.reverse();
         // Where two folders share an id, a published staged one wins, and an unfinished one never does.
         let rank = |record: &Record| (record.status.is_published(), record.is_staged());
-        let staged: Vec<_> = records.iter().filter(|r| r.is_staged()).map(|record| record.snapshot_id).collect();
+        let staged: Vec<_> = records
+            .iter()
+            .filter(|r| r.is_staged())
+            .map(|record| record.snapshot_id)
+            .collect();
         let outranked = |record: &Record| {
             staged.contains(&record.snapshot_id)
-                && records.iter().any(|other| other.snapshot_id == record.snapshot_id && rank(other) > rank(record))
+                && records.iter().any(|other| {
+                    other.snapshot_id == record.snapshot_id && rank(other) > rank(record)
+                })
         };
         let (mut shown, mut sources) = (Vec::new(), HashSet::new());
         for record in records.iter().filter(|record| !outranked(record)) {
             let newest = record.status == Status::Complete && sources.insert(record.source);
-            let wanted = manifests == Manifests::All || (manifests == Manifests::Newest && (newest || record.guessed));
-            shown.push((record, wanted && record.format >= 2 && record.status.is_published()));
+            let wanted = manifests == Manifests::All
+                || (manifests == Manifests::Newest && (newest || record.guessed));
+            shown.push((
+                record,
+                wanted && record.format >= 2 && record.status.is_published(),
+            ));
         }
         shelf.each(shown, |(record, with_manifest)| {
             let read = || if_readable(shelf.store.read_all(&shelf.manifest_key(record)));
-            let manifest = if with_manifest { read()?.flatten() } else { None };
-            Ok(Listed { manifest: manifest.unwrap_or_default().into(), ..record.listed() })
+            let manifest = if with_manifest {
+                read()?.flatten()
+            } else {
+                None
+            };
+            Ok(Listed {
+                manifest: manifest.unwrap_or_default().into(),
+                ..record.listed()
+            })
         })
     }
 
     fn manifest(&self, id: SnapshotId) -> Result<Bytes> {
-        let manifest = self.host.store.read_all(&self.shelf().manifest_key(&self.published(id)?))?;
-        manifest.ok_or_else(|| Error::new(Code::NotFound, format!("the provider has lost the manifest of {id}")))
+        let manifest = self
+            .host
+            .store
+            .read_all(&self.shelf().manifest_key(&self.published(id)?))?;
+        manifest.ok_or_else(|| {
+            Error::new(
+                Code::NotFound,
+                format!("the provider has lost the manifest of {id}"),
+            )
+        })
     }
 
     fn read(&self, object: &Object, range: Range<u64>) -> Result<Bytes> {
-        self.host.store.read(&self.key_of(object)?, range)?.ok_or_else(lost)
+        self.host
+            .store
+            .read(&self.key_of(object)?, range)?
+            .ok_or_else(lost)
     }
 }
 
@@ -220,7 +289,13 @@ impl Provider for Account {
         self.put(upload, Body::Pack(name, class), &bytes)
     }
 
-    fn put_blob(&self, upload: SnapshotId, name: &BlobName, piece: Option<Piece>, bytes: Bytes) -> Result<()> {
+    fn put_blob(
+        &self,
+        upload: SnapshotId,
+        name: &BlobName,
+        piece: Option<Piece>,
+        bytes: Bytes,
+    ) -> Result<()> {
         self.put(upload, Body::Blob(name.clone(), piece), &bytes)
     }
 

@@ -6,7 +6,10 @@ use base64::{Engine, engine::general_purpose::STANDARD};
 use bytes::Bytes;
 
 use super::{Account, ClientRef, Host, quota::Reservation, upload::disk_full};
-use crate::{Callsign, Class, Code, Did, DidCaller, Document, Error, Message, Result, Signed, json_file::Unknown};
+use crate::{
+    Callsign, Class, Code, Did, DidCaller, Document, Error, Message, Result, Signed,
+    json_file::Unknown,
+};
 
 impl Host {
     fn holder_of(&self, did: &Did) -> Result<Option<super::Relationship>> {
@@ -28,33 +31,49 @@ impl Host {
 
     /// A client names its DID. The event proves the client, and the `proof` tag the DID.
     pub(super) fn register_did(self: &Arc<Self>, event: &Signed) -> Result<Message> {
-        let (account, did) = (self.account(event.author())?, event.tag("did").unwrap_or_default().parse::<Did>()?);
+        let (account, did) = (
+            self.account(event.author())?,
+            event.tag("did").unwrap_or_default().parse::<Did>()?,
+        );
         if !did.claims(event.author(), event.tag("proof").unwrap_or_default()) {
             return Code::AuthFailed.fail("the `proof` tag is not that DID's signature");
         }
         self.spend_event(event)?;
         self.update(&ClientRef::Callsign(account.callsign), |client| {
-            self.check_did_is_free(&did, &client.client_callsign).map(|()| client.did = Some(did))
+            self.check_did_is_free(&did, &client.client_callsign)
+                .map(|()| client.did = Some(did))
         })?;
         Ok(Message::new("backup_ack", None).with("accepted", true))
     }
 
     /// The account of the accepted client whose DID signed a request.
     pub fn account_of(self: &Arc<Self>, caller: &DidCaller) -> Result<Account> {
-        match self.holder_of(&caller.did)?.filter(|client| client.may_read()) {
-            Some(client) => Ok(Account { host: self.clone(), callsign: client.client_callsign }),
+        match self
+            .holder_of(&caller.did)?
+            .filter(|client| client.may_read())
+        {
+            Some(client) => Ok(Account {
+                host: self.clone(),
+                callsign: client.client_callsign,
+            }),
             None => Code::AuthFailed.fail(format!("{} is not a client here", caller.did)),
         }
     }
 }
 
 fn no_document() -> Error {
-    Error::new(Code::NotFound, "there is no backup@1 document with that id here")
+    Error::new(
+        Code::NotFound,
+        "there is no backup@1 document with that id here",
+    )
 }
 
 impl Account {
     fn document_key(&self, id: &str, extension: &str) -> String {
-        self.shelf().key(format_args!("documents/{}.{extension}", blake3::hash(id.as_bytes())))
+        self.shelf().key(format_args!(
+            "documents/{}.{extension}",
+            blake3::hash(id.as_bytes())
+        ))
     }
 
     /// Whether an upload could be taken at all, so that a large body need not be read to be refused.
@@ -77,34 +96,57 @@ impl Account {
         match store.read_all(&self.document_key(document.id(), "json"))? {
             Some(stored) if stored == header => return Ok(()),
             Some(_) => {
-                return Code::Conflict.fail("another document has this id, which is its time in seconds; export again");
+                return Code::Conflict.fail(
+                    "another document has this id, which is its time in seconds; export again",
+                );
             }
             None => {}
         }
         // The header says that the document exists, so it comes last.
-        let write = |extension, bytes| store.write(&self.document_key(document.id(), extension), bytes);
-        room.settle(bytes, 0, || write("blob", &document.ciphertext).and_then(|()| write("json", &header)))
-            .map_err(disk_full)
+        let write =
+            |extension, bytes| store.write(&self.document_key(document.id(), extension), bytes);
+        room.settle(bytes, 0, || {
+            write("blob", &document.ciphertext).and_then(|()| write("json", &header))
+        })
+        .map_err(disk_full)
     }
 
     pub fn document_blob(&self, id: &str) -> Result<Bytes> {
-        self.host.store.read_all(&self.document_key(id, "blob"))?.ok_or_else(no_document)
+        self.host
+            .store
+            .read_all(&self.document_key(id, "blob"))?
+            .ok_or_else(no_document)
     }
 
     /// A document's JSON, with or without its ciphertext.
     pub fn document(&self, id: &str, with_payload: bool) -> Result<Bytes> {
-        let header = self.host.store.read_all(&self.document_key(id, "json"))?.ok_or_else(no_document)?;
+        let header = self
+            .host
+            .store
+            .read_all(&self.document_key(id, "json"))?
+            .ok_or_else(no_document)?;
         if !with_payload {
             return Ok(header);
         }
         let mut whole = String::from("{\"ciphertext\":\"");
         STANDARD.encode_string(self.document_blob(id)?, &mut whole);
-        Ok([whole.as_bytes(), b"\",", header.get(1..).unwrap_or_default()].concat().into())
+        Ok([
+            whole.as_bytes(),
+            b"\",",
+            header.get(1..).unwrap_or_default(),
+        ]
+        .concat()
+        .into())
     }
 
     pub fn documents(&self) -> Result<Vec<String>> {
-        let (store, folder, mut ids) = (&self.host.store, self.shelf().key("documents"), Vec::new());
-        for (name, _) in store.list(&folder)?.iter().filter(|(name, _)| name.ends_with(".json")) {
+        let (store, folder, mut ids) =
+            (&self.host.store, self.shelf().key("documents"), Vec::new());
+        for (name, _) in store
+            .list(&folder)?
+            .iter()
+            .filter(|(name, _)| name.ends_with(".json"))
+        {
             let header = store
                 .read_all(&format!("{folder}/{name}"))?
                 .and_then(|json| serde_json::from_slice::<Unknown>(&json).ok());
@@ -116,8 +158,14 @@ impl Account {
 
     pub fn delete_document(&self, id: &str) -> Result<()> {
         self.require_erasable()?;
-        let (_lock, keys) = (self.lock()?, ["blob", "json"].map(|extension| self.document_key(id, extension)));
+        let (_lock, keys) = (
+            self.lock()?,
+            ["blob", "json"].map(|extension| self.document_key(id, extension)),
+        );
         self.host.store.size(&keys[1])?.ok_or_else(no_document)?;
-        self.host.store.remove(&keys).inspect(|()| self.host.usage.invalidate(&self.callsign))
+        self.host
+            .store
+            .remove(&keys)
+            .inspect(|()| self.host.usage.invalidate(&self.callsign))
     }
 }

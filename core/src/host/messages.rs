@@ -21,7 +21,10 @@ use crate::{
 const DISCOVERY_TIME: Duration = Duration::from_millis(60);
 
 fn snapshot_id(event: &Signed) -> Result<SnapshotId> {
-    event.tag("snapshot_id").ok_or_else(|| malformed("it has no `snapshot_id` tag"))?.parse()
+    event
+        .tag("snapshot_id")
+        .ok_or_else(|| malformed("it has no `snapshot_id` tag"))?
+        .parse()
 }
 
 impl Host {
@@ -45,7 +48,9 @@ impl Host {
         match message.kind() {
             "backup_invite" => {
                 let event = self.admit(message, "invite")?;
-                let callsign = event.tag("callsign").map_or(Ok(event.author().callsign()), str::parse)?;
+                let callsign = event
+                    .tag("callsign")
+                    .map_or(Ok(event.author().callsign()), str::parse)?;
                 // A stranger's events are remembered only once the cap on invites has let that stranger in.
                 let known = self.find_key(event.author())?.is_some();
                 if known {
@@ -59,29 +64,44 @@ impl Host {
             }
             "backup_status_query" => {
                 let event = self.admit(message, "status_query")?;
-                let client = self.find_key(event.author())?.ok_or_else(|| stranger(event.author()))?;
+                let client = self
+                    .find_key(event.author())?
+                    .ok_or_else(|| stranger(event.author()))?;
                 self.grant("backup_status", "status", event, &client)
             }
             "backup_status_change" => {
                 let event = self.admit(message, "status_change")?;
-                self.find_key(event.author())?.ok_or_else(|| stranger(event.author()))?;
+                self.find_key(event.author())?
+                    .ok_or_else(|| stranger(event.author()))?;
                 self.seen.spend(event, &self.clock)?;
                 let standing = match event.tag("new_status") {
                     Some("paused") => Standing::Paused,
                     Some("active") => Standing::Active,
                     Some("terminated") => Standing::Terminated,
-                    _ => return Err(malformed("`new_status` must be paused, active or terminated")),
+                    _ => {
+                        return Err(malformed(
+                            "`new_status` must be paused, active or terminated",
+                        ));
+                    }
                 };
-                let client = self.change_standing(&ClientRef::Key(event.author()), Party::Client, standing)?;
+                let client =
+                    self.change_standing(&ClientRef::Key(event.author()), Party::Client, standing)?;
                 self.grant("backup_status_change", "status_change", event, &client)
             }
             discovery::CHALLENGE => {
-                discovery::answer(&self.identity, &self.clock, message, |event| self.holding(event))
+                discovery::answer(&self.identity, &self.clock, message, |event| {
+                    self.holding(event)
+                })
             }
             "backup_did" => self.register_did(self.admit(message, "did")?),
             "backup_start" => self.start(self.admit(message, "start")?),
-            "backup_complete" => self.complete(self.admit(message, "complete")?, message.fields_as()?),
-            other => Err(malformed(format_args!("\"{}\" is not a type that a provider takes", text::from_peer(other)))),
+            "backup_complete" => {
+                self.complete(self.admit(message, "complete")?, message.fields_as()?)
+            }
+            other => Err(malformed(format_args!(
+                "\"{}\" is not a type that a provider takes",
+                text::from_peer(other)
+            ))),
         }
     }
 
@@ -113,13 +133,22 @@ impl Host {
     /// For a client that stays connected after `asked` was answered: the message that tells it of a change since
     /// `known`, which is updated.
     pub fn news(&self, asked: &Message, known: &mut Option<Standing>) -> Result<Option<Message>> {
-        let Some(event) = &asked.event else { return Ok(None) };
-        let Some(client) = self.find_key(event.author())? else { return Ok(None) };
-        match known.replace(client.status).filter(|before| *before != client.status) {
-            Some(Standing::Pending) => {
-                self.grant("backup_invite_response", "invite_response", event, &client).map(Some)
-            }
-            Some(_) => self.grant("backup_status_change", "status_change", event, &client).map(Some),
+        let Some(event) = &asked.event else {
+            return Ok(None);
+        };
+        let Some(client) = self.find_key(event.author())? else {
+            return Ok(None);
+        };
+        match known
+            .replace(client.status)
+            .filter(|before| *before != client.status)
+        {
+            Some(Standing::Pending) => self
+                .grant("backup_invite_response", "invite_response", event, &client)
+                .map(Some),
+            Some(_) => self
+                .grant("backup_status_change", "status_change", event, &client)
+                .map(Some),
             None => Ok(None),
         }
     }
@@ -134,16 +163,35 @@ impl Host {
             current_storage_bytes: client.current_storage_bytes,
             append_only: client.append_only_days.is_some(),
             provider_callsign: Some(self.identity.callsign().clone()),
-            reason: client.require_active().err().map(|error| error.message().to_owned()),
+            reason: client
+                .require_active()
+                .err()
+                .map(|error| error.message().to_owned()),
         }
     }
 
     /// The `e` tag ties the answer to its question, which proves that whoever answers holds the provider's key.
-    fn grant(&self, kind: &str, action: &str, asked: &Signed, client: &Relationship) -> Result<Message> {
-        let (npub, id, standing) = (asked.author().to_string(), asked.id(), client.status.to_string());
+    fn grant(
+        &self,
+        kind: &str,
+        action: &str,
+        asked: &Signed,
+        client: &Relationship,
+    ) -> Result<Message> {
+        let (npub, id, standing) = (
+            asked.author().to_string(),
+            asked.id(),
+            client.status.to_string(),
+        );
         let tags = [("client", &*npub), ("e", &*id), ("new_status", &*standing)];
-        let event =
-            Signed::action(&self.identity, &self.clock, action, Some(asked.author()), &tags, &self.grant_for(client))?;
+        let event = Signed::action(
+            &self.identity,
+            &self.clock,
+            action,
+            Some(asked.author()),
+            &tags,
+            &self.grant_for(client),
+        )?;
         Ok(Message::new(kind, Some(event)))
     }
 
@@ -155,7 +203,10 @@ impl Host {
             begin.wanted = Some(snapshot_id(event)?);
         }
         let begun = account.begin_upload(&begin)?;
-        let upload_url = format!("/api/backup/clients/{}/snapshots/{}/files", account.callsign, begun.snapshot_id);
+        let upload_url = format!(
+            "/api/backup/clients/{}/snapshots/{}/files",
+            account.callsign, begun.snapshot_id
+        );
         Ok(Message::new("backup_start_ack", None)
             .with("accepted", true)
             .with("snapshot_id", begun.snapshot_id)
@@ -166,29 +217,46 @@ impl Host {
 
     fn complete(self: &Arc<Self>, event: &Signed, attached: Attachments) -> Result<Message> {
         let account = self.account(event.author())?;
-        let Completion { outcome, manifest_sha256, packs_sha256 } = event.content()?;
-        let binds = |hash: &Option<String>, bytes: &[u8]| hash.as_ref().map(|hash| *hash == crypto::sha256_hex(bytes));
-        let bound = [binds(&manifest_sha256, &attached.manifest), binds(&packs_sha256, &attached.packs)];
+        let Completion {
+            outcome,
+            manifest_sha256,
+            packs_sha256,
+        } = event.content()?;
+        let binds = |hash: &Option<String>, bytes: &[u8]| {
+            hash.as_ref().map(|hash| *hash == crypto::sha256_hex(bytes))
+        };
+        let bound = [
+            binds(&manifest_sha256, &attached.manifest),
+            binds(&packs_sha256, &attached.packs),
+        ];
         // Only a format 1 client that follows the specification to the letter may leave the hashes out.
         let plain = attached.packs.is_empty() && outcome.generation.is_none();
         if !bound.iter().all(|binds| binds.unwrap_or(plain)) {
-            return Code::AuthFailed.fail("the event does not cover the manifest and pack list that came with it");
+            return Code::AuthFailed
+                .fail("the event does not cover the manifest and pack list that came with it");
         }
         if outcome.generation.is_some() && !event.is_addressed_to(self.identity.npub())? {
             return Code::AuthFailed.fail("a rewrite needs a `p` tag with the provider's key");
         }
         self.seen.spend(event, &self.clock)?;
-        let packs =
-            decode_packs(&attached.packs).ok_or_else(|| Error::new(Code::InvalidInput, "`packs` is cut short"))?;
-        let commit = Commit { id: snapshot_id(event)?, outcome, manifest: attached.manifest, packs };
+        let packs = decode_packs(&attached.packs)
+            .ok_or_else(|| Error::new(Code::InvalidInput, "`packs` is cut short"))?;
+        let commit = Commit {
+            id: snapshot_id(event)?,
+            outcome,
+            manifest: attached.manifest,
+            packs,
+        };
         Ok(match account.commit_upload(&commit)? {
             Committed::Done(receipt) => {
                 let id = receipt.content::<Receipt>()?.snapshot_id;
-                Message::new("backup_complete_ack", Some(*receipt)).with("accepted", true).with("snapshot_id", id)
+                Message::new("backup_complete_ack", Some(*receipt))
+                    .with("accepted", true)
+                    .with("snapshot_id", id)
             }
-            Committed::Missing(packs) => {
-                Message::new("backup_complete_ack", None).with("accepted", false).with("missing_packs", packs)
-            }
+            Committed::Missing(packs) => Message::new("backup_complete_ack", None)
+                .with("accepted", false)
+                .with("missing_packs", packs),
         })
     }
 }

@@ -34,35 +34,64 @@ impl Used {
 
 impl Usage {
     pub(super) fn invalidate(&self, callsign: &Callsign) {
-        self.clients.lock().entry(callsign.clone()).or_default().stored_bytes = None;
+        self.clients
+            .lock()
+            .entry(callsign.clone())
+            .or_default()
+            .stored_bytes = None;
     }
 }
 
 impl Host {
     pub(super) fn stored_bytes(&self, callsign: &Callsign) -> Result<u64> {
-        if let Some(bytes) = self.usage.clients.lock().get(callsign).and_then(|used| used.stored_bytes) {
+        if let Some(bytes) = self
+            .usage
+            .clients
+            .lock()
+            .get(callsign)
+            .and_then(|used| used.stored_bytes)
+        {
             return Ok(bytes);
         }
         let _exclusive = self.usage.settling.write();
         let bytes = self.measure(callsign)?;
-        self.usage.clients.lock().entry(callsign.clone()).or_default().stored_bytes = Some(bytes);
+        self.usage
+            .clients
+            .lock()
+            .entry(callsign.clone())
+            .or_default()
+            .stored_bytes = Some(bytes);
         Ok(bytes)
     }
 
     /// A snapshot's folder that cannot be read counts as empty: else it would stop every client's uploads.
     fn measure(&self, callsign: &Callsign) -> Result<u64> {
-        let bytes_in = |folder: &str| Ok(self.store.list(folder)?.iter().map(|(_, size)| size).sum::<u64>());
+        let bytes_in = |folder: &str| {
+            Ok(self
+                .store
+                .list(folder)?
+                .iter()
+                .map(|(_, size)| size)
+                .sum::<u64>())
+        };
         let part = |name: String| match bytes_in(&format!("{callsign}/{name}")) {
-            counted if name.parse::<SnapshotId>().is_ok() => if_readable(counted).map(Option::unwrap_or_default),
+            counted if name.parse::<SnapshotId>().is_ok() => {
+                if_readable(counted).map(Option::unwrap_or_default)
+            }
             counted => counted,
         };
-        if_readable(bytes_in(&callsign.0))?
-            .map_or_else(|| self.store.folders(&callsign.0)?.into_iter().map(part).sum(), Ok)
+        if_readable(bytes_in(&callsign.0))?.map_or_else(
+            || self.store.folders(&callsign.0)?.into_iter().map(part).sum(),
+            Ok,
+        )
     }
 
     /// What all clients have stored, unfinished uploads included.
     pub fn used_bytes(&self) -> Result<u64> {
-        self.callsigns_on_disk()?.iter().map(|callsign| self.stored_bytes(callsign)).sum()
+        self.callsigns_on_disk()?
+            .iter()
+            .map(|callsign| self.stored_bytes(callsign))
+            .sum()
     }
 }
 
@@ -77,9 +106,18 @@ pub(super) struct Reservation {
 
 impl Reservation {
     pub(super) fn new(account: &Account, class: Class) -> Result<Self> {
-        let client_limit = account.relationship()?.max_storage_bytes.unwrap_or(u64::MAX);
+        let client_limit = account
+            .relationship()?
+            .max_storage_bytes
+            .unwrap_or(u64::MAX);
         let total_limit = account.host.settings()?.max_total_storage_bytes;
-        Ok(Self { account: account.clone(), class, client_limit, total_limit, bytes: 0 })
+        Ok(Self {
+            account: account.clone(),
+            class,
+            client_limit,
+            total_limit,
+            bytes: 0,
+        })
     }
 
     fn is_limited(&self) -> bool {
@@ -93,10 +131,19 @@ impl Reservation {
     /// The room under the client's limit and under the total one.
     fn room(&self, clients: &HashMap<Callsign, Used>) -> (u64, u64) {
         let under = |limit: u64, used: u64| {
-            (limit - if self.class == Class::Data { headroom(limit) } else { 0 }).saturating_sub(used)
+            (limit
+                - if self.class == Class::Data {
+                    headroom(limit)
+                } else {
+                    0
+                })
+            .saturating_sub(used)
         };
         let own = clients.get(&self.account.callsign).map_or(0, Used::total);
-        (under(self.client_limit, own), under(self.total_limit, clients.values().map(Used::total).sum()))
+        (
+            under(self.client_limit, own),
+            under(self.total_limit, clients.values().map(Used::total).sum()),
+        )
     }
 
     /// `None` where there is no limit.
@@ -122,12 +169,23 @@ impl Reservation {
         if self.is_limited() {
             self.account.host.used_bytes()?;
         }
-        let (mut clients, more) = (self.account.host.usage.clients.lock(), bytes.saturating_sub(self.bytes));
+        let (mut clients, more) = (
+            self.account.host.usage.clients.lock(),
+            bytes.saturating_sub(self.bytes),
+        );
         match self.room(&clients) {
-            (own, _) if own < more => Err(full(format!("your quota of {} is used up", text::size(self.client_limit)))),
-            (_, total) if total < more => Err(full("the provider's storage for all clients is used up")),
+            (own, _) if own < more => Err(full(format!(
+                "your quota of {} is used up",
+                text::size(self.client_limit)
+            ))),
+            (_, total) if total < more => {
+                Err(full("the provider's storage for all clients is used up"))
+            }
             _ => {
-                clients.entry(self.account.callsign.clone()).or_default().reserved_bytes += more;
+                clients
+                    .entry(self.account.callsign.clone())
+                    .or_default()
+                    .reserved_bytes += more;
                 self.bytes += more;
                 Ok(())
             }
@@ -135,11 +193,22 @@ impl Reservation {
     }
 
     /// Runs `finish`, which stores an object of `bytes` in place of one of `replaced`.
-    pub(super) fn settle(self, bytes: u64, replaced: u64, finish: impl FnOnce() -> Result<()>) -> Result<()> {
+    pub(super) fn settle(
+        self,
+        bytes: u64,
+        replaced: u64,
+        finish: impl FnOnce() -> Result<()>,
+    ) -> Result<()> {
         let usage = &self.account.host.usage;
         let _shared = usage.settling.read();
         finish()?;
-        if let Some(stored) = &mut usage.clients.lock().entry(self.account.callsign.clone()).or_default().stored_bytes {
+        if let Some(stored) = &mut usage
+            .clients
+            .lock()
+            .entry(self.account.callsign.clone())
+            .or_default()
+            .stored_bytes
+        {
             *stored = (*stored + bytes).saturating_sub(replaced);
         }
         Ok(())
@@ -149,6 +218,9 @@ impl Reservation {
 impl Drop for Reservation {
     fn drop(&mut self) {
         let mut clients = self.account.host.usage.clients.lock();
-        clients.entry(self.account.callsign.clone()).or_default().reserved_bytes -= self.bytes;
+        clients
+            .entry(self.account.callsign.clone())
+            .or_default()
+            .reserved_bytes -= self.bytes;
     }
 }

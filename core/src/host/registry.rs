@@ -26,12 +26,24 @@ impl Host {
     }
 
     pub fn settings(&self) -> Result<HostSettings> {
-        let unlimited = || HostSettings { max_total_storage_bytes: u64::MAX, ..HostSettings::default() };
+        let unlimited = || HostSettings {
+            max_total_storage_bytes: u64::MAX,
+            ..HostSettings::default()
+        };
         let stored = json_file::read(&self.root.join("settings.json"))?;
-        Ok(stored.unwrap_or_else(|| if self.served { HostSettings::default() } else { unlimited() }))
+        Ok(stored.unwrap_or_else(|| {
+            if self.served {
+                HostSettings::default()
+            } else {
+                unlimited()
+            }
+        }))
     }
 
-    pub fn update_settings(&self, change: impl FnOnce(&mut HostSettings) -> Result<()>) -> Result<HostSettings> {
+    pub fn update_settings(
+        &self,
+        change: impl FnOnce(&mut HostSettings) -> Result<()>,
+    ) -> Result<HostSettings> {
         let _lock = self.lock_registry()?;
         let mut settings = self.settings()?;
         change(&mut settings)?;
@@ -53,7 +65,11 @@ impl Host {
             return Code::Conflict
                 .fail("another process is serving this data dir, and two would each grant the whole quota");
         }
-        if self.root.join("settings.json").exists() { self.settings() } else { self.update_settings(|_| Ok(())) }?;
+        if self.root.join("settings.json").exists() {
+            self.settings()
+        } else {
+            self.update_settings(|_| Ok(()))
+        }?;
         self.store.claim(false)
     }
 
@@ -75,39 +91,65 @@ impl Host {
     }
 
     pub(super) fn callsigns_on_disk(&self) -> Result<Vec<Callsign>> {
-        let exact = |name: String| name.parse::<Callsign>().ok().filter(|callsign| callsign.0 == name);
-        Ok(durable::folders_in(&self.root)?.into_iter().filter_map(exact).collect())
+        let exact = |name: String| {
+            name.parse::<Callsign>()
+                .ok()
+                .filter(|callsign| callsign.0 == name)
+        };
+        Ok(durable::folders_in(&self.root)?
+            .into_iter()
+            .filter_map(exact)
+            .collect())
     }
 
     fn has_expired(&self, client: &Relationship) -> bool {
         (!client.may_read() || client.client_npub.is_none())
-            && client.created_at.is_some_and(|then| self.clock.since(then) > INVITE_LIFETIME_SECONDS)
+            && client
+                .created_at
+                .is_some_and(|then| self.clock.since(then) > INVITE_LIFETIME_SECONDS)
     }
 
     pub(super) fn relationship(&self, callsign: &Callsign) -> Result<Option<Relationship>> {
         let stored = json_file::read::<Relationship>(&self.config_path(callsign))?;
-        let named = stored.map(|client| Relationship { client_callsign: callsign.clone(), ..client });
+        let named = stored.map(|client| Relationship {
+            client_callsign: callsign.clone(),
+            ..client
+        });
         Ok(named.filter(|client| !self.has_expired(client)))
     }
 
     /// Fails on a file that cannot be read, so that its owner hears of it.
     pub fn clients(&self) -> Result<Vec<Relationship>> {
-        self.callsigns_on_disk()?.iter().filter_map(|callsign| self.relationship(callsign).transpose()).collect()
+        self.callsigns_on_disk()?
+            .iter()
+            .filter_map(|callsign| self.relationship(callsign).transpose())
+            .collect()
     }
 
     /// One client's broken file does not lock the others out.
     pub(super) fn find_key(&self, npub: Npub) -> Result<Option<Relationship>> {
         let owned = |client: &Relationship| client.client_npub == Some(npub);
-        let likely = self.callsigns.lock().get(&npub).cloned().unwrap_or_else(|| npub.callsign());
+        let likely = self
+            .callsigns
+            .lock()
+            .get(&npub)
+            .cloned()
+            .unwrap_or_else(|| npub.callsign());
         let first = self.relationship(&likely).map(|found| found.filter(owned));
         if let Ok(Some(_)) = first {
             return first;
         }
         let others = self.callsigns_on_disk()?;
-        let Some(found) = others.iter().filter_map(|callsign| self.relationship(callsign).ok()?).find(owned) else {
+        let Some(found) = others
+            .iter()
+            .filter_map(|callsign| self.relationship(callsign).ok()?)
+            .find(owned)
+        else {
             return first;
         };
-        self.callsigns.lock().insert(npub, found.client_callsign.clone());
+        self.callsigns
+            .lock()
+            .insert(npub, found.client_callsign.clone());
         Ok(Some(found))
     }
 
@@ -120,7 +162,8 @@ impl Host {
 
     pub fn client(&self, who: &ClientRef) -> Result<Relationship> {
         let unknown = || format!("there is no client {who}; `lookback client list` shows them");
-        self.find(who)?.ok_or_else(|| Error::new(Code::NotFound, unknown()))
+        self.find(who)?
+            .ok_or_else(|| Error::new(Code::NotFound, unknown()))
     }
 
     fn save(&self, client: Relationship) -> Result<Relationship> {
@@ -141,7 +184,11 @@ impl Host {
 
     /// A new relationship under a callsign that nobody holds.
     fn claim(&self, npub: Option<Npub>, callsign: Callsign) -> Result<Relationship> {
-        let holds_data = || self.store.folders(&callsign.0).map(|folders| !folders.is_empty());
+        let holds_data = || {
+            self.store
+                .folders(&callsign.0)
+                .map(|folders| !folders.is_empty())
+        };
         // Data with no config is adopted only by the key that the callsign derives from.
         let derived = npub.is_some_and(|npub| npub.callsign() == callsign);
         if self.relationship(&callsign)?.is_some() || (!derived && holds_data()?) {
@@ -187,9 +234,10 @@ impl Host {
         let _lock = self.lock_registry()?;
         let mut client = match (self.find(who)?, who) {
             (Some(client), _) => client,
-            (None, ClientRef::Key(npub)) => {
-                self.claim(Some(*npub), terms.callsign.clone().unwrap_or(npub.callsign()))?
-            }
+            (None, ClientRef::Key(npub)) => self.claim(
+                Some(*npub),
+                terms.callsign.clone().unwrap_or(npub.callsign()),
+            )?,
             (None, ClientRef::Callsign(callsign)) => self.claim(None, callsign.clone())?,
         };
         self.activate(&mut client, terms)?;
@@ -197,7 +245,12 @@ impl Host {
     }
 
     /// Pauses, resumes, declines or terminates.
-    pub fn change_standing(&self, who: &ClientRef, by: Party, to: Standing) -> Result<Relationship> {
+    pub fn change_standing(
+        &self,
+        who: &ClientRef,
+        by: Party,
+        to: Standing,
+    ) -> Result<Relationship> {
         self.update(who, |client| client.change(by, to))
     }
 
@@ -223,20 +276,34 @@ impl Host {
         let mut client = match self.find_key(npub)? {
             Some(client) if client.status == Standing::Terminated => {
                 // The owner ended it or saw it end, so a contact is not taken back unasked.
-                return self.save(Relationship { status: Standing::Pending, was_accepted: true, ..client });
+                return self.save(Relationship {
+                    status: Standing::Pending,
+                    was_accepted: true,
+                    ..client
+                });
             }
-            Some(client) if client.status != Standing::Pending || client.was_accepted => return Ok(client),
+            Some(client) if client.status != Standing::Pending || client.was_accepted => {
+                return Ok(client);
+            }
             Some(client) => client,
             None => match self.relationship(&callsign)? {
                 Some(awaited) if awaited.client_npub.is_none() => {
-                    return self.save(Relationship { client_npub: Some(npub), ..awaited });
+                    return self.save(Relationship {
+                        client_npub: Some(npub),
+                        ..awaited
+                    });
                 }
                 _ if !settings.enabled => {
                     let declined = Relationship::new(Some(npub), callsign, self.clock.now());
-                    return Ok(Relationship { status: Standing::Declined, ..declined });
+                    return Ok(Relationship {
+                        status: Standing::Declined,
+                        ..declined
+                    });
                 }
                 _ => {
-                    if self.drop_expired_invites()? >= MAX_PENDING_INVITES && !settings.contacts.contains(&npub) {
+                    if self.drop_expired_invites()? >= MAX_PENDING_INVITES
+                        && !settings.contacts.contains(&npub)
+                    {
                         return Code::Busy.fail(format!(
                             "too many invites are waiting; ask the provider to run `lookback client accept {npub}`"
                         ));
@@ -245,7 +312,10 @@ impl Host {
                 }
             },
         };
-        if settings.enabled && settings.auto_accept_from_contacts && settings.contacts.contains(&npub) {
+        if settings.enabled
+            && settings.auto_accept_from_contacts
+            && settings.contacts.contains(&npub)
+        {
             self.activate(&mut client, &Terms::default())?;
         }
         self.save(client)
@@ -258,7 +328,8 @@ impl Host {
             let path = self.config_path(&callsign);
             match json_file::read::<Relationship>(&path) {
                 Ok(Some(client)) if self.has_expired(&client) => {
-                    let _ = std::fs::remove_file(path).and_then(|()| std::fs::remove_dir(self.root.join(&callsign.0)));
+                    let _ = std::fs::remove_file(path)
+                        .and_then(|()| std::fs::remove_dir(self.root.join(&callsign.0)));
                 }
                 Ok(Some(client)) => waiting += usize::from(client.status == Standing::Pending),
                 _ => {}

@@ -5,7 +5,9 @@ use std::{fmt, str::FromStr};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use crate::{Callsign, Code, Did, Error, Npub, Result, Status, clock::lenient_time, json_file::Unknown};
+use crate::{
+    Callsign, Code, Did, Error, Npub, Result, Status, clock::lenient_time, json_file::Unknown,
+};
 
 /// `backups/settings.json`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -132,18 +134,26 @@ impl Relationship {
     }
 
     pub(super) fn require_active(&self) -> Result<()> {
-        let npub = self.client_npub.map_or(self.client_callsign.to_string(), |npub| npub.to_string());
+        let npub = self
+            .client_npub
+            .map_or(self.client_callsign.to_string(), |npub| npub.to_string());
         Code::RelationshipNotActive.fail(match self.status {
             Standing::Active => return Ok(()),
             Standing::Pending => {
-                format!("the invite is pending; ask the provider to run `lookback client accept {npub}`")
+                format!(
+                    "the invite is pending; ask the provider to run `lookback client accept {npub}`"
+                )
             }
             Standing::Declined => "the provider declined the invite".into(),
-            Standing::Terminated => "the relationship has ended; what is stored can still be restored".into(),
+            Standing::Terminated => {
+                "the relationship has ended; what is stored can still be restored".into()
+            }
             Standing::Paused if self.paused_by == [Party::Client] => {
                 "you paused this provider; `lookback provider resume` lifts that".into()
             }
-            Standing::Paused => "the provider paused your backups, and only the provider can resume them".into(),
+            Standing::Paused => {
+                "the provider paused your backups, and only the provider can resume them".into()
+            }
         })
     }
 
@@ -159,7 +169,8 @@ impl Relationship {
                 self.paused_by.retain(|party| *party != by);
             }
             Standing::Active if running => {
-                return Code::Forbidden.fail("the other side paused this relationship, and only it can resume");
+                return Code::Forbidden
+                    .fail("the other side paused this relationship, and only it can resume");
             }
             Standing::Terminated if self.may_read() => self.paused_by.clear(),
             Standing::Terminated | Standing::Declined
@@ -169,11 +180,18 @@ impl Relationship {
                 return Ok(());
             }
             _ => {
-                let message = format!("the relationship is {}, and cannot become {to}", self.status);
+                let message = format!(
+                    "the relationship is {}, and cannot become {to}",
+                    self.status
+                );
                 return Code::RelationshipNotActive.fail(message);
             }
         }
-        self.status = if self.paused_by.is_empty() { to } else { Standing::Paused };
+        self.status = if self.paused_by.is_empty() {
+            to
+        } else {
+            Standing::Paused
+        };
         Ok(())
     }
 }
@@ -189,7 +207,11 @@ impl FromStr for ClientRef {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
-        if text.trim().len() > 32 { text.parse().map(Self::Key) } else { text.parse().map(Self::Callsign) }
+        if text.trim().len() > 32 {
+            text.parse().map(Self::Key)
+        } else {
+            text.parse().map(Self::Callsign)
+        }
     }
 }
 

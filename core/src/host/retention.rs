@@ -16,16 +16,23 @@ pub(super) fn expired<'a>(
         let outdated = is_partial(record) && Some(index) != newest_partial && may_drop(record);
         if outdated { &mut dropped } else { &mut kept }.push(*record);
     }
-    let Some(limit) = max_snapshots.filter(|_| kept.last().is_some_and(|new| !is_partial(new))) else { return dropped };
+    let Some(limit) = max_snapshots.filter(|_| kept.last().is_some_and(|new| !is_partial(new)))
+    else {
+        return dropped;
+    };
     while kept.len() > limit.max(1) as usize {
         let superseded = |index: usize| {
-            kept[index + 1..]
-                .iter()
-                .any(|later| !is_partial(later) && later.snapshot_id.date == kept[index].snapshot_id.date)
+            kept[index + 1..].iter().any(|later| {
+                !is_partial(later) && later.snapshot_id.date == kept[index].snapshot_id.date
+            })
         };
-        let oldest = |rule: &dyn Fn(usize) -> bool| (0..kept.len() - 1).find(|at| may_drop(kept[*at]) && rule(*at));
+        let oldest = |rule: &dyn Fn(usize) -> bool| {
+            (0..kept.len() - 1).find(|at| may_drop(kept[*at]) && rule(*at))
+        };
         // Protected snapshots of one day must not push out earlier days: those wait until the burst can be thinned.
-        let burst = (0..kept.len() - 1).filter(|at| is_partial(kept[*at]) || superseded(*at)).count();
+        let burst = (0..kept.len() - 1)
+            .filter(|at| is_partial(kept[*at]) || superseded(*at))
+            .count();
         let next = oldest(&|at| is_partial(kept[at]))
             .or_else(|| oldest(&superseded))
             .or_else(|| oldest(&|_| kept.len() - burst > limit.max(1) as usize));
@@ -42,15 +49,29 @@ mod tests {
     /// Ids are days of one month; `p` marks a partial snapshot and `!` one too young to drop.
     fn dropped(history: &str, limit: u32) -> String {
         let record = |word: &str| {
-            let mut record =
-                Record::new(format!("2026-01-0{}", word.trim_end_matches(['p', '!'])).parse().unwrap(), false, 2);
-            record.status = if word.contains('p') { Status::Partial } else { Status::Complete };
+            let mut record = Record::new(
+                format!("2026-01-0{}", word.trim_end_matches(['p', '!']))
+                    .parse()
+                    .unwrap(),
+                false,
+                2,
+            );
+            record.status = if word.contains('p') {
+                Status::Partial
+            } else {
+                Status::Complete
+            };
             record.folder = word.to_owned();
             record
         };
         let records: Vec<Record> = history.split(' ').map(record).collect();
-        let gone = expired(&records.iter().collect::<Vec<_>>(), Some(limit), |record| !record.folder.contains('!'));
-        gone.iter().map(|record| &*record.folder).collect::<Vec<_>>().join(" ")
+        let gone = expired(&records.iter().collect::<Vec<_>>(), Some(limit), |record| {
+            !record.folder.contains('!')
+        });
+        gone.iter()
+            .map(|record| &*record.folder)
+            .collect::<Vec<_>>()
+            .join(" ")
     }
 
     #[test]

@@ -8,7 +8,11 @@ const SCRUB_STEP_BYTES: u64 = 4 << 20;
 
 impl Account {
     pub(super) fn is_scrub_due(&self) -> Result<bool> {
-        let last = self.shelf().ledger()?.scrubbed_at.or(self.relationship()?.created_at);
+        let last = self
+            .shelf()
+            .ledger()?
+            .scrubbed_at
+            .or(self.relationship()?.created_at);
         Ok(last.is_none_or(|then| self.host.clock.since(then).abs() > SCRUB_INTERVAL_SECONDS))
     }
 
@@ -19,7 +23,9 @@ impl Account {
             let mut hash = blake3::Hasher::new();
             for start in (0..size).step_by(SCRUB_STEP_BYTES as usize) {
                 // A sector that cannot be read is damage too.
-                let bytes = shelf.store.read(&shelf.pack_key(name), start..start + SCRUB_STEP_BYTES);
+                let bytes = shelf
+                    .store
+                    .read(&shelf.pack_key(name), start..start + SCRUB_STEP_BYTES);
                 hash.update(&if_readable(bytes)?.flatten().unwrap_or_default());
             }
             if hash.finalize() != name.0 {

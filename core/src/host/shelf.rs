@@ -94,8 +94,16 @@ impl Record {
         Listed {
             snapshot_id: self.snapshot_id,
             status: self.status,
-            total_files: self.total_files.unwrap_or(if done { self.files_transferred } else { self.files_total }),
-            total_bytes: self.total_bytes.unwrap_or(if done { self.bytes_transferred } else { self.bytes_total }),
+            total_files: self.total_files.unwrap_or(if done {
+                self.files_transferred
+            } else {
+                self.files_total
+            }),
+            total_bytes: self.total_bytes.unwrap_or(if done {
+                self.bytes_transferred
+            } else {
+                self.bytes_total
+            }),
             started_at: self.started_at,
             completed_at: self.completed_at.or(self.last_activity_at.filter(|_| done)),
             format: self.format,
@@ -123,7 +131,13 @@ pub(super) struct Ledger {
 
 /// `None` where the disk refuses.
 pub(super) fn if_readable<T>(read: Result<T>) -> Result<Option<T>> {
-    read.map(Some).or_else(|error| if error.code() == Code::Io { Ok(None) } else { Err(error) })
+    read.map(Some).or_else(|error| {
+        if error.code() == Code::Io {
+            Ok(None)
+        } else {
+            Err(error)
+        }
+    })
 }
 
 pub(super) struct Shelf<'a> {
@@ -147,7 +161,9 @@ impl Shelf<'_> {
     /// A rewrite of format 2 puts new files beside the old, so that `status.json` switches both at once.
     fn generation_key(&self, record: &Record, name: &str) -> String {
         match record.generation {
-            generation @ 1.. if record.format >= 2 => self.key_in(record, format_args!("{generation}.{name}")),
+            generation @ 1.. if record.format >= 2 => {
+                self.key_in(record, format_args!("{generation}.{name}"))
+            }
             _ => self.key_in(record, name),
         }
     }
@@ -165,7 +181,12 @@ impl Shelf<'_> {
             let (fan, name) = key.split_once('/')?;
             Some((name.parse().ok().filter(|_| name.starts_with(fan))?, size))
         };
-        Ok(self.store.list(&self.key("objects"))?.into_iter().filter_map(pack).collect())
+        Ok(self
+            .store
+            .list(&self.key("objects"))?
+            .into_iter()
+            .filter_map(pack)
+            .collect())
     }
 
     pub(super) fn record(&self, id: SnapshotId, staged: bool) -> Result<Option<Record>> {
@@ -177,7 +198,13 @@ impl Shelf<'_> {
             read => read?.map(|bytes| json_file::parse::<Record>(&bytes, Path::new(&key))),
         };
         match stored {
-            Some(Ok(record)) => return Ok(Some(Record { snapshot_id: id, folder: blank.folder, ..record })),
+            Some(Ok(record)) => {
+                return Ok(Some(Record {
+                    snapshot_id: id,
+                    folder: blank.folder,
+                    ..record
+                }));
+            }
             Some(Err(error)) => tracing::warn!("{error}"),
             None => {}
         }
@@ -191,8 +218,12 @@ impl Shelf<'_> {
         };
         (blank.format, blank.status, blank.guessed) = (2, Status::Complete, true);
         // What cannot even be listed may need any pack, and its unreadable list keeps them all.
-        let Some(files) = if_readable(self.store.list(&self.key(&blank.folder)))? else { return Ok(Some(blank)) };
-        let Some(generation) = files.into_iter().filter_map(generation).max() else { return Ok(None) };
+        let Some(files) = if_readable(self.store.list(&self.key(&blank.folder)))? else {
+            return Ok(Some(blank));
+        };
+        let Some(generation) = files.into_iter().filter_map(generation).max() else {
+            return Ok(None);
+        };
         blank.generation = generation;
         if let Some(start) = if_readable(self.store.read(&self.manifest_key(&blank), 0..8))?
             && !start.is_some_and(|start| Manifest::is_packed(&start))
@@ -203,26 +234,51 @@ impl Shelf<'_> {
     }
 
     /// `read` on every item: several at a time, where each is a request.
-    pub(super) fn each<T: Send, R: Send>(&self, items: Vec<T>, read: impl Fn(T) -> Result<R> + Sync) -> Result<Vec<R>> {
-        if self.store.is_remote() { parallel::map(items, read) } else { items.into_iter().map(read).collect() }
+    pub(super) fn each<T: Send, R: Send>(
+        &self,
+        items: Vec<T>,
+        read: impl Fn(T) -> Result<R> + Sync,
+    ) -> Result<Vec<R>> {
+        if self.store.is_remote() {
+            parallel::map(items, read)
+        } else {
+            items.into_iter().map(read).collect()
+        }
     }
 
     /// Every snapshot and upload, in commit order.
     pub(super) fn records(&self) -> Result<Vec<Record>> {
         let read = |name: String| {
             let plain = name.strip_suffix(STAGED);
-            plain.unwrap_or(&name).parse().map_or(Ok(None), |id| self.record(id, plain.is_some()))
+            plain
+                .unwrap_or(&name)
+                .parse()
+                .map_or(Ok(None), |id| self.record(id, plain.is_some()))
         };
-        let mut records: Vec<Record> =
-            self.each(self.store.folders(&self.callsign.0)?, read)?.into_iter().flatten().collect();
-        records.sort_by_key(|record| (!record.status.is_published(), record.sequence, record.snapshot_id));
+        let mut records: Vec<Record> = self
+            .each(self.store.folders(&self.callsign.0)?, read)?
+            .into_iter()
+            .flatten()
+            .collect();
+        records.sort_by_key(|record| {
+            (
+                !record.status.is_published(),
+                record.sequence,
+                record.snapshot_id,
+            )
+        });
         Ok(records)
     }
 
     /// What a reader gets under this id. A staged snapshot takes over the moment that it is published.
     pub(super) fn current(&self, id: SnapshotId) -> Result<Option<Record>> {
-        if self.store.size(&self.key(format_args!("{id}{STAGED}/status.json")))?.is_some()
-            && let Some(staged) = self.record(id, true)?.filter(|record| record.status.is_published())
+        if self
+            .store
+            .size(&self.key(format_args!("{id}{STAGED}/status.json")))?
+            .is_some()
+            && let Some(staged) = self
+                .record(id, true)?
+                .filter(|record| record.status.is_published())
         {
             return Ok(Some(staged));
         }
@@ -238,7 +294,10 @@ impl Shelf<'_> {
     }
 
     pub(super) fn save(&self, record: &Record) -> Result<()> {
-        self.store.write(&self.key_in(record, "status.json"), &json_file::to_bytes(record))
+        self.store.write(
+            &self.key_in(record, "status.json"),
+            &json_file::to_bytes(record),
+        )
     }
 
     /// The list ends in its own hash: a damaged one must never pass for a shorter one.
@@ -252,19 +311,32 @@ impl Shelf<'_> {
         if record.format < 2 || !record.status.is_published() {
             return Ok(Vec::new());
         }
-        let bytes = self.store.read_all(&self.references_key(record))?.unwrap_or_default();
-        let sound = bytes.split_last_chunk::<32>().filter(|(names, hash)| blake3::hash(names) == **hash);
+        let bytes = self
+            .store
+            .read_all(&self.references_key(record))?
+            .unwrap_or_default();
+        let sound = bytes
+            .split_last_chunk::<32>()
+            .filter(|(names, hash)| blake3::hash(names) == **hash);
         sound
             .and_then(|(names, _)| decode_packs(names))
-            .ok_or_else(|| Error::damaged(format_args!("the pack list of snapshot {}", record.snapshot_id)))
+            .ok_or_else(|| {
+                Error::damaged(format_args!(
+                    "the pack list of snapshot {}",
+                    record.snapshot_id
+                ))
+            })
     }
 
     pub(super) fn ledger(&self) -> Result<Ledger> {
         let bytes = self.store.read_all(&self.key("ledger.json"))?;
-        Ok(bytes.and_then(|bytes| serde_json::from_slice(&bytes).ok()).unwrap_or_default())
+        Ok(bytes
+            .and_then(|bytes| serde_json::from_slice(&bytes).ok())
+            .unwrap_or_default())
     }
 
     pub(super) fn save_ledger(&self, ledger: &Ledger) -> Result<()> {
-        self.store.write(&self.key("ledger.json"), &json_file::to_bytes(ledger))
+        self.store
+            .write(&self.key("ledger.json"), &json_file::to_bytes(ledger))
     }
 }

@@ -32,13 +32,18 @@ impl Account {
         }
         for record in records.iter().filter(is_due) {
             shelf.store.remove_folder(&shelf.key(record.snapshot_id))?;
-            shelf.store.rename_folder(&shelf.key(&record.folder), &shelf.key(record.snapshot_id))?;
+            shelf
+                .store
+                .rename_folder(&shelf.key(&record.folder), &shelf.key(record.snapshot_id))?;
         }
         shelf.records()
     }
 
     /// The stored packs that none of `records` needs. Fails if any list is damaged: then nothing may be freed.
-    fn unneeded<'a>(&self, records: impl DoubleEndedIterator<Item = &'a Record>) -> Result<BTreeMap<PackId, u64>> {
+    fn unneeded<'a>(
+        &self,
+        records: impl DoubleEndedIterator<Item = &'a Record>,
+    ) -> Result<BTreeMap<PackId, u64>> {
         let mut packs = self.shelf().packs()?;
         for record in records.rev() {
             if packs.is_empty() {
@@ -52,8 +57,15 @@ impl Account {
     }
 
     pub(super) fn uncommitted_bytes(&self) -> Result<u64> {
-        let (unneeded, ledger) = (self.unneeded(self.shelf().records()?.iter())?, self.shelf().ledger()?);
-        Ok(unneeded.iter().filter(|(name, _)| !ledger.released.contains_key(name)).map(|(_, size)| size).sum())
+        let (unneeded, ledger) = (
+            self.unneeded(self.shelf().records()?.iter())?,
+            self.shelf().ledger()?,
+        );
+        Ok(unneeded
+            .iter()
+            .filter(|(name, _)| !ledger.released.contains_key(name))
+            .map(|(_, size)| size)
+            .sum())
     }
 
     pub(super) fn lingering_bytes(&self) -> Result<u64> {
@@ -63,14 +75,23 @@ impl Account {
     }
 
     /// Removes `doomed` and uploads that have expired, then the packs that are due. Needs the lock.
-    pub(super) fn drop_and_sweep(&self, records: &[Record], doomed: &[&Record], urgency: Urgency) -> Result<()> {
+    pub(super) fn drop_and_sweep(
+        &self,
+        records: &[Record],
+        doomed: &[&Record],
+        urgency: Urgency,
+    ) -> Result<()> {
         let (shelf, clock) = (self.shelf(), &self.host.clock);
         let has_expired = |record: &Record| {
-            let idle = record.last_activity_at.or(record.started_at).map_or(0, |then| clock.since(then));
+            let idle = record
+                .last_activity_at
+                .or(record.started_at)
+                .map_or(0, |then| clock.since(then));
             !record.status.is_published() && idle > UPLOAD_IDLE_SECONDS
         };
-        let (gone, kept): (Vec<&Record>, Vec<&Record>) =
-            records.iter().partition(|record| has_expired(record) || doomed.iter().any(|d| d.folder == record.folder));
+        let (gone, kept): (Vec<&Record>, Vec<&Record>) = records.iter().partition(|record| {
+            has_expired(record) || doomed.iter().any(|d| d.folder == record.folder)
+        });
         let mut let_go = HashSet::new();
         for record in gone {
             let_go.extend(shelf.references(record).unwrap_or_default());
@@ -84,22 +105,35 @@ impl Account {
         }
         match self.unneeded(kept.iter().copied()) {
             Ok(unneeded) => {
-                let uploading = kept.iter().any(|record| record.status == Status::InProgress && record.format >= 2);
+                let uploading = kept
+                    .iter()
+                    .any(|record| record.status == Status::InProgress && record.format >= 2);
                 self.free(unneeded, &let_go, uploading, urgency)?;
             }
             Err(error) if urgency == Urgency::Erase => return Err(error),
             Err(error) => {
-                tracing::warn!("client {}: no space is freed until that snapshot is deleted: {error}", self.callsign)
+                tracing::warn!(
+                    "client {}: no space is freed until that snapshot is deleted: {error}",
+                    self.callsign
+                )
             }
         }
         self.host.usage.invalidate(&self.callsign);
-        let bytes = self.host.stored_bytes(&self.callsign)?.saturating_sub(self.lingering_bytes()?);
-        let count = kept.iter().filter(|record| record.status.is_published()).count() as u64;
+        let bytes = self
+            .host
+            .stored_bytes(&self.callsign)?
+            .saturating_sub(self.lingering_bytes()?);
+        let count = kept
+            .iter()
+            .filter(|record| record.status.is_published())
+            .count() as u64;
         // These two are for display alone, so a full disk must not turn a deletion into a failure.
-        let _ = self.host.update(&ClientRef::Callsign(self.callsign.clone()), |client| {
-            (client.current_storage_bytes, client.snapshot_count) = (bytes, count);
-            Ok(())
-        });
+        let _ = self
+            .host
+            .update(&ClientRef::Callsign(self.callsign.clone()), |client| {
+                (client.current_storage_bytes, client.snapshot_count) = (bytes, count);
+                Ok(())
+            });
         Ok(())
     }
 
@@ -115,8 +149,15 @@ impl Account {
         let (mut ledger, mut due) = (before.clone(), Vec::new());
         ledger.released.clear();
         for name in unneeded.into_keys() {
-            match before.released.get(&name).copied().or_else(|| let_go.contains(&name).then(|| clock.now())) {
-                Some(since) if urgency == Urgency::Routine && clock.since(since).abs() < LINGER_SECONDS => {
+            match before
+                .released
+                .get(&name)
+                .copied()
+                .or_else(|| let_go.contains(&name).then(|| clock.now()))
+            {
+                Some(since)
+                    if urgency == Urgency::Routine && clock.since(since).abs() < LINGER_SECONDS =>
+                {
                     ledger.released.insert(name, since);
                 }
                 // It was never committed, and an open upload may yet want it.
@@ -133,7 +174,12 @@ impl Account {
         if ledger != before && shelf.save_ledger(&ledger).is_err() {
             // Most likely the disk is full, which is no time to linger.
             let lingering = std::mem::take(&mut ledger.released);
-            shelf.store.remove(&lingering.into_keys().map(|name| shelf.pack_key(name)).collect::<Vec<_>>())?;
+            shelf.store.remove(
+                &lingering
+                    .into_keys()
+                    .map(|name| shelf.pack_key(name))
+                    .collect::<Vec<_>>(),
+            )?;
             shelf.save_ledger(&ledger)?;
         }
         Ok(())
@@ -147,9 +193,20 @@ impl Account {
 
 impl Host {
     fn accounts(self: &std::sync::Arc<Self>) -> Result<Vec<Account>> {
-        let accepted = |callsign: &Callsign| self.relationship(callsign).is_ok_and(|c| c.is_some_and(|c| c.may_read()));
-        let account = |callsign| Account { host: self.clone(), callsign };
-        Ok(self.callsigns_on_disk()?.into_iter().filter(accepted).map(account).collect())
+        let accepted = |callsign: &Callsign| {
+            self.relationship(callsign)
+                .is_ok_and(|c| c.is_some_and(|c| c.may_read()))
+        };
+        let account = |callsign| Account {
+            host: self.clone(),
+            callsign,
+        };
+        Ok(self
+            .callsigns_on_disk()?
+            .into_iter()
+            .filter(accepted)
+            .map(account)
+            .collect())
     }
 
     pub(super) fn free_lingering(self: &std::sync::Arc<Self>) -> Result<()> {
@@ -163,7 +220,10 @@ impl Host {
 
     /// Expires idle uploads, frees what has lingered, and scrubs each client's packs once a month (or now, with
     /// `scrub_now`). Returns the clients whose scrub found damaged packs, with how many.
-    pub fn maintain(self: &std::sync::Arc<Self>, scrub_now: bool) -> Result<Vec<(Callsign, usize)>> {
+    pub fn maintain(
+        self: &std::sync::Arc<Self>,
+        scrub_now: bool,
+    ) -> Result<Vec<(Callsign, usize)>> {
         let mut damage = Vec::new();
         for account in self.accounts()? {
             account.sweep(Urgency::Routine)?;

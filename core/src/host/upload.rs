@@ -46,15 +46,22 @@ impl Account {
         let client = self.relationship()?;
         client.require_active()?;
         if !(1..=2).contains(&begin.format) {
-            return Code::UnsupportedVersion.fail(format!("this provider cannot store format {}", begin.format));
+            return Code::UnsupportedVersion.fail(format!(
+                "this provider cannot store format {}",
+                begin.format
+            ));
         }
         let _lock = self.lock()?;
         let (shelf, records, now) = (self.shelf(), self.settled_records()?, self.host.clock.now());
         let wanted = begin.wanted.filter(|_| begin.format == 1);
         let date = wanted.map_or(self.host.clock.today(), |id| id.date);
-        let same_kind = |record: &&Record| record.source == begin.source && record.format == begin.format;
-        let (resumed, abandoned): (Vec<&Record>, Vec<&Record>) =
-            records.iter().filter(|record| !record.status.is_published()).filter(same_kind).partition(|record| {
+        let same_kind =
+            |record: &&Record| record.source == begin.source && record.format == begin.format;
+        let (resumed, abandoned): (Vec<&Record>, Vec<&Record>) = records
+            .iter()
+            .filter(|record| !record.status.is_published())
+            .filter(same_kind)
+            .partition(|record| {
                 // Format 1 blobs lie in the upload's own folder, so our client's upload goes on under its old date.
                 record.snapshot_id.date == date || (begin.format == 1 && begin.source.is_some())
             });
@@ -62,23 +69,43 @@ impl Account {
             shelf.store.remove_folder(&shelf.key(&record.folder))?;
         }
         let mut record = match resumed.last() {
-            Some(record) => Record { status: Status::InProgress, error: None, ..(*record).clone() },
-            None if records.iter().filter(|record| !record.status.is_published()).count() >= MAX_OPEN_UPLOADS => {
-                return Code::Busy.fail("too many unfinished uploads; `lookback delete ID` removes one");
+            Some(record) => Record {
+                status: Status::InProgress,
+                error: None,
+                ..(*record).clone()
+            },
+            None if records
+                .iter()
+                .filter(|record| !record.status.is_published())
+                .count()
+                >= MAX_OPEN_UPLOADS =>
+            {
+                return Code::Busy
+                    .fail("too many unfinished uploads; `lookback delete ID` removes one");
             }
             None => {
-                let of_date = || records.iter().filter(|record| record.snapshot_id.date == date);
+                let of_date = || {
+                    records
+                        .iter()
+                        .filter(|record| record.snapshot_id.date == date)
+                };
                 // As in the specification, a format 1 snapshot replaces that of its date: but never another source's.
                 let replaced = of_date().rfind(same_kind).filter(|old| {
                     wanted.is_some()
                         && client.append_only_days.is_none()
                         && !old.guessed
-                        && of_date().filter(|other| other.snapshot_id == old.snapshot_id).count() == 1
+                        && of_date()
+                            .filter(|other| other.snapshot_id == old.snapshot_id)
+                            .count()
+                            == 1
                 });
                 let id = match (replaced, wanted) {
                     (Some(old), _) => old.snapshot_id,
                     (None, Some(id)) if of_date().all(|other| other.snapshot_id != id) => id,
-                    _ => self.reserve_id(date, of_date().map(|record| record.snapshot_id.number).max())?,
+                    _ => self.reserve_id(
+                        date,
+                        of_date().map(|record| record.snapshot_id.number).max(),
+                    )?,
                 };
                 let mut record = Record::new(id, replaced.is_some(), begin.format);
                 (record.source, record.started_at) = (begin.source, Some(now));
@@ -94,21 +121,37 @@ impl Account {
             Some(bytes) => Some(bytes + self.lingering_bytes()?),
             None => None,
         };
-        Ok(Begun { snapshot_id: record.snapshot_id, available_bytes, headroom_bytes: room.headroom() })
+        Ok(Begun {
+            snapshot_id: record.snapshot_id,
+            available_bytes,
+            headroom_bytes: room.headroom(),
+        })
     }
 
-    pub(super) fn reserve_id(&self, date: jiff::civil::Date, highest_present: Option<u32>) -> Result<SnapshotId> {
+    pub(super) fn reserve_id(
+        &self,
+        date: jiff::civil::Date,
+        highest_present: Option<u32>,
+    ) -> Result<SnapshotId> {
         let mut ledger = self.shelf().ledger()?;
         let last = ledger.last_numbers.entry(date).or_default();
         *last = highest_present.unwrap_or(0).max(*last).saturating_add(1);
-        let id = SnapshotId { date, number: *last };
-        self.shelf().save_ledger(&ledger).map(|()| id).map_err(disk_full)
+        let id = SnapshotId {
+            date,
+            number: *last,
+        };
+        self.shelf()
+            .save_ledger(&ledger)
+            .map(|()| id)
+            .map_err(disk_full)
     }
 
     pub(super) fn open_upload(&self, id: SnapshotId) -> Result<Record> {
         self.relationship()?.require_active()?;
         self.shelf().upload(id)?.ok_or_else(|| {
-            let message = format!("no upload of {id} is open: it was never started, is finished or has expired");
+            let message = format!(
+                "no upload of {id} is open: it was never started, is finished or has expired"
+            );
             Error::new(Code::SnapshotNotFound, message)
         })
     }
@@ -116,7 +159,13 @@ impl Account {
     /// Starts taking a body for the open upload `id`. Its length, where it is known, is reserved at once.
     pub fn receive(&self, id: SnapshotId, body: Body, len: Option<u64>) -> Result<Incoming> {
         let (shelf, record) = (self.shelf(), self.open_upload(id)?);
-        if self.host.clock.since(record.last_activity_at.unwrap_or_default()).abs() > ACTIVITY_STEP_SECONDS {
+        if self
+            .host
+            .clock
+            .since(record.last_activity_at.unwrap_or_default())
+            .abs()
+            > ACTIVITY_STEP_SECONDS
+        {
             let _lock = self.lock()?;
             let mut record = self.open_upload(id)?;
             record.last_activity_at = Some(self.host.clock.now());
@@ -125,21 +174,47 @@ impl Account {
         let max_blob_bytes = MAX_FILE_BYTES + geogram::OVERHEAD_BYTES;
         let (key, class, limit_bytes) = match (&body, record.format) {
             (Body::Pack(name, class), 2) => (shelf.pack_key(*name), *class, MAX_PACK_BYTES),
-            (Body::Manifest, _) => (shelf.manifest_key(&record), Class::Index, MAX_MANIFEST_BYTES),
-            (Body::Blob(name, None), 1) => {
-                (shelf.key_in(&record, format!("files/{name}")), Class::Data, max_blob_bytes)
-            }
-            (Body::Blob(name, Some(Piece { offset, total })), 1) if *total <= max_blob_bytes && offset < total => {
-                let received = self.pieces(&record, name)?.iter().map(|(_, size)| size).sum::<u64>();
+            (Body::Manifest, _) => (
+                shelf.manifest_key(&record),
+                Class::Index,
+                MAX_MANIFEST_BYTES,
+            ),
+            (Body::Blob(name, None), 1) => (
+                shelf.key_in(&record, format!("files/{name}")),
+                Class::Data,
+                max_blob_bytes,
+            ),
+            (Body::Blob(name, Some(Piece { offset, total })), 1)
+                if *total <= max_blob_bytes && offset < total =>
+            {
+                let received = self
+                    .pieces(&record, name)?
+                    .iter()
+                    .map(|(_, size)| size)
+                    .sum::<u64>();
                 if *offset > received {
-                    return Code::Conflict.fail(format!("{received} bytes of {name} have arrived; go on from there"));
+                    return Code::Conflict.fail(format!(
+                        "{received} bytes of {name} have arrived; go on from there"
+                    ));
                 }
-                (shelf.key_in(&record, format!("pieces/{name}/{offset}")), Class::Data, total - offset)
+                (
+                    shelf.key_in(&record, format!("pieces/{name}/{offset}")),
+                    Class::Data,
+                    total - offset,
+                )
             }
-            _ => return Code::InvalidInput.fail(format!("that does not fit an upload of format {}", record.format)),
+            _ => {
+                return Code::InvalidInput.fail(format!(
+                    "that does not fit an upload of format {}",
+                    record.format
+                ));
+            }
         };
         // Others may be arriving too, and a write that fails for want of room ends the client's backup.
-        if !shelf.store.has_room(len.unwrap_or(0).saturating_add(MAX_PACK_BYTES)) {
+        if !shelf
+            .store
+            .has_room(len.unwrap_or(0).saturating_add(MAX_PACK_BYTES))
+        {
             self.host.free_lingering()?;
         }
         let mut incoming = Incoming {
@@ -176,7 +251,9 @@ impl Account {
         if pieces.iter().map(|(_, size)| size).sum::<u64>() != total {
             return Ok(());
         }
-        let mut blob = shelf.store.create(&shelf.key_in(record, format_args!("files/{name}")))?;
+        let mut blob = shelf
+            .store
+            .create(&shelf.key_in(record, format_args!("files/{name}")))?;
         for (key, size) in pieces {
             for start in (0..size).step_by(COPY_STEP_BYTES as usize) {
                 let bytes = shelf.store.read(&key, start..start + COPY_STEP_BYTES)?;
@@ -184,7 +261,9 @@ impl Account {
             }
         }
         blob.finish()?;
-        shelf.store.remove_folder(&shelf.key_in(record, format_args!("pieces/{name}")))
+        shelf
+            .store
+            .remove_folder(&shelf.key_in(record, format_args!("pieces/{name}")))
     }
 
     pub fn progress(&self, id: SnapshotId) -> Result<Progress> {
@@ -195,17 +274,33 @@ impl Account {
             files.extend(name.parse().ok().map(|name: BlobName| (name, size)));
             whole += 1;
         }
-        for name in shelf.store.folders(&shelf.key_in(&record, "pieces"))?.iter().filter_map(|name| name.parse().ok()) {
+        for name in shelf
+            .store
+            .folders(&shelf.key_in(&record, "pieces"))?
+            .iter()
+            .filter_map(|name| name.parse().ok())
+        {
             // The last piece is not counted until the blob is joined: sending it again does that.
             let pieces = self.pieces(&record, &name)?;
-            files.entry(name).or_insert(pieces.iter().rev().skip(1).map(|(_, size)| size).sum());
+            files
+                .entry(name)
+                .or_insert(pieces.iter().rev().skip(1).map(|(_, size)| size).sum());
         }
         let (files_transferred, bytes_transferred) = match (record.status, record.format) {
             (Status::InProgress, 1) => (whole, files.values().sum()),
             (Status::InProgress, _) => (0, self.uncommitted_bytes()?),
             _ => (record.files_transferred, record.bytes_transferred),
         };
-        let Record { snapshot_id, status, files_total, bytes_total, started_at, last_activity_at, error, .. } = record;
+        let Record {
+            snapshot_id,
+            status,
+            files_total,
+            bytes_total,
+            started_at,
+            last_activity_at,
+            error,
+            ..
+        } = record;
         Ok(Progress {
             snapshot_id,
             status,
@@ -223,7 +318,11 @@ impl Account {
 
 /// To a client, a full disk is one more way of running out of room.
 pub(super) fn disk_full(error: Error) -> Error {
-    if error.code() == Code::DiskFull { full("the provider's disk is full") } else { error }
+    if error.code() == Code::DiskFull {
+        full("the provider's disk is full")
+    } else {
+        error
+    }
 }
 
 impl Incoming {
@@ -234,7 +333,10 @@ impl Incoming {
 
     fn allow(&mut self, bytes: u64) -> Result<()> {
         if bytes > self.limit_bytes {
-            return Code::TooLarge.fail(format!("this upload may be {} at most", text::size(self.limit_bytes)));
+            return Code::TooLarge.fail(format!(
+                "this upload may be {} at most",
+                text::size(self.limit_bytes)
+            ));
         }
         self.reservation.grow_to(bytes)
     }
@@ -258,23 +360,41 @@ impl Incoming {
     }
 
     pub fn finish(self) -> Result<()> {
-        let Self { account, record, body, key, upload, reservation, received_bytes, .. } = self;
-        if self.signed_hash.is_some_and(|(signed, hash)| !signed.eq_ignore_ascii_case(&hex::encode(hash.finalize()))) {
+        let Self {
+            account,
+            record,
+            body,
+            key,
+            upload,
+            reservation,
+            received_bytes,
+            ..
+        } = self;
+        if self.signed_hash.is_some_and(|(signed, hash)| {
+            !signed.eq_ignore_ascii_case(&hex::encode(hash.finalize()))
+        }) {
             return Code::AuthFailed.fail("the body is not the one that the `payload` tag names");
         }
-        if matches!(body, Body::Pack(name, _) if account.host.served && self.pack_hash.finalize() != name.0) {
+        if matches!(body, Body::Pack(name, _) if account.host.served && self.pack_hash.finalize() != name.0)
+        {
             return Code::HashMismatch.fail("the pack's bytes do not hash to its name");
         }
         // Unlike a pack, a blob or manifest is not named by its content: one held back until its snapshot is
         // published must not land on it.
-        let _lock = (!matches!(body, Body::Pack(..))).then(|| account.lock()).transpose()?;
+        let _lock = (!matches!(body, Body::Pack(..)))
+            .then(|| account.lock())
+            .transpose()?;
         if _lock.is_some() && account.open_upload(record.snapshot_id)?.folder != record.folder {
             return Err(no_snapshot(record.snapshot_id));
         }
         let replaced = account.host.store.size(&key)?.unwrap_or(0);
-        reservation.settle(received_bytes, replaced, || upload.finish()).map_err(disk_full)?;
+        reservation
+            .settle(received_bytes, replaced, || upload.finish())
+            .map_err(disk_full)?;
         match body {
-            Body::Blob(name, Some(piece)) => account.assemble(&record, &name, piece.total).map_err(disk_full),
+            Body::Blob(name, Some(piece)) => account
+                .assemble(&record, &name, piece.total)
+                .map_err(disk_full),
             _ => Ok(()),
         }
     }

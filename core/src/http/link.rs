@@ -57,7 +57,11 @@ pub(crate) struct LinkOptions {
 impl LinkOptions {
     /// For backups and restores, which should outlast a restart of the provider.
     pub(crate) fn patient(monitor: &Monitor) -> Self {
-        Self { patience: Duration::from_secs(60), upload_bytes_per_second: None, monitor: monitor.clone() }
+        Self {
+            patience: Duration::from_secs(60),
+            upload_bytes_per_second: None,
+            monitor: monitor.clone(),
+        }
     }
 }
 
@@ -74,13 +78,28 @@ pub(crate) struct Request {
 impl Request {
     /// `limit_bytes` bounds the reply.
     pub(crate) fn new(method: Method, path: String, limit_bytes: u64) -> Self {
-        Self { method, path, body: Bytes::new(), headers: Vec::new(), limit_bytes, silence: READ_SILENCE }
+        Self {
+            method,
+            path,
+            body: Bytes::new(),
+            headers: Vec::new(),
+            limit_bytes,
+            silence: READ_SILENCE,
+        }
     }
 
     pub(crate) fn message(message: &Message) -> Self {
-        Self::new(Method::POST, "/api/backup/message".into(), MAX_MESSAGE_BYTES as u64)
-            .header("content-type", "application/json".into())
-            .body(serde_json::to_vec(message).expect("a message has string keys only").into())
+        Self::new(
+            Method::POST,
+            "/api/backup/message".into(),
+            MAX_MESSAGE_BYTES as u64,
+        )
+        .header("content-type", "application/json".into())
+        .body(
+            serde_json::to_vec(message)
+                .expect("a message has string keys only")
+                .into(),
+        )
     }
 
     pub(crate) fn header(mut self, name: &'static str, value: String) -> Self {
@@ -98,7 +117,10 @@ impl Request {
 
     /// The peer has real work to do before it answers.
     pub(crate) fn slow(self) -> Self {
-        Self { silence: WRITE_SILENCE, ..self }
+        Self {
+            silence: WRITE_SILENCE,
+            ..self
+        }
     }
 }
 
@@ -125,11 +147,18 @@ pub(crate) fn base_url(text: &str) -> Result<Url> {
             && url.query().is_none()
             && url.username().is_empty()
     });
-    url.ok_or_else(|| Error::new(Code::InvalidInput, format!("{text:?} is not an address like http://host:8750")))
+    url.ok_or_else(|| {
+        Error::new(
+            Code::InvalidInput,
+            format!("{text:?} is not an address like http://host:8750"),
+        )
+    })
 }
 
 fn deepest_cause(error: &dyn std::error::Error) -> String {
-    error.source().map_or_else(|| error.to_string(), deepest_cause)
+    error
+        .source()
+        .map_or_else(|| error.to_string(), deepest_cause)
 }
 
 impl Link {
@@ -152,7 +181,10 @@ impl Link {
         name: String,
         options: LinkOptions,
     ) -> Result<Self> {
-        let builder = Self::builder().tls_certs_only([]).no_proxy().unix_socket(socket);
+        let builder = Self::builder()
+            .tls_certs_only([])
+            .no_proxy()
+            .unix_socket(socket);
         Self::new(builder, "http://tunnel".into(), name, options, Some(tunnel))
     }
 
@@ -172,7 +204,9 @@ impl Link {
         tunnel: Option<Box<dyn Any + Send + Sync>>,
     ) -> Result<Self> {
         let _inside = runtime().enter();
-        let client = builder.build().map_err(|error| Error::new(Code::Io, deepest_cause(&error)).about(&name))?;
+        let client = builder
+            .build()
+            .map_err(|error| Error::new(Code::Io, deepest_cause(&error)).about(&name))?;
         Ok(Self {
             client,
             base,
@@ -191,13 +225,19 @@ impl Link {
 
     fn offline(&self, cause: impl std::fmt::Display) -> Error {
         let advice = "check the address, the network, and that it is running";
-        Error::new(Code::ProviderOffline, format!("cannot reach {}: {cause}; {advice}", self.name))
+        Error::new(
+            Code::ProviderOffline,
+            format!("cannot reach {}: {cause}; {advice}", self.name),
+        )
     }
 
     pub(crate) fn parse<T: DeserializeOwned>(&self, reply: &[u8]) -> Result<T> {
         serde_json::from_slice(reply).map_err(|error| {
             let cause = text::from_peer(&error.to_string());
-            Error::new(Code::InvalidInput, format!("{} does not answer as lookback does: {cause}", self.name))
+            Error::new(
+                Code::InvalidInput,
+                format!("{} does not answer as lookback does: {cause}", self.name),
+            )
         })
     }
 
@@ -211,9 +251,14 @@ impl Link {
                 Err(error) => error,
             };
             // A pooled connection that the peer has closed fails at once, and deserves one more try in any case.
-            let first_and_quick = failing_since.is_none() && started.elapsed() < Duration::from_secs(1);
-            let patient = failing_since.get_or_insert(Instant::now()).elapsed() + pause < self.options.patience;
-            if error.code() != Code::ProviderOffline || !self.reached.load(Relaxed) || !(first_and_quick || patient) {
+            let first_and_quick =
+                failing_since.is_none() && started.elapsed() < Duration::from_secs(1);
+            let patient = failing_since.get_or_insert(Instant::now()).elapsed() + pause
+                < self.options.patience;
+            if error.code() != Code::ProviderOffline
+                || !self.reached.load(Relaxed)
+                || !(first_and_quick || patient)
+            {
                 return Err(error);
             }
             // The random part keeps parallel requests from all coming back at once.
@@ -227,7 +272,11 @@ impl Link {
     }
 
     async fn attempt(&self, request: Request) -> Result<Bytes> {
-        if self.stalled_at.lock().is_some_and(|then| then.elapsed() < REST_AFTER_STALL) {
+        if self
+            .stalled_at
+            .lock()
+            .is_some_and(|then| then.elapsed() < REST_AFTER_STALL)
+        {
             return Err(self.offline("it has stopped answering"));
         }
         let (silence, progress) = (request.silence, Arc::new(Mutex::new(Instant::now())));
@@ -247,8 +296,13 @@ impl Link {
 
     /// The body in steps, each of which waits for the upload limit and counts as progress.
     fn paced(&self, body: Bytes, progress: Arc<Mutex<Instant>>) -> reqwest::Body {
-        let (rate, next_upload) = (self.options.upload_bytes_per_second, self.next_upload.clone());
-        let step = rate.map_or(UPLOAD_STEP_BYTES, |rate| (rate as usize / 10).clamp(512, UPLOAD_STEP_BYTES));
+        let (rate, next_upload) = (
+            self.options.upload_bytes_per_second,
+            self.next_upload.clone(),
+        );
+        let step = rate.map_or(UPLOAD_STEP_BYTES, |rate| {
+            (rate as usize / 10).clamp(512, UPLOAD_STEP_BYTES)
+        });
         reqwest::Body::wrap_stream(futures_util::stream::unfold(body, move |mut rest| {
             let bytes = rest.split_to(step.min(rest.len()));
             let due = rate.map(|rate| {
@@ -273,18 +327,35 @@ impl Link {
             builder = builder.header(name, value);
         }
         if !request.body.is_empty() {
-            builder =
-                builder.header("content-length", request.body.len()).body(self.paced(request.body, progress.clone()));
+            builder = builder
+                .header("content-length", request.body.len())
+                .body(self.paced(request.body, progress.clone()));
         }
-        let mut response = builder.send().await.map_err(|error| self.offline(deepest_cause(&error)))?;
+        let mut response = builder
+            .send()
+            .await
+            .map_err(|error| self.offline(deepest_cause(&error)))?;
         let (status, started) = (response.status(), Instant::now());
-        let limit_bytes = if status.is_success() { request.limit_bytes } else { MAX_ERROR_BYTES };
-        let expected = response.content_length().unwrap_or(0).min(limit_bytes).min(32 << 20);
+        let limit_bytes = if status.is_success() {
+            request.limit_bytes
+        } else {
+            MAX_ERROR_BYTES
+        };
+        let expected = response
+            .content_length()
+            .unwrap_or(0)
+            .min(limit_bytes)
+            .min(32 << 20);
         let mut body = Vec::with_capacity(expected as usize);
-        while let Some(chunk) = response.chunk().await.map_err(|error| self.offline(deepest_cause(&error)))? {
+        while let Some(chunk) = response
+            .chunk()
+            .await
+            .map_err(|error| self.offline(deepest_cause(&error)))?
+        {
             if (body.len() + chunk.len()) as u64 > limit_bytes {
                 if status.is_success() {
-                    return Code::TooLarge.fail(format!("{} sent more than was asked for", self.name));
+                    return Code::TooLarge
+                        .fail(format!("{} sent more than was asked for", self.name));
                 }
                 break;
             }
@@ -308,14 +379,22 @@ impl Link {
             (StatusCode::TOO_MANY_REQUESTS, _) => Err(self.offline("it has too many requests")),
             (_, Ok(error)) => {
                 // Codes that steer this process are not a peer's to send.
-                let local = matches!(error.code(), Code::WouldBlock | Code::Cancelled | Code::CacheDamaged);
+                let local = matches!(
+                    error.code(),
+                    Code::WouldBlock | Code::Cancelled | Code::CacheDamaged
+                );
                 let code = if local { Code::Io } else { error.code() };
                 Err(Error::new(code, text::from_peer(error.message())).about(&self.name))
             }
             _ if status.is_server_error() => Err(self.offline(format_args!("HTTP {status}"))),
-            _ if status.is_redirection() => Code::InvalidInput
-                .fail(format!("{} redirects, which is not followed; use the final address", self.name)),
-            _ => Code::InvalidInput.fail(format!("{} does not answer as lookback does: HTTP {status}", self.name)),
+            _ if status.is_redirection() => Code::InvalidInput.fail(format!(
+                "{} redirects, which is not followed; use the final address",
+                self.name
+            )),
+            _ => Code::InvalidInput.fail(format!(
+                "{} does not answer as lookback does: HTTP {status}",
+                self.name
+            )),
         }
     }
 }

@@ -15,7 +15,11 @@ fn unescape(field: &[u8]) -> PathBuf {
     let mut bytes = parts.next().unwrap_or_default().to_vec();
     for part in parts {
         let (digits, rest) = part.split_at(part.len().min(3));
-        bytes.extend(str::from_utf8(digits).ok().and_then(|digits| u8::from_str_radix(digits, 8).ok()));
+        bytes.extend(
+            str::from_utf8(digits)
+                .ok()
+                .and_then(|digits| u8::from_str_radix(digits, 8).ok()),
+        );
         bytes.extend(rest);
     }
     OsString::from_vec(bytes).into()
@@ -30,7 +34,10 @@ fn mounts(wanted: impl Fn(&[u8], &[u8]) -> bool) -> Vec<(PathBuf, Vec<u8>)> {
         }
         _ => None,
     };
-    table.split(|byte| *byte == b'\n').filter_map(mount).collect()
+    table
+        .split(|byte| *byte == b'\n')
+        .filter_map(mount)
+        .collect()
 }
 
 pub(super) fn mount_points(wanted: impl Fn(&[u8], &[u8]) -> bool) -> Vec<PathBuf> {
@@ -47,12 +54,17 @@ pub fn lookback_mounts() -> Vec<PathBuf> {
 
 /// Tells the lookback mount that is on `path` from any other that is alive.
 pub fn mount_identity(path: &Path) -> Option<Vec<u8>> {
-    mounts(is_ours).into_iter().rfind(|(point, _)| point == path).map(|(_, device)| device)
+    mounts(is_ours)
+        .into_iter()
+        .rfind(|(point, _)| point == path)
+        .map(|(_, device)| device)
 }
 
 /// Our own mounts, and the kernel's, which hold no files of anyone's.
 pub(super) fn unsaved_mounts() -> Vec<PathBuf> {
-    mount_points(|source, kind| is_ours(source, kind) || matches!(kind, b"proc" | b"sysfs" | b"devtmpfs"))
+    mount_points(|source, kind| {
+        is_ours(source, kind) || matches!(kind, b"proc" | b"sysfs" | b"devtmpfs")
+    })
 }
 
 /// An absolute path with its symbolic links resolved, as far as it exists. One of our mounts is never entered.
@@ -68,5 +80,8 @@ pub fn resolve(path: &Path) -> PathBuf {
             joined.canonicalize().unwrap_or(joined)
         }
     }
-    step(&std::path::absolute(path).unwrap_or_else(|_| path.to_owned()), &lookback_mounts())
+    step(
+        &std::path::absolute(path).unwrap_or_else(|_| path.to_owned()),
+        &lookback_mounts(),
+    )
 }

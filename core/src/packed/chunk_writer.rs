@@ -44,12 +44,18 @@ impl<'a> ChunkWriter<'a> {
         if bytes.len() >= SHARED_FRAME_BYTES {
             self.close_frame()?;
         }
-        self.frame.1.push((id, self.frame.0.len() as u32, bytes.len() as u32));
+        self.frame
+            .1
+            .push((id, self.frame.0.len() as u32, bytes.len() as u32));
         self.frame.0.extend_from_slice(bytes);
         if self.frame.0.len() >= SHARED_FRAME_BYTES {
             self.close_frame()?;
         }
-        if self.pack.as_ref().is_some_and(|(writer, _)| writer.len() >= TARGET_PACK_BYTES) {
+        if self
+            .pack
+            .as_ref()
+            .is_some_and(|(writer, _)| writer.len() >= TARGET_PACK_BYTES)
+        {
             self.flush()?;
         }
         Ok(id)
@@ -58,8 +64,9 @@ impl<'a> ChunkWriter<'a> {
     fn close_frame(&mut self) -> Result<()> {
         let (plaintext, slices) = &mut self.frame;
         if !slices.is_empty() {
-            let (writer, frames) =
-                self.pack.get_or_insert_with(|| (PackWriter::new(self.keyring, Vec::new()), Vec::new()));
+            let (writer, frames) = self
+                .pack
+                .get_or_insert_with(|| (PackWriter::new(self.keyring, Vec::new()), Vec::new()));
             writer.add(plaintext)?;
             frames.push(std::mem::take(slices));
             plaintext.clear();
@@ -70,13 +77,24 @@ impl<'a> ChunkWriter<'a> {
     /// Afterwards every chunk is in [`placed`](Self::placed).
     pub(crate) fn flush(&mut self) -> Result<()> {
         self.close_frame()?;
-        let Some((writer, frames)) = self.pack.take() else { return Ok(()) };
+        let Some((writer, frames)) = self.pack.take() else {
+            return Ok(());
+        };
         let sealed = writer.seal()?;
         (self.upload)(&sealed)?;
         for (frame, slices) in sealed.frames.iter().zip(frames) {
-            self.placed.extend(
-                slices.into_iter().map(|(id, start, len)| (id, Pointer { frame: frame.clone(), start, len, id })),
-            );
+            self.placed
+                .extend(slices.into_iter().map(|(id, start, len)| {
+                    (
+                        id,
+                        Pointer {
+                            frame: frame.clone(),
+                            start,
+                            len,
+                            id,
+                        },
+                    )
+                }));
         }
         self.unplaced.clear();
         Ok(())

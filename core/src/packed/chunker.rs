@@ -19,19 +19,36 @@ pub(crate) struct Chunker {
 
 impl Chunker {
     pub(crate) fn new(keyring: &Keyring) -> Self {
-        let mut stream = blake3::Hasher::new_keyed(&keyring.labelled("lookback v2 chunk boundaries")).finalize_xof();
+        let mut stream =
+            blake3::Hasher::new_keyed(&keyring.labelled("lookback v2 chunk boundaries"))
+                .finalize_xof();
         let gear = std::array::from_fn(|_| {
             let mut word = [0; 8];
             stream.fill(&mut word);
             u64::from_le_bytes(word)
         });
-        Self { gear, shifted_gear: gear.map(|word| word << 1) }
+        Self {
+            gear,
+            shifted_gear: gear.map(|word| word << 1),
+        }
     }
 
     /// The length of the first chunk of `bytes`; all of them if they hold no boundary.
     pub(crate) fn first_chunk(&self, bytes: &[u8]) -> usize {
         let (strict, loose) = select_masks(AVERAGE_CHUNK_BYTES, Normalization::Level2);
         let (min, average, max) = (MIN_CHUNK_BYTES, AVERAGE_CHUNK_BYTES, MAX_CHUNK_BYTES);
-        cut_gear(bytes, min, average, max, strict, loose, strict << 1, loose << 1, &self.gear, &self.shifted_gear).1
+        cut_gear(
+            bytes,
+            min,
+            average,
+            max,
+            strict,
+            loose,
+            strict << 1,
+            loose << 1,
+            &self.gear,
+            &self.shifted_gear,
+        )
+        .1
     }
 }

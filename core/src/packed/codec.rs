@@ -12,8 +12,15 @@ use crate::{
     entry::{Extent, is_valid_name, is_valid_path},
 };
 
-const KINDS: [Kind; 7] =
-    [Kind::File, Kind::Folder, Kind::Symlink, Kind::Fifo, Kind::Socket, Kind::CharDevice, Kind::BlockDevice];
+const KINDS: [Kind; 7] = [
+    Kind::File,
+    Kind::Folder,
+    Kind::Symlink,
+    Kind::Fifo,
+    Kind::Socket,
+    Kind::CharDevice,
+    Kind::BlockDevice,
+];
 
 const NEW_FOLDER: u64 = 1;
 const STALE: u64 = 2;
@@ -66,14 +73,30 @@ impl Encoder {
     }
 
     pub(crate) fn pointer(&mut self, pointer: &Pointer) {
-        let Frame { pack, offset, sealed_len, plain_len } = &pointer.frame;
-        if self.packs.get(self.last_pack).is_none_or(|last| last.name != pack.name) {
+        let Frame {
+            pack,
+            offset,
+            sealed_len,
+            plain_len,
+        } = &pointer.frame;
+        if self
+            .packs
+            .get(self.last_pack)
+            .is_none_or(|last| last.name != pack.name)
+        {
             self.last_pack = *self.pack_numbers.entry(pack.name).or_insert_with(|| {
                 self.packs.push(pack.clone());
                 self.packs.len() - 1
             });
         }
-        for field in [self.last_pack as u32, *offset, *sealed_len, *plain_len, pointer.start, pointer.len] {
+        for field in [
+            self.last_pack as u32,
+            *offset,
+            *sealed_len,
+            *plain_len,
+            pointer.start,
+            pointer.len,
+        ] {
             self.number(field);
         }
         self.raw(&pointer.id);
@@ -81,10 +104,16 @@ impl Encoder {
 
     pub(crate) fn extent(&mut self, extent: &Extent) {
         match extent {
-            Extent::Hole(len) => [HOLE, *len].into_iter().for_each(|field| self.number(field)),
+            Extent::Hole(len) => [HOLE, *len]
+                .into_iter()
+                .for_each(|field| self.number(field)),
             Extent::Chunk(_) => self.number(CHUNK),
-            Extent::List(len, _) => [LIST, *len].into_iter().for_each(|field| self.number(field)),
-            Extent::Blob(..) => unreachable!("whole-file blobs are chunked before they reach format 2"),
+            Extent::List(len, _) => [LIST, *len]
+                .into_iter()
+                .for_each(|field| self.number(field)),
+            Extent::Blob(..) => {
+                unreachable!("whole-file blobs are chunked before they reach format 2")
+            }
         }
         if let Some(pointer) = extent.pointer() {
             self.pointer(pointer);
@@ -105,7 +134,10 @@ impl Encoder {
             self.folder = entry.folder.clone();
         }
         self.bytes(&entry.name);
-        let kind = KINDS.iter().position(|kind| *kind == entry.kind).expect("every kind is listed");
+        let kind = KINDS
+            .iter()
+            .position(|kind| *kind == entry.kind)
+            .expect("every kind is listed");
         for field in [kind as u32, entry.mode, entry.uid, entry.gid, entry.links] {
             self.number(field);
         }
@@ -139,7 +171,8 @@ impl Encoder {
 
     /// The pack table, then all that was written. The encoder starts afresh.
     pub(crate) fn finish(&mut self) -> Vec<u8> {
-        let mut block = Vec::with_capacity(self.body.len() + 8 + self.packs.len() * size_of::<PackRef>());
+        let mut block =
+            Vec::with_capacity(self.body.len() + 8 + self.packs.len() * size_of::<PackRef>());
         put_number(&mut block, self.packs.len() as u64);
         for pack in self.packs.drain(..) {
             block.extend(pack.name.0.iter().chain(&pack.ephemeral));
@@ -163,16 +196,26 @@ pub(crate) fn malformed(what: &str) -> Error {
 
 impl<'a> Decoder<'a> {
     pub(crate) fn new(block: &'a [u8]) -> Result<Self> {
-        let mut decoder = Self { rest: block, packs: Vec::new(), folder: Arc::default() };
+        let mut decoder = Self {
+            rest: block,
+            packs: Vec::new(),
+            folder: Arc::default(),
+        };
         for _ in 0..decoder.number()? {
-            let pack = PackRef { name: PackId(decoder.raw()?), ephemeral: decoder.raw()? };
+            let pack = PackRef {
+                name: PackId(decoder.raw()?),
+                ephemeral: decoder.raw()?,
+            };
             decoder.packs.push(Arc::new(pack));
         }
         Ok(decoder)
     }
 
     /// Reads items until the block ends.
-    pub(crate) fn rest<T>(mut self, mut item: impl FnMut(&mut Self) -> Result<T>) -> Result<Vec<T>> {
+    pub(crate) fn rest<T>(
+        mut self,
+        mut item: impl FnMut(&mut Self) -> Result<T>,
+    ) -> Result<Vec<T>> {
         let mut items = Vec::new();
         while !self.rest.is_empty() {
             items.push(item(&mut self)?);
@@ -194,35 +237,56 @@ impl<'a> Decoder<'a> {
 
     fn up_to(&mut self, limit: u32) -> Result<u32> {
         let number = self.number()?;
-        if number <= limit.into() { Ok(number as u32) } else { Err(malformed("a number out of range")) }
+        if number <= limit.into() {
+            Ok(number as u32)
+        } else {
+            Err(malformed("a number out of range"))
+        }
     }
 
     pub(crate) fn raw<const N: usize>(&mut self) -> Result<[u8; N]> {
-        let (bytes, rest) = self.rest.split_first_chunk().ok_or_else(|| malformed("a short field"))?;
+        let (bytes, rest) = self
+            .rest
+            .split_first_chunk()
+            .ok_or_else(|| malformed("a short field"))?;
         self.rest = rest;
         Ok(*bytes)
     }
 
     pub(crate) fn bytes(&mut self) -> Result<&'a [u8]> {
         let len = self.up_to(u32::MAX)? as usize;
-        self.rest.split_off(..len).ok_or_else(|| malformed("a short field"))
+        self.rest
+            .split_off(..len)
+            .ok_or_else(|| malformed("a short field"))
     }
 
     pub(crate) fn time(&mut self) -> Result<FileTime> {
         let zigzag = self.number()?;
-        Ok(FileTime { seconds: (zigzag >> 1) as i64 ^ -((zigzag & 1) as i64), nanos: self.up_to(999_999_999)? })
+        Ok(FileTime {
+            seconds: (zigzag >> 1) as i64 ^ -((zigzag & 1) as i64),
+            nanos: self.up_to(999_999_999)?,
+        })
     }
 
     pub(crate) fn pointer(&mut self) -> Result<Pointer> {
         let number = self.up_to(u32::MAX)? as usize;
         let frame = Frame {
-            pack: self.packs.get(number).ok_or_else(|| malformed("an unlisted pack"))?.clone(),
+            pack: self
+                .packs
+                .get(number)
+                .ok_or_else(|| malformed("an unlisted pack"))?
+                .clone(),
             offset: self.up_to(u32::MAX)?,
             sealed_len: self.up_to(MAX_SEALED_BYTES)?,
             plain_len: self.up_to(MAX_FRAME_BYTES)?,
         };
         let start = self.up_to(frame.plain_len)?;
-        Ok(Pointer { start, len: self.up_to(frame.plain_len - start)?, id: self.raw()?, frame })
+        Ok(Pointer {
+            start,
+            len: self.up_to(frame.plain_len - start)?,
+            id: self.raw()?,
+            frame,
+        })
     }
 
     pub(crate) fn extent(&mut self) -> Result<Extent> {
@@ -232,7 +296,11 @@ impl<'a> Decoder<'a> {
             LIST => Extent::List(self.number()?, self.pointer()?),
             _ => return Err(malformed("an unknown kind of extent")),
         };
-        if extent.len() == 0 { Err(malformed("an empty extent")) } else { Ok(extent) }
+        if extent.len() == 0 {
+            Err(malformed("an empty extent"))
+        } else {
+            Ok(extent)
+        }
     }
 
     pub(crate) fn entry(&mut self) -> Result<Entry> {
@@ -252,14 +320,20 @@ impl<'a> Decoder<'a> {
         let mut entry = Entry::new(self.folder.clone(), name, kind);
         entry.stale = flags & STALE != 0;
         entry.mode = self.up_to(0o7777)?;
-        (entry.uid, entry.gid, entry.links) = (self.up_to(u32::MAX)?, self.up_to(u32::MAX)?, self.up_to(u32::MAX)?);
+        (entry.uid, entry.gid, entry.links) = (
+            self.up_to(u32::MAX)?,
+            self.up_to(u32::MAX)?,
+            self.up_to(u32::MAX)?,
+        );
         entry.mtime = self.time()?;
         if flags & HARD_LINKED != 0 {
             entry.link_group = self.number()?;
         }
         if flags & HAS_XATTRS != 0 {
             for _ in 0..self.number()? {
-                entry.xattrs.push((self.bytes()?.to_vec(), self.bytes()?.to_vec()));
+                entry
+                    .xattrs
+                    .push((self.bytes()?.to_vec(), self.bytes()?.to_vec()));
             }
         }
         match kind {
@@ -276,7 +350,9 @@ impl<'a> Decoder<'a> {
                 entry.link_target = self.bytes()?.to_vec();
                 entry.size = entry.link_target.len() as u64;
             }
-            Kind::CharDevice | Kind::BlockDevice => entry.device = (self.up_to(u32::MAX)?, self.up_to(u32::MAX)?),
+            Kind::CharDevice | Kind::BlockDevice => {
+                entry.device = (self.up_to(u32::MAX)?, self.up_to(u32::MAX)?)
+            }
             Kind::Folder | Kind::Fifo | Kind::Socket => {}
         }
         Ok(entry)

@@ -29,7 +29,12 @@ fn on_disk(bytes: u64) -> u64 {
 
 impl DiskCache {
     pub(crate) fn new(folder: PathBuf, scope: String, limit_bytes: u64) -> Self {
-        Self { folder, scope, limit_bytes, allowance_bytes: Mutex::new(0) }
+        Self {
+            folder,
+            scope,
+            limit_bytes,
+            allowance_bytes: Mutex::new(0),
+        }
     }
 
     fn path(&self, name: &str) -> PathBuf {
@@ -58,10 +63,16 @@ impl DiskCache {
         }
         let temporary = self.folder.join(crypto::random_token());
         let written = fs::write(&temporary, bytes).or_else(|_| {
-            fs::DirBuilder::new().recursive(true).mode(0o700).create(&self.folder)?;
+            fs::DirBuilder::new()
+                .recursive(true)
+                .mode(0o700)
+                .create(&self.folder)?;
             fs::write(&temporary, bytes)
         });
-        if written.and_then(|()| fs::rename(&temporary, self.path(name))).is_err() {
+        if written
+            .and_then(|()| fs::rename(&temporary, self.path(name)))
+            .is_err()
+        {
             let _ = fs::remove_file(temporary);
         }
     }
@@ -75,11 +86,22 @@ impl DiskCache {
         let describe = |entry: std::io::Result<fs::DirEntry>| {
             let entry = entry.ok()?;
             let metadata = entry.metadata().ok()?;
-            Some((metadata.modified().ok()?, on_disk(metadata.len()), entry.path()))
+            Some((
+                metadata.modified().ok()?,
+                on_disk(metadata.len()),
+                entry.path(),
+            ))
         };
-        let mut files: Vec<_> = fs::read_dir(&self.folder).into_iter().flatten().filter_map(describe).collect();
+        let mut files: Vec<_> = fs::read_dir(&self.folder)
+            .into_iter()
+            .flatten()
+            .filter_map(describe)
+            .collect();
         files.sort();
-        let (mut used, room) = (files.iter().map(|file| file.1).sum::<u64>(), self.limit_bytes / 4);
+        let (mut used, room) = (
+            files.iter().map(|file| file.1).sum::<u64>(),
+            self.limit_bytes / 4,
+        );
         for (_, bytes, path) in files {
             if used + room <= self.limit_bytes {
                 break;

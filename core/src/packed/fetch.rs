@@ -63,12 +63,23 @@ impl Fetcher {
             workers: 0,
             damaged: HashSet::new(),
         };
-        Arc::new(Self { origin, keyring, disk, monitor, state: Mutex::new(state) })
+        Arc::new(Self {
+            origin,
+            keyring,
+            disk,
+            monitor,
+            state: Mutex::new(state),
+        })
     }
 
     /// Another for the same provider, with a cache of its own.
     pub(super) fn sibling(&self) -> Arc<Self> {
-        Self::new(self.origin.clone(), self.keyring.clone(), self.disk.clone(), self.monitor.clone())
+        Self::new(
+            self.origin.clone(),
+            self.keyring.clone(),
+            self.disk.clone(),
+            self.monitor.clone(),
+        )
     }
 
     pub(crate) fn identify(&self, bytes: &[u8]) -> [u8; 32] {
@@ -80,7 +91,10 @@ impl Fetcher {
         let (frame, start) = (self.frame(&pointer.frame)?, pointer.start as usize);
         match frame.get(start..start + pointer.len as usize) {
             Some(bytes) if self.identify(bytes) == pointer.id => Ok(frame.slice_ref(bytes)),
-            _ => Err(self.blame(&pointer.frame, Error::damaged("a chunk is not what the index names"))),
+            _ => Err(self.blame(
+                &pointer.frame,
+                Error::damaged("a chunk is not what the index names"),
+            )),
         }
     }
 
@@ -97,7 +111,10 @@ impl Fetcher {
             state.under_way.insert(frame.place(), promise.clone());
             Some(vec![(frame.clone(), promise.clone())])
         } else {
-            let queued = state.queue.iter().position(|run| run.iter().any(|(_, other)| Arc::ptr_eq(other, &promise)));
+            let queued = state
+                .queue
+                .iter()
+                .position(|run| run.iter().any(|(_, other)| Arc::ptr_eq(other, &promise)));
             queued.and_then(|index| state.queue.remove(index))
         };
         drop(state);
@@ -117,12 +134,18 @@ impl Fetcher {
         let mut state = self.state.lock();
         let mut runs: Vec<Run> = Vec::new();
         for frame in frames {
-            if state.ready.contains(&frame.place()) || state.under_way.contains_key(&frame.place()) {
+            if state.ready.contains(&frame.place()) || state.under_way.contains_key(&frame.place())
+            {
                 continue;
             }
             let promise = Promise::default();
             state.under_way.insert(frame.place(), promise.clone());
-            match runs.iter_mut().rev().take(8).find(|run| continues(run, frame)) {
+            match runs
+                .iter_mut()
+                .rev()
+                .take(8)
+                .find(|run| continues(run, frame))
+            {
                 Some(run) => run.push((frame.clone(), promise)),
                 None => runs.push(vec![(frame.clone(), promise)]),
             }
@@ -132,7 +155,8 @@ impl Fetcher {
             if state.workers < MAX_REQUESTS {
                 let fetcher = self.clone();
                 // With no thread to be had, the run stays queued for its reader to take over.
-                state.workers += usize::from(thread::Builder::new().spawn(move || fetcher.work()).is_ok());
+                state.workers +=
+                    usize::from(thread::Builder::new().spawn(move || fetcher.work()).is_ok());
             }
         }
     }
@@ -152,18 +176,34 @@ impl Fetcher {
     fn fetch(&self, mut run: Run) {
         let opener = match PackOpener::new(&self.keyring, &run[0].0.pack) {
             Ok(opener) => opener,
-            Err(error) => return run.iter().for_each(|wanted| self.deliver(wanted, Err(error.clone()))),
+            Err(error) => {
+                return run
+                    .iter()
+                    .for_each(|wanted| self.deliver(wanted, Err(error.clone())));
+            }
         };
         if let Some(disk) = &self.disk {
             run.retain(|wanted| {
-                let cached = disk.get(&cache_name(&wanted.0)).and_then(|sealed| opener.open(&wanted.0, &sealed).ok());
-                cached.map(|bytes| self.deliver(wanted, Ok(bytes))).is_none()
+                let cached = disk
+                    .get(&cache_name(&wanted.0))
+                    .and_then(|sealed| opener.open(&wanted.0, &sealed).ok());
+                cached
+                    .map(|bytes| self.deliver(wanted, Ok(bytes)))
+                    .is_none()
             });
         }
-        let (Some((first, _)), Some((last, _))) = (run.first(), run.last()) else { return };
+        let (Some((first, _)), Some((last, _))) = (run.first(), run.last()) else {
+            return;
+        };
         self.monitor.add(Counter::Downloads, 1);
-        let download = self.origin.read(&Object::Pack(first.pack.name), first.offset.into()..last.end());
-        self.monitor.add(Counter::DownloadedBytes, download.as_ref().map_or(0, |bytes| bytes.len() as u64));
+        let download = self.origin.read(
+            &Object::Pack(first.pack.name),
+            first.offset.into()..last.end(),
+        );
+        self.monitor.add(
+            Counter::DownloadedBytes,
+            download.as_ref().map_or(0, |bytes| bytes.len() as u64),
+        );
         for wanted @ (frame, _) in &run {
             let plaintext = download.as_ref().map_err(Error::clone).and_then(|bytes| {
                 let start = (frame.offset - first.offset) as usize;
@@ -184,7 +224,11 @@ impl Fetcher {
         let mut state = self.state.lock();
         state.under_way.remove(&frame.place());
         if let Ok(bytes) = &plaintext {
-            state.ready.put(frame.place(), bytes.clone(), bytes.len().max(frame.sealed_len as usize));
+            state.ready.put(
+                frame.place(),
+                bytes.clone(),
+                bytes.len().max(frame.sealed_len as usize),
+            );
         }
         drop(state);
         let _ = promise.set(plaintext);

@@ -62,7 +62,8 @@ impl PageStore<'_> {
         let id = self.keyring.identify(page);
         self.used.push(id);
         if !self.stored.contains_key(&id) {
-            let (writer, ids) = pack.get_or_insert_with(|| (PackWriter::new(self.keyring, Vec::new()), Vec::new()));
+            let (writer, ids) =
+                pack.get_or_insert_with(|| (PackWriter::new(self.keyring, Vec::new()), Vec::new()));
             if !ids.contains(&id) {
                 writer.add(page)?;
                 ids.push(id);
@@ -75,17 +76,29 @@ impl PageStore<'_> {
     }
 
     fn flush(&mut self, pack: &mut OpenPack) -> Result<()> {
-        let Some((writer, ids)) = pack.take() else { return Ok(()) };
+        let Some((writer, ids)) = pack.take() else {
+            return Ok(());
+        };
         let sealed = writer.seal()?;
         (self.upload)(&sealed)?;
         for (id, frame) in ids.into_iter().zip(sealed.frames) {
-            self.stored.insert(id, Pointer { start: 0, len: frame.plain_len, id, frame });
+            self.stored.insert(
+                id,
+                Pointer {
+                    start: 0,
+                    len: frame.plain_len,
+                    id,
+                    frame,
+                },
+            );
         }
         Ok(())
     }
 
     fn is_cut(&self, cuts: &Cuts, items: usize, key: Key) -> bool {
-        cuts.after(items, || self.keyring.identify(&[key.0, b"/", key.1].concat()))
+        cuts.after(items, || {
+            self.keyring.identify(&[key.0, b"/", key.1].concat())
+        })
     }
 }
 
@@ -113,7 +126,12 @@ impl<'a> IndexWriter<'a> {
         stored: &'a mut HashMap<Id, Pointer>,
         upload: &'a dyn Fn(&SealedPack) -> Result<()>,
     ) -> Self {
-        let store = PageStore { keyring, upload, stored, used: Vec::new() };
+        let store = PageStore {
+            keyring,
+            upload,
+            stored,
+            used: Vec::new(),
+        };
         Self {
             store,
             list_pack: None,
@@ -133,16 +151,32 @@ impl<'a> IndexWriter<'a> {
                 let hash = extent.pointer().map_or([1; 32], |pointer| pointer.id);
                 list.push(extent);
                 if LIST_CUTS.after(list.len(), || hash) || extents.peek().is_none() {
-                    let id = self.store.put(&mut self.list_pack, &page::encode_list(&list))?;
-                    self.draft.lists.push((self.draft.entries.len(), list.drain(..).map(|each| each.len()).sum(), id));
+                    let id = self
+                        .store
+                        .put(&mut self.list_pack, &page::encode_list(&list))?;
+                    self.draft.lists.push((
+                        self.draft.entries.len(),
+                        list.drain(..).map(|each| each.len()).sum(),
+                        id,
+                    ));
                     self.draft.bytes += 64;
                 }
             }
         }
-        let xattr_bytes: usize = entry.xattrs.iter().map(|(name, value)| name.len() + value.len()).sum();
-        self.draft.bytes += 40 + entry.name.len() + entry.link_target.len() + xattr_bytes + 48 * entry.extents.len();
+        let xattr_bytes: usize = entry
+            .xattrs
+            .iter()
+            .map(|(name, value)| name.len() + value.len())
+            .sum();
+        self.draft.bytes += 40
+            + entry.name.len()
+            + entry.link_target.len()
+            + xattr_bytes
+            + 48 * entry.extents.len();
         let cut = self.draft.bytes >= MAX_LEAF_BYTES
-            || self.store.is_cut(&LEAF_CUTS, self.draft.entries.len() + 1, entry.key());
+            || self
+                .store
+                .is_cut(&LEAF_CUTS, self.draft.entries.len() + 1, entry.key());
         self.draft.entries.push(entry);
         if cut {
             self.waiting.push(std::mem::take(&mut self.draft));
@@ -155,13 +189,29 @@ impl<'a> IndexWriter<'a> {
 
     fn write_leaves(&mut self) -> Result<()> {
         self.store.flush(&mut self.list_pack)?;
-        for Draft { mut entries, lists, .. } in self.waiting.drain(..) {
+        for Draft {
+            mut entries, lists, ..
+        } in self.waiting.drain(..)
+        {
             for (number, len, id) in lists {
-                entries[number].extents.push(Extent::List(len, self.store.stored[&id].clone()));
+                entries[number]
+                    .extents
+                    .push(Extent::List(len, self.store.stored[&id].clone()));
             }
-            let Some(first) = entries.first().map(|entry| (entry.folder.clone(), entry.name.clone())) else { continue };
-            let id = self.store.put(&mut self.page_pack, &page::encode_leaf(&entries))?;
-            self.leaves.push(Unplaced { first, entries: entries.len() as u64, id });
+            let Some(first) = entries
+                .first()
+                .map(|entry| (entry.folder.clone(), entry.name.clone()))
+            else {
+                continue;
+            };
+            let id = self
+                .store
+                .put(&mut self.page_pack, &page::encode_leaf(&entries))?;
+            self.leaves.push(Unplaced {
+                first,
+                entries: entries.len() as u64,
+                id,
+            });
         }
         Ok(())
     }
@@ -175,19 +225,43 @@ impl<'a> IndexWriter<'a> {
             // A page cannot name its own pack, so each level is sealed before the one above is written.
             store.flush(&mut self.page_pack)?;
             if let [top] = &level[..] {
-                let root = Root { pointer: store.stored[&top.id].clone(), entries: top.entries };
-                return Ok((root, store.used.iter().map(|id| store.stored[id].clone()).collect()));
+                let root = Root {
+                    pointer: store.stored[&top.id].clone(),
+                    entries: top.entries,
+                };
+                return Ok((
+                    root,
+                    store
+                        .used
+                        .iter()
+                        .map(|id| store.stored[id].clone())
+                        .collect(),
+                ));
             }
             assert!(!level.is_empty(), "an index has at least its root folder");
             let mut children = Vec::new();
             let mut below = std::mem::take(&mut level).into_iter().peekable();
-            while let Some(Unplaced { first: (folder, name), entries, id }) = below.next() {
+            while let Some(Unplaced {
+                first: (folder, name),
+                entries,
+                id,
+            }) = below.next()
+            {
                 let cut = store.is_cut(&BRANCH_CUTS, children.len() + 1, Key(&folder, &name));
-                children.push(Child { folder, name, entries, pointer: store.stored[&id].clone() });
+                children.push(Child {
+                    folder,
+                    name,
+                    entries,
+                    pointer: store.stored[&id].clone(),
+                });
                 if cut || below.peek().is_none() {
                     let id = store.put(&mut self.page_pack, &page::encode_branch(&children))?;
                     let first = (children[0].folder.clone(), children[0].name.clone());
-                    level.push(Unplaced { first, entries: children.drain(..).map(|child| child.entries).sum(), id });
+                    level.push(Unplaced {
+                        first,
+                        entries: children.drain(..).map(|child| child.entries).sum(),
+                        id,
+                    });
                 }
             }
         }

@@ -44,11 +44,19 @@ impl Manifest {
     pub(crate) fn new(about: About, root: &Root) -> Self {
         let mut encoder = Encoder::default();
         encoder.pointer(&root.pointer);
-        Self { version: VERSION, about, entries: root.entries, root: encoder.finish() }
+        Self {
+            version: VERSION,
+            about,
+            entries: root.entries,
+            root: encoder.finish(),
+        }
     }
 
     pub(crate) fn root(&self) -> Result<Root> {
-        Ok(Root { pointer: Decoder::new(&self.root)?.pointer()?, entries: self.entries })
+        Ok(Root {
+            pointer: Decoder::new(&self.root)?.pointer()?,
+            entries: self.entries,
+        })
     }
 
     pub(crate) fn cipher(keyring: &Keyring) -> Cipher {
@@ -57,7 +65,11 @@ impl Manifest {
 
     pub(crate) fn seal(&self, cipher: &Cipher) -> Result<Vec<u8>> {
         let json = serde_json::to_vec(self).expect("a manifest has string keys only");
-        Ok([&MAGIC[..], &cipher.seal_message(&bound_to(self.about.id), &json)?].concat())
+        Ok([
+            &MAGIC[..],
+            &cipher.seal_message(&bound_to(self.about.id), &json)?,
+        ]
+        .concat())
     }
 
     /// Whether these bytes claim to be a manifest of format 2 or later. Format 1's start with a random nonce.
@@ -70,11 +82,16 @@ impl Manifest {
         struct Versioned {
             version: serde_json::Value,
         }
-        let json = cipher.open_message(&bound_to(id), sealed.strip_prefix(MAGIC).unwrap_or_default())?;
+        let json = cipher.open_message(
+            &bound_to(id),
+            sealed.strip_prefix(MAGIC).unwrap_or_default(),
+        )?;
         let malformed = |error| Error::damaged(format_args!("its manifest is malformed: {error}"));
         let Versioned { version } = serde_json::from_slice(&json).map_err(malformed)?;
         if version != VERSION {
-            return Code::UnsupportedVersion.fail(format!("it has format {version}; update lookback to read it"));
+            return Code::UnsupportedVersion.fail(format!(
+                "it has format {version}; update lookback to read it"
+            ));
         }
         serde_json::from_slice(&json).map_err(malformed)
     }

@@ -47,11 +47,19 @@ fn looks_random(plaintext: &[u8]) -> bool {
         return false;
     }
     let mut counts = [0usize; 256];
-    let sample = plaintext.chunks_exact(plaintext.len() / SAMPLES).take(SAMPLES).flat_map(|part| &part[..SAMPLE_BYTES]);
+    let sample = plaintext
+        .chunks_exact(plaintext.len() / SAMPLES)
+        .take(SAMPLES)
+        .flat_map(|part| &part[..SAMPLE_BYTES]);
     sample.for_each(|byte| counts[usize::from(*byte)] += 1);
     // Chi-squared with 255 degrees of freedom: random bytes give 255, give or take 23.
     let expected = SAMPLES * SAMPLE_BYTES / 256;
-    counts.iter().map(|count| count.abs_diff(expected).pow(2)).sum::<usize>() / expected < 350
+    counts
+        .iter()
+        .map(|count| count.abs_diff(expected).pow(2))
+        .sum::<usize>()
+        / expected
+        < 350
 }
 
 /// A pack that is being filled.
@@ -76,7 +84,12 @@ impl PackWriter {
         let (ephemeral, key) = keyring.fresh_key(KEY_LABEL);
         buffer.clear();
         buffer.extend(MAGIC.iter().chain(&ephemeral));
-        Self { ephemeral, cipher: FrameCipher::new(&key), bytes: buffer, table: Vec::new() }
+        Self {
+            ephemeral,
+            cipher: FrameCipher::new(&key),
+            bytes: buffer,
+            table: Vec::new(),
+        }
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -89,14 +102,19 @@ impl PackWriter {
         }
         let offset = self.bytes.len();
         self.append(plaintext, !looks_random(plaintext))?;
-        self.table.push([offset as u32, (self.bytes.len() - offset) as u32, plaintext.len() as u32]);
+        self.table.push([
+            offset as u32,
+            (self.bytes.len() - offset) as u32,
+            plaintext.len() as u32,
+        ]);
         Ok(())
     }
 
     fn append(&mut self, plaintext: &[u8], compress: bool) -> Result<()> {
         let (offset, body) = (self.bytes.len(), self.bytes.len() + FRAME_HEADER_BYTES);
         self.bytes.resize(body, 0);
-        self.bytes.reserve(zstd::zstd_safe::compress_bound(plaintext.len()));
+        self.bytes
+            .reserve(zstd::zstd_safe::compress_bound(plaintext.len()));
         let mut tail = std::io::Cursor::new(&mut self.bytes);
         tail.set_position(body as u64);
         let shrunk = compress
@@ -116,15 +134,31 @@ impl PackWriter {
     }
 
     pub(crate) fn seal(mut self) -> Result<SealedPack> {
-        let table: Vec<u8> = self.table.iter().flatten().flat_map(|field| field.to_le_bytes()).collect();
+        let table: Vec<u8> = self
+            .table
+            .iter()
+            .flatten()
+            .flat_map(|field| field.to_le_bytes())
+            .collect();
         let table_offset = self.bytes.len() as u32;
         self.append(&table, false)?;
         self.bytes.extend(table_offset.to_le_bytes());
         let name = PackId(blake3::hash(&self.bytes).into());
-        let pack = Arc::new(PackRef { name, ephemeral: self.ephemeral });
-        let frame =
-            |[offset, sealed_len, plain_len]: [u32; 3]| Frame { pack: pack.clone(), offset, sealed_len, plain_len };
-        Ok(SealedPack { name, frames: self.table.into_iter().map(frame).collect(), bytes: self.bytes.into() })
+        let pack = Arc::new(PackRef {
+            name,
+            ephemeral: self.ephemeral,
+        });
+        let frame = |[offset, sealed_len, plain_len]: [u32; 3]| Frame {
+            pack: pack.clone(),
+            offset,
+            sealed_len,
+            plain_len,
+        };
+        Ok(SealedPack {
+            name,
+            frames: self.table.into_iter().map(frame).collect(),
+            bytes: self.bytes.into(),
+        })
     }
 }
 
@@ -133,7 +167,9 @@ pub(crate) struct PackOpener(FrameCipher);
 
 impl PackOpener {
     pub(crate) fn new(keyring: &Keyring, pack: &PackRef) -> Result<Self> {
-        keyring.key_for(&pack.ephemeral, KEY_LABEL).map(|key| Self(FrameCipher::new(&key)))
+        keyring
+            .key_for(&pack.ephemeral, KEY_LABEL)
+            .map(|key| Self(FrameCipher::new(&key)))
     }
 
     pub(crate) fn open(&self, frame: &Frame, sealed: &[u8]) -> Result<Bytes> {
@@ -147,13 +183,18 @@ impl PackOpener {
     fn open_at(&self, offset: u32, sealed: &[u8], limit: u32) -> Result<Bytes> {
         let padded = Bytes::from(self.0.open(offset, sealed)?);
         let malformed = || Error::damaged("a frame is malformed");
-        let ([method, length @ ..], rest) = padded.split_first_chunk::<FRAME_HEADER_BYTES>().ok_or_else(malformed)?;
-        let body = rest.get(..u32::from_le_bytes(*length) as usize).ok_or_else(malformed)?;
+        let ([method, length @ ..], rest) = padded
+            .split_first_chunk::<FRAME_HEADER_BYTES>()
+            .ok_or_else(malformed)?;
+        let body = rest
+            .get(..u32::from_le_bytes(*length) as usize)
+            .ok_or_else(malformed)?;
         match *method {
             STORED => Ok(padded.slice_ref(body)),
             ZSTD => {
                 let mut plaintext = Vec::with_capacity(limit as usize);
-                let done = DECOMPRESSOR.with_borrow_mut(|zstd| zstd.decompress_to_buffer(body, &mut plaintext));
+                let done = DECOMPRESSOR
+                    .with_borrow_mut(|zstd| zstd.decompress_to_buffer(body, &mut plaintext));
                 done.map(|_| plaintext.into()).map_err(|_| malformed())
             }
             _ => Err(malformed()),
@@ -163,7 +204,8 @@ impl PackOpener {
 
 /// The size of a pack that holds so many frames, of so many sealed bytes in all.
 pub(crate) fn size_with(frames: u64, sealed_bytes: u64) -> u64 {
-    let table = (FRAME_HEADER_BYTES as u64 + 12 * frames + TAG_BYTES as u64).next_multiple_of(PADDING_BYTES as u64);
+    let table = (FRAME_HEADER_BYTES as u64 + 12 * frames + TAG_BYTES as u64)
+        .next_multiple_of(PADDING_BYTES as u64);
     HEADER_BYTES as u64 + sealed_bytes + table + 4
 }
 
@@ -187,16 +229,29 @@ mod tests {
         let contents = [vec![7; 5000], crate::crypto::random::<900>().to_vec()];
         let write = || {
             let mut writer = PackWriter::new(&keyring, Vec::new());
-            contents.iter().for_each(|content| writer.add(content).unwrap());
+            contents
+                .iter()
+                .for_each(|content| writer.add(content).unwrap());
             writer.seal().unwrap()
         };
         let (pack, forged) = (write(), write());
 
-        let [first, second] = &pack.frames[..] else { panic!("two frames were added") };
-        assert_eq!((first.sealed_len, second.sealed_len, size_with(2, 2048)), (1024, 1024, pack.bytes.len() as u64));
-        let sealed = |pack: &SealedPack, frame: &Frame| pack.bytes.slice(frame.offset as usize..frame.end() as usize);
+        let [first, second] = &pack.frames[..] else {
+            panic!("two frames were added")
+        };
+        assert_eq!(
+            (first.sealed_len, second.sealed_len, size_with(2, 2048)),
+            (1024, 1024, pack.bytes.len() as u64)
+        );
+        let sealed = |pack: &SealedPack, frame: &Frame| {
+            pack.bytes
+                .slice(frame.offset as usize..frame.end() as usize)
+        };
         let opener = PackOpener::new(&keyring, &first.pack).unwrap();
-        assert_eq!(opener.open(first, &sealed(&pack, first)).unwrap(), contents[0]);
+        assert_eq!(
+            opener.open(first, &sealed(&pack, first)).unwrap(),
+            contents[0]
+        );
         assert!(opener.open(first, &sealed(&pack, second)).is_err());
         assert!(opener.open(first, &sealed(&forged, first)).is_err());
     }

@@ -66,7 +66,9 @@ pub(crate) fn encode_branch(children: &[Child]) -> Vec<u8> {
 
 /// The sum, if it is a size that a file can have.
 fn total(mut lengths: impl Iterator<Item = u64>) -> Option<u64> {
-    lengths.try_fold(0u64, u64::checked_add).filter(|sum| *sum <= i64::MAX as u64)
+    lengths
+        .try_fold(0u64, u64::checked_add)
+        .filter(|sum| *sum <= i64::MAX as u64)
 }
 
 impl Page {
@@ -78,7 +80,12 @@ impl Page {
             BRANCH => {
                 let child = |input: &mut Decoder| {
                     let (folder, name) = (input.bytes()?.into(), input.bytes()?.to_vec());
-                    Ok(Child { folder, name, entries: input.number()?, pointer: input.pointer()? })
+                    Ok(Child {
+                        folder,
+                        name,
+                        entries: input.number()?,
+                        pointer: input.pointer()?,
+                    })
                 };
                 Self::Branch(decoder.rest(child)?.into())
             }
@@ -86,23 +93,35 @@ impl Page {
         };
         let adds_up = |entry: &Entry| {
             !entry.is_file()
-                || (total(entry.extents.iter().map(Extent::len)) == Some(entry.size) && entry.hole_bytes <= entry.size)
+                || (total(entry.extents.iter().map(Extent::len)) == Some(entry.size)
+                    && entry.hole_bytes <= entry.size)
         };
         let sound = match &page {
-            Self::Leaf(entries) => entries.is_sorted_by(|a, b| a.key() < b.key()) && entries.iter().all(adds_up),
-            Self::Branch(children) => {
-                children.is_sorted_by(|a, b| a.key() < b.key()) && children.iter().all(|child| child.entries > 0)
+            Self::Leaf(entries) => {
+                entries.is_sorted_by(|a, b| a.key() < b.key()) && entries.iter().all(adds_up)
             }
-            Self::List(extents) => !extents.iter().any(|extent| matches!(extent, Extent::List(..))),
+            Self::Branch(children) => {
+                children.is_sorted_by(|a, b| a.key() < b.key())
+                    && children.iter().all(|child| child.entries > 0)
+            }
+            Self::List(extents) => !extents
+                .iter()
+                .any(|extent| matches!(extent, Extent::List(..))),
         };
-        if sound && page.covers() > 0 { Ok(page) } else { Err(malformed("a page that contradicts itself")) }
+        if sound && page.covers() > 0 {
+            Ok(page)
+        } else {
+            Err(malformed("a page that contradicts itself"))
+        }
     }
 
     /// How many entries lie below it; for a list, how many bytes. Its parent must say the same.
     pub(crate) fn covers(&self) -> u64 {
         match self {
             Self::Leaf(entries) => entries.len() as u64,
-            Self::Branch(children) => total(children.iter().map(|child| child.entries)).unwrap_or(0),
+            Self::Branch(children) => {
+                total(children.iter().map(|child| child.entries)).unwrap_or(0)
+            }
             Self::List(extents) => total(extents.iter().map(Extent::len)).unwrap_or(0),
         }
     }
@@ -124,10 +143,22 @@ mod tests {
 
     #[test]
     fn r2_a_path_that_leaves_the_snapshot_is_refused() {
-        let leaf = |folder: &[u8], name: &[u8]| encode_leaf(&[Entry::new(folder.into(), name.into(), Kind::Fifo)]);
+        let leaf = |folder: &[u8], name: &[u8]| {
+            encode_leaf(&[Entry::new(folder.into(), name.into(), Kind::Fifo)])
+        };
         assert!(Page::decode(&leaf(b"a/b", b"c")).is_ok());
-        for (folder, name) in [("..", "x"), ("/etc", "x"), ("a/../..", "x"), ("a", ".."), ("a", "b/c"), ("a", "")] {
-            assert!(Page::decode(&leaf(folder.as_bytes(), name.as_bytes())).is_err(), "{folder} {name}");
+        for (folder, name) in [
+            ("..", "x"),
+            ("/etc", "x"),
+            ("a/../..", "x"),
+            ("a", ".."),
+            ("a", "b/c"),
+            ("a", ""),
+        ] {
+            assert!(
+                Page::decode(&leaf(folder.as_bytes(), name.as_bytes())).is_err(),
+                "{folder} {name}"
+            );
         }
     }
 

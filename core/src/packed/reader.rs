@@ -63,12 +63,18 @@ impl Pages {
                 let read = || self.index.read(pointer);
                 let page = Page::decode(&self.mirrors.outlast(read(), read)?)?;
                 let (actual, bytes) = (page.covers(), pointer.len as usize + page.overhead_bytes());
-                self.decoded.lock().put(pointer.frame.place(), (page.clone(), actual), bytes);
+                self.decoded
+                    .lock()
+                    .put(pointer.frame.place(), (page.clone(), actual), bytes);
                 self.index.release(&pointer.frame);
                 (page, actual)
             }
         };
-        if actual == covers { Ok(page) } else { Err(malformed("a page that contradicts its parent")) }
+        if actual == covers {
+            Ok(page)
+        } else {
+            Err(malformed("a page that contradicts its parent"))
+        }
     }
 
     fn has(&self, pointer: &Pointer) -> bool {
@@ -76,7 +82,10 @@ impl Pages {
     }
 
     fn prefetch<'a>(&self, pointers: impl Iterator<Item = &'a Pointer>) {
-        let frames: Vec<_> = pointers.filter(|pointer| !self.has(pointer)).map(|pointer| &pointer.frame).collect();
+        let frames: Vec<_> = pointers
+            .filter(|pointer| !self.has(pointer))
+            .map(|pointer| &pointer.frame)
+            .collect();
         self.index.prefetch(frames.into_iter());
     }
 
@@ -93,18 +102,34 @@ impl Pages {
             if !enter(&pointer) {
                 continue;
             }
-            self.prefetch(stack.iter().rev().take(MAX_LEAVES_AHEAD).map(|(pointer, _)| pointer));
+            self.prefetch(
+                stack
+                    .iter()
+                    .rev()
+                    .take(MAX_LEAVES_AHEAD)
+                    .map(|(pointer, _)| pointer),
+            );
             let page = self.load(&pointer, covers)?;
             match &page {
                 Page::Branch(children) => {
-                    stack.extend(children.iter().rev().map(|child| (child.pointer.clone(), child.entries)));
+                    stack.extend(
+                        children
+                            .iter()
+                            .rev()
+                            .map(|child| (child.pointer.clone(), child.entries)),
+                    );
                 }
                 Page::Leaf(entries) => {
                     let list = |extent: &Extent| match extent {
                         Extent::List(len, pointer) => Some((pointer.clone(), *len)),
                         _ => None,
                     };
-                    stack.extend(entries.iter().flat_map(|entry| &entry.extents).filter_map(list));
+                    stack.extend(
+                        entries
+                            .iter()
+                            .flat_map(|entry| &entry.extents)
+                            .filter_map(list),
+                    );
                 }
                 Page::List(_) => {}
             }
@@ -134,21 +159,37 @@ pub(crate) struct PackedReader {
 
 impl PackedReader {
     pub(crate) fn new(pages: Arc<Pages>, root: Root) -> Self {
-        Self { pages, root, streak: AtomicUsize::new(0) }
+        Self {
+            pages,
+            root,
+            streak: AtomicUsize::new(0),
+        }
     }
 
     /// Loads a child. Once the wanted pages run in order, as in a walk, those after it are fetched ahead.
     fn child(&self, children: &[Child], index: usize) -> Result<Page> {
-        let load = || self.pages.load(&children[index].pointer, children[index].entries);
+        let load = || {
+            self.pages
+                .load(&children[index].pointer, children[index].entries)
+        };
         if self.pages.has(&children[index].pointer) {
             return load();
         }
         let in_order = index == 0 || self.pages.has(&children[index - 1].pointer);
-        let streak = if in_order { self.streak.load(Relaxed) + 1 } else { 0 };
+        let streak = if in_order {
+            self.streak.load(Relaxed) + 1
+        } else {
+            0
+        };
         let ahead = streak.saturating_sub(2).pow(2).min(MAX_LEAVES_AHEAD);
         // Topping up only when half is used keeps the requests large.
         if ahead > 0 && (ahead < MAX_LEAVES_AHEAD || index.is_multiple_of(MAX_LEAVES_AHEAD / 2)) {
-            self.pages.prefetch(children[index..].iter().take(1 + ahead).map(|child| &child.pointer));
+            self.pages.prefetch(
+                children[index..]
+                    .iter()
+                    .take(1 + ahead)
+                    .map(|child| &child.pointer),
+            );
         }
         load().inspect(|_| self.streak.store(streak.min(MAX_LEAVES_AHEAD), Relaxed))
     }
@@ -195,17 +236,27 @@ impl Reader for PackedReader {
     }
 
     fn leaf_for(&self, key: Key) -> Result<Leaf> {
-        self.descend(|children, _| children.partition_point(|child| child.key() <= key).saturating_sub(1))
+        self.descend(|children, _| {
+            children
+                .partition_point(|child| child.key() <= key)
+                .saturating_sub(1)
+        })
     }
 
     fn spans_at(&self, position: u64) -> Vec<Span> {
-        let mut spans = vec![Span { positions: 0..self.root.entries, id: self.root.pointer.id }];
+        let mut spans = vec![Span {
+            positions: 0..self.root.entries,
+            id: self.root.pointer.id,
+        }];
         // Only pages already in memory are looked into: the point of a span is to save a download.
         let _ = crate::waiting::attempt(|| {
             self.descend(|children, first| {
                 let index = holding(children, first, position);
                 let (first, child) = (first + entries_below(&children[..index]), &children[index]);
-                spans.push(Span { positions: first..first + child.entries, id: child.pointer.id });
+                spans.push(Span {
+                    positions: first..first + child.entries,
+                    id: child.pointer.id,
+                });
                 index
             })
         });
@@ -222,17 +273,28 @@ impl Reader for PackedReader {
             let Page::List(extents) = self.pages.load(pointer, *len)? else {
                 return Err(malformed("a page where a list belongs"));
             };
-            found.extend(crate::snapshot::overlapping(&extents, start, &range).map(|(at, each)| (at, each.clone())));
+            found.extend(
+                crate::snapshot::overlapping(&extents, start, &range)
+                    .map(|(at, each)| (at, each.clone())),
+            );
         }
         Ok(found)
     }
 
     fn load(&self, _: &Entry, extent: &Extent) -> Result<Bytes> {
-        self.pages.fetcher.read(extent.pointer().ok_or_else(|| malformed("an extent with no chunk"))?)
+        self.pages.fetcher.read(
+            extent
+                .pointer()
+                .ok_or_else(|| malformed("an extent with no chunk"))?,
+        )
     }
 
     fn prefetch(&self, extents: &mut dyn Iterator<Item = &Extent>) {
-        self.pages.fetcher.prefetch(extents.filter_map(Extent::pointer).map(|pointer| &pointer.frame));
+        self.pages.fetcher.prefetch(
+            extents
+                .filter_map(Extent::pointer)
+                .map(|pointer| &pointer.frame),
+        );
     }
 
     fn is_chunk(&self, extent: &Extent, bytes: &[u8]) -> bool {

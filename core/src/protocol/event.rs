@@ -15,7 +15,10 @@ pub(crate) fn check_skew(signed_at: i64, clock: &Clock) -> Result<()> {
     if skew.unsigned_abs() <= FRESH_SECONDS as u64 {
         return Ok(());
     }
-    let (amount, way) = (text::duration(skew.unsigned_abs()), if skew > 0 { "behind" } else { "ahead of" });
+    let (amount, way) = (
+        text::duration(skew.unsigned_abs()),
+        if skew > 0 { "behind" } else { "ahead of" },
+    );
     Code::AuthFailed.fail(format!(
         "clock skew: the sender's time is {amount} {way} the receiver's, and 5 minutes are allowed; set both clocks"
     ))
@@ -27,9 +30,18 @@ pub(crate) fn check_skew(signed_at: i64, clock: &Clock) -> Result<()> {
 pub struct Signed(pub(crate) Event);
 
 impl Signed {
-    pub(crate) fn new(signer: &Identity, at: i64, kind: u16, tags: &[(&str, &str)], content: &str) -> Result<Self> {
+    pub(crate) fn new(
+        signer: &Identity,
+        at: i64,
+        kind: u16,
+        tags: &[(&str, &str)],
+        content: &str,
+    ) -> Result<Self> {
         EventBuilder::new(Kind::from_u16(kind), content)
-            .tags(tags.iter().map(|(name, value)| Tag::custom(*name, [*value])))
+            .tags(
+                tags.iter()
+                    .map(|(name, value)| Tag::custom(*name, [*value])),
+            )
             .custom_created_at(Timestamp::from_secs(at.max(0) as u64))
             .finalize(&signer.keys)
             .map(Self)
@@ -88,18 +100,32 @@ impl Signed {
     }
 
     pub(crate) fn tag(&self, name: &str) -> Option<&str> {
-        self.0.tags.iter().find(|tag| tag.kind() == name).and_then(Tag::content)
+        self.0
+            .tags
+            .iter()
+            .find(|tag| tag.kind() == name)
+            .and_then(Tag::content)
     }
 
     pub(crate) fn content<T: DeserializeOwned>(&self) -> Result<T> {
-        serde_json::from_str(if self.0.content.is_empty() { "{}" } else { &self.0.content }).map_err(malformed)
+        serde_json::from_str(if self.0.content.is_empty() {
+            "{}"
+        } else {
+            &self.0.content
+        })
+        .map_err(malformed)
     }
 
     pub(crate) fn check_signature(&self, kind: u16) -> Result<()> {
         if self.0.kind.as_u16() != kind {
-            return Code::AuthFailed.fail(format!("the event is of kind {}, not {kind}", self.0.kind.as_u16()));
+            return Code::AuthFailed.fail(format!(
+                "the event is of kind {}, not {kind}",
+                self.0.kind.as_u16()
+            ));
         }
-        self.0.verify().or_else(|_| Code::AuthFailed.fail("the event's id or signature is wrong"))
+        self.0
+            .verify()
+            .or_else(|_| Code::AuthFailed.fail("the event's id or signature is wrong"))
     }
 
     pub(crate) fn check_fresh(&self, clock: &Clock) -> Result<()> {
@@ -116,15 +142,16 @@ impl Signed {
     }
 
     pub(crate) fn check_action(&self, action: &str, clock: &Clock) -> Result<()> {
-        self.check_genuine(action).and_then(|()| self.check_fresh(clock))
+        self.check_genuine(action)
+            .and_then(|()| self.check_fresh(clock))
     }
 
     /// Whether a `p` tag names `own`. One that names another key is an error.
     pub(crate) fn is_addressed_to(&self, own: Npub) -> Result<bool> {
         match self.tag("p") {
-            Some(key) if !key.eq_ignore_ascii_case(&own.to_hex()) => {
-                Code::AuthFailed.fail(format!("the event is meant for another key than this one, {own}"))
-            }
+            Some(key) if !key.eq_ignore_ascii_case(&own.to_hex()) => Code::AuthFailed.fail(
+                format!("the event is meant for another key than this one, {own}"),
+            ),
             tag => Ok(tag.is_some()),
         }
     }

@@ -36,13 +36,25 @@ fn record(id: &ShortId, created_at: i64) -> Vec<u8> {
 
 impl SeenEvents {
     pub(crate) fn new(path: PathBuf) -> Self {
-        Self { path, state: Mutex::new(None) }
+        Self {
+            path,
+            state: Mutex::new(None),
+        }
     }
 
     fn load(&self) -> State {
         let bytes = fs::read(&self.path).unwrap_or_default();
-        let parse = |record: &[u8; 24]| (record.as_chunks().0[0], i64::from_le_bytes(record.as_chunks().0[2]));
-        State { created_at: bytes.as_chunks().0.iter().map(parse).collect(), log: None, compact_at: 0 }
+        let parse = |record: &[u8; 24]| {
+            (
+                record.as_chunks().0[0],
+                i64::from_le_bytes(record.as_chunks().0[2]),
+            )
+        };
+        State {
+            created_at: bytes.as_chunks().0.iter().map(parse).collect(),
+            log: None,
+            compact_at: 0,
+        }
     }
 
     pub(crate) fn spend(&self, event: &Signed, clock: &Clock) -> Result<()> {
@@ -50,12 +62,18 @@ impl SeenEvents {
         let state = state.get_or_insert_with(|| self.load());
         if state.created_at.len() >= state.compact_at {
             let oldest = clock.now().as_second() - FRESH_SECONDS;
-            state.created_at.retain(|_, created_at| *created_at >= oldest);
+            state
+                .created_at
+                .retain(|_, created_at| *created_at >= oldest);
             if state.created_at.len() >= MAX_REMEMBERED {
                 return Code::Busy.fail("too many requests; try again in a few minutes");
             }
             state.compact_at = (2 * state.created_at.len()).clamp(4096, MAX_REMEMBERED);
-            let records: Vec<u8> = state.created_at.iter().flat_map(|(id, at)| record(id, *at)).collect();
+            let records: Vec<u8> = state
+                .created_at
+                .iter()
+                .flat_map(|(id, at)| record(id, *at))
+                .collect();
             let _ = durable::write(&self.path, &records);
             state.log = File::options().append(true).open(&self.path).ok();
         }

@@ -25,21 +25,38 @@ const WRITEBACK_BYTES: u64 = 8 << 20;
 
 /// The same in every run, so that the next one finds it.
 pub(super) fn temporary_name(entry: &Entry) -> Vec<u8> {
-    let hash =
-        blake3::Hasher::new().update(&entry.folder).update(b"/").update(&entry.name).update(&entry.sha1).finalize();
+    let hash = blake3::Hasher::new()
+        .update(&entry.folder)
+        .update(b"/")
+        .update(&entry.name)
+        .update(&entry.sha1)
+        .finalize();
     format!(".lookback-{}.part", &hash.to_hex()[..24]).into_bytes()
 }
 
 /// How much of a file's space is taken already, by the finished file or a part of it.
 pub(super) fn bytes_present(parent: &OwnedFd, entry: &Entry) -> u64 {
-    let size = |name: &[u8]| fstatat(parent, name, AtFlags::AT_SYMLINK_NOFOLLOW).map_or(0, |stat| stat.st_size as u64);
-    if size(&entry.name) == entry.size { entry.size } else { size(&temporary_name(entry)) }
+    let size = |name: &[u8]| {
+        fstatat(parent, name, AtFlags::AT_SYMLINK_NOFOLLOW).map_or(0, |stat| stat.st_size as u64)
+    };
+    if size(&entry.name) == entry.size {
+        entry.size
+    } else {
+        size(&temporary_name(entry))
+    }
 }
 
 /// The file, and how many bytes it has from an earlier run.
 fn open_part(parent: &OwnedFd, name: &[u8]) -> io::Result<(File, u64)> {
     let flags = OFlag::O_RDWR | OFlag::O_NOFOLLOW | OFlag::O_CLOEXEC | OFlag::O_NONBLOCK;
-    let create = || openat(parent, name, flags | OFlag::O_CREAT | OFlag::O_EXCL, Mode::from_bits_truncate(0o600));
+    let create = || {
+        openat(
+            parent,
+            name,
+            flags | OFlag::O_CREAT | OFlag::O_EXCL,
+            Mode::from_bits_truncate(0o600),
+        )
+    };
     match create() {
         Err(Errno::EEXIST) => {}
         created => return Ok((created?.into(), 0)),
@@ -67,10 +84,12 @@ pub(super) fn write(
     let (file, present) = open_part(parent, &name).at("create", shown)?;
     let filled = fill(snapshot, node, &file, present, shown, monitor);
     // What is damaged is of no use to the next run, and on a full disk its space is.
-    if filled
-        .as_ref()
-        .is_err_and(|error| !matches!(error.code(), crate::Code::ProviderOffline | crate::Code::Cancelled))
-    {
+    if filled.as_ref().is_err_and(|error| {
+        !matches!(
+            error.code(),
+            crate::Code::ProviderOffline | crate::Code::Cancelled
+        )
+    }) {
         let _ = unlinkat(parent, &name[..], UnlinkatFlags::NoRemoveDir);
     }
     filled.map(|()| file)
@@ -128,9 +147,18 @@ fn fill(
         if offset - written_back >= WRITEBACK_BYTES {
             // Earlier steps are on the disk by now, and leave the page cache to the user's own work.
             let from = written_back.saturating_sub(8 * WRITEBACK_BYTES);
-            let _ = posix_fadvise(file, from as _, (offset - from) as _, PosixFadviseAdvice::POSIX_FADV_DONTNEED);
+            let _ = posix_fadvise(
+                file,
+                from as _,
+                (offset - from) as _,
+                PosixFadviseAdvice::POSIX_FADV_DONTNEED,
+            );
             written_back = offset;
         }
     }
-    if resumed || node.hole_bytes > 0 { file.set_len(node.size).at("write", shown) } else { Ok(()) }
+    if resumed || node.hole_bytes > 0 {
+        file.set_len(node.size).at("write", shown)
+    } else {
+        Ok(())
+    }
 }

@@ -42,24 +42,42 @@ pub(super) struct Folders<'a> {
 }
 
 fn name_of(folder: &Entry) -> &[u8] {
-    if folder.name.is_empty() { b"." } else { &folder.name }
+    if folder.name.is_empty() {
+        b"."
+    } else {
+        &folder.name
+    }
 }
 
 impl<'a> Folders<'a> {
     pub(super) fn new(top: &'a Top, policy: Policy<'a>, monitor: &'a Monitor) -> Self {
-        Self { top, cursor: Cursor::new(top), policy, monitor, entered: Vec::new(), blocked: Vec::new() }
+        Self {
+            top,
+            cursor: Cursor::new(top),
+            policy,
+            monitor,
+            entered: Vec::new(),
+            blocked: Vec::new(),
+        }
     }
 
     pub(super) fn is_blocked(&self, entry: &Entry) -> bool {
-        self.blocked.iter().any(|folder| is_within(&entry.folder, folder))
+        self.blocked
+            .iter()
+            .any(|folder| is_within(&entry.folder, folder))
     }
 
     /// Makes sure that the folder exists and can be written to. One not `chosen` only lies above a chosen path.
     pub(super) fn enter(&mut self, folder: &Entry, chosen: bool) -> Result<()> {
         self.monitor.check_cancelled()?;
-        let error = match self.prepare(folder, chosen).at("create", self.top.full_path(&folder.path())) {
+        let error = match self
+            .prepare(folder, chosen)
+            .at("create", self.top.full_path(&folder.path()))
+        {
             Ok(true) => return Ok(()),
-            Ok(false) => conflict("something else is there in place of this folder, so nothing in it was restored"),
+            Ok(false) => conflict(
+                "something else is there in place of this folder, so nothing in it was restored",
+            ),
             Err(error) if is_fatal(&error) => return Err(error),
             Err(error) => error,
         };
@@ -94,15 +112,24 @@ impl<'a> Folders<'a> {
             Some(present) => {
                 // The target takes the root's metadata only if it is new. /tmp must not get the mode of Documents.
                 let is_target = folder.name.is_empty();
-                let fresh =
-                    is_target && std::fs::read_dir(&self.top.path).is_ok_and(|mut names| names.next().is_none());
-                let enforced = chosen && policy.enforces_metadata() && (!is_target || policy.staged.is_some());
+                let fresh = is_target
+                    && std::fs::read_dir(&self.top.path)
+                        .is_ok_and(|mut names| names.next().is_none());
+                let enforced =
+                    chosen && policy.enforces_metadata() && (!is_target || policy.staged.is_some());
                 let ours = fresh || present.mode & !0o2000 == UNFINISHED || enforced;
                 let closed = present.mode & 0o700 != 0o700;
                 if fresh || closed {
-                    subject.set_mode(if ours { UNFINISHED } else { present.mode | 0o700 })?;
+                    subject.set_mode(if ours {
+                        UNFINISHED
+                    } else {
+                        present.mode | 0o700
+                    })?;
                 }
-                let lightly = Finish::Lightly { set_time: chosen && !is_target, mode: closed.then_some(present.mode) };
+                let lightly = Finish::Lightly {
+                    set_time: chosen && !is_target,
+                    mode: closed.then_some(present.mode),
+                };
                 if ours { Finish::Fully } else { lightly }
             }
         };
@@ -124,7 +151,9 @@ impl<'a> Folders<'a> {
                     }
                 }
             });
-            if let Err(error) = finished.at("set the metadata of", self.top.full_path(&folder.path())) {
+            if let Err(error) =
+                finished.at("set the metadata of", self.top.full_path(&folder.path()))
+            {
                 self.monitor.report(&folder.path(), error);
             }
         }

@@ -37,7 +37,11 @@ enum Action {
 }
 
 /// What is under the entry's name now, and whether it has the entry's content.
-fn inspect(parent: &OwnedFd, entry: &Entry, trust_times: bool) -> io::Result<Option<(Entry, bool)>> {
+fn inspect(
+    parent: &OwnedFd,
+    entry: &Entry,
+    trust_times: bool,
+) -> io::Result<Option<(Entry, bool)>> {
     let mut present = match fstatat(parent, &entry.name[..], AtFlags::AT_SYMLINK_NOFOLLOW) {
         Err(Errno::ENOENT) => return Ok(None),
         stat => describe(entry.folder.clone(), Vec::new(), &stat?).0,
@@ -51,7 +55,9 @@ fn inspect(parent: &OwnedFd, entry: &Entry, trust_times: bool) -> io::Result<Opt
         true if trust_times && present.mtime == entry.mtime => true,
         true => match open_file(parent, &entry.name) {
             // Its restored mode lets nobody read it.
-            Err(error) if error.kind() == io::ErrorKind::PermissionDenied => present.mtime == entry.mtime,
+            Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
+                present.mtime == entry.mtime
+            }
             file => sha1_of(file?)? == entry.sha1,
         },
         false => present.same_content(entry),
@@ -62,10 +68,12 @@ fn inspect(parent: &OwnedFd, entry: &Entry, trust_times: bool) -> io::Result<Opt
 /// Renames, but never onto a name that someone has taken meanwhile.
 pub(super) fn rename_new(from: (&OwnedFd, &[u8]), to: (&OwnedFd, &[u8])) -> nix::Result<()> {
     match renameat2(from.0, from.1, to.0, to.1, RenameFlags::RENAME_NOREPLACE) {
-        Err(Errno::EINVAL | Errno::ENOSYS) => match fstatat(to.0, to.1, AtFlags::AT_SYMLINK_NOFOLLOW) {
-            Ok(_) => Err(Errno::EEXIST),
-            Err(_) => renameat(from.0, from.1, to.0, to.1),
-        },
+        Err(Errno::EINVAL | Errno::ENOSYS) => {
+            match fstatat(to.0, to.1, AtFlags::AT_SYMLINK_NOFOLLOW) {
+                Ok(_) => Err(Errno::EEXIST),
+                Err(_) => renameat(from.0, from.1, to.0, to.1),
+            }
+        }
         other => other,
     }
 }
@@ -87,13 +95,22 @@ impl<'a> Placer<'a> {
         tally: &'a Tally,
         monitor: &'a Monitor,
     ) -> Self {
-        Self { snapshot, top, cursor: Cursor::new(top), policy, tally, monitor }
+        Self {
+            snapshot,
+            top,
+            cursor: Cursor::new(top),
+            policy,
+            tally,
+            monitor,
+        }
     }
 
     fn decide(&mut self, entry: &Entry) -> Result<Action> {
         let found = match self.cursor.parent_of(entry) {
             Err(_) if self.policy.dry_run.is_some() => Ok(None),
-            parent => parent.and_then(|parent| inspect(parent, entry, self.policy.staged.is_some())),
+            parent => {
+                parent.and_then(|parent| inspect(parent, entry, self.policy.staged.is_some()))
+            }
         };
         let Some((present, same)) =
             found.or_else(|error| Err(error).at("examine", self.top.full_path(&entry.path())))?
@@ -102,10 +119,12 @@ impl<'a> Placer<'a> {
         };
         match self.policy.overwrite {
             _ if same => Ok(Action::Unchanged),
-            _ if present.is_folder() => Err(conflict("a folder is there; move it away, or use --replace")),
-            Overwrite::Never => {
-                Err(conflict("a different file is there, and was kept; --overwrite or --replace changes that"))
-            }
+            _ if present.is_folder() => Err(conflict(
+                "a folder is there; move it away, or use --replace",
+            )),
+            Overwrite::Never => Err(conflict(
+                "a different file is there, and was kept; --overwrite or --replace changes that",
+            )),
             Overwrite::Older if present.mtime >= entry.mtime => Ok(Action::KeepNewer),
             _ => Ok(Action::Replace),
         }
@@ -114,7 +133,8 @@ impl<'a> Placer<'a> {
     /// Counts an entry as dealt with, and reports its failure unless that must end the restore.
     fn account(&self, entry: &Entry, outcome: Result<Action>, bytes_counted: bool) -> Result<()> {
         let bytes = if entry.is_file() { entry.size } else { 0 };
-        self.monitor.advance(1, if bytes_counted { 0 } else { bytes });
+        self.monitor
+            .advance(1, if bytes_counted { 0 } else { bytes });
         let counter = match outcome {
             Ok(Action::Create | Action::Replace) => {
                 self.tally.restored_bytes.fetch_add(bytes, Relaxed);
@@ -145,10 +165,14 @@ impl<'a> Placer<'a> {
                 let applied = self.cursor.parent_of(entry).and_then(|parent| {
                     let subject = Subject::Named(parent, &entry.name);
                     // Setting an xattr takes write permission.
-                    (entry.is_file() && !entry.xattrs.is_empty()).then(|| subject.set_mode(0o600)).transpose()?;
+                    (entry.is_file() && !entry.xattrs.is_empty())
+                        .then(|| subject.set_mode(0o600))
+                        .transpose()?;
                     subject.apply(entry)
                 });
-                applied.at("set the metadata of", self.top.full_path(&entry.path())).map(|()| Action::Unchanged)
+                applied
+                    .at("set the metadata of", self.top.full_path(&entry.path()))
+                    .map(|()| Action::Unchanged)
             }
             (outcome, _) => outcome,
         };
@@ -165,8 +189,13 @@ impl<'a> Placer<'a> {
         }
         if self.policy.staged.is_none() {
             // A large file fetches for itself, once it knows how much of it an earlier run has left.
-            self.snapshot
-                .prefetch(&wanted.iter().filter(|node| node.size <= super::JOB_BYTES).cloned().collect::<Vec<_>>());
+            self.snapshot.prefetch(
+                &wanted
+                    .iter()
+                    .filter(|node| node.size <= super::JOB_BYTES)
+                    .cloned()
+                    .collect::<Vec<_>>(),
+            );
         }
         for (node, action) in wanted.iter().zip(actions) {
             let outcome = self.write(node, action).map(|()| action);
@@ -177,18 +206,35 @@ impl<'a> Placer<'a> {
 
     /// Makes `node` another name of `leader`; or a copy, where the leader is missing or links are not possible.
     pub(super) fn link(&mut self, node: &Node, leader: &Node) -> Result<()> {
-        let Some(action) = self.triage(node)? else { return Ok(()) };
+        let Some(action) = self.triage(node)? else {
+            return Ok(());
+        };
         let mut link = || -> io::Result<()> {
-            let (from, temporary) = (self.top.folder(&leader.folder)?, content::temporary_name(node));
+            let (from, temporary) = (
+                self.top.folder(&leader.folder)?,
+                content::temporary_name(node),
+            );
             if !inspect(&from, leader, false)?.is_some_and(|(_, same)| same) {
                 return Err(io::ErrorKind::NotFound.into());
             }
             let parent = self.cursor.parent_of(node)?;
             if action == Action::Create {
-                return Ok(linkat(&from, &leader.name[..], parent, &node.name[..], AtFlags::empty())?);
+                return Ok(linkat(
+                    &from,
+                    &leader.name[..],
+                    parent,
+                    &node.name[..],
+                    AtFlags::empty(),
+                )?);
             }
             let _ = unlinkat(parent, &temporary[..], UnlinkatFlags::NoRemoveDir);
-            linkat(&from, &leader.name[..], parent, &temporary[..], AtFlags::empty())?;
+            linkat(
+                &from,
+                &leader.name[..],
+                parent,
+                &temporary[..],
+                AtFlags::empty(),
+            )?;
             give_name(parent, &temporary, parent, node, action)
         };
         match link() {
@@ -201,9 +247,19 @@ impl<'a> Placer<'a> {
     }
 
     fn write(&mut self, node: &Node, action: Action) -> Result<()> {
-        let (shown, temporary) = (self.top.full_path(&node.path()), content::temporary_name(node));
-        let parent = self.cursor.parent_of(node).at("open the folder of", &shown)?;
-        if let Some(staging) = self.policy.staged.filter(|_| node.is_file()).and_then(|staged| staged.folder(b"").ok())
+        let (shown, temporary) = (
+            self.top.full_path(&node.path()),
+            content::temporary_name(node),
+        );
+        let parent = self
+            .cursor
+            .parent_of(node)
+            .at("open the folder of", &shown)?;
+        if let Some(staging) = self
+            .policy
+            .staged
+            .filter(|_| node.is_file())
+            .and_then(|staged| staged.folder(b"").ok())
             && Subject::Named(&staging, &temporary).apply(node).is_ok()
             && give_name(&staging, &temporary, parent, node, action).is_ok()
         {
@@ -211,20 +267,30 @@ impl<'a> Placer<'a> {
         }
         if node.is_file() {
             let file = content::write(self.snapshot, node, parent, &shown, self.monitor)?;
-            Subject::Open(&file).apply(node).at("set the metadata of", &shown)?;
+            Subject::Open(&file)
+                .apply(node)
+                .at("set the metadata of", &shown)?;
             if action == Action::Replace {
                 // After a power cut there must be the old content or the new, not neither.
                 file.sync_all().at("write", &shown)?;
             }
         } else {
             create_special(parent, &temporary, node).at("create", &shown)?;
-            Subject::Named(parent, &temporary).apply(node).at("set the metadata of", &shown)?;
+            Subject::Named(parent, &temporary)
+                .apply(node)
+                .at("set the metadata of", &shown)?;
         }
         give_name(parent, &temporary, parent, node, action).at("create", &shown)
     }
 }
 
-fn give_name(from: &OwnedFd, temporary: &[u8], parent: &OwnedFd, entry: &Entry, action: Action) -> io::Result<()> {
+fn give_name(
+    from: &OwnedFd,
+    temporary: &[u8],
+    parent: &OwnedFd,
+    entry: &Entry,
+    action: Action,
+) -> io::Result<()> {
     let renamed = match action {
         Action::Replace => renameat(from, temporary, parent, &entry.name[..]),
         _ => rename_new((from, temporary), (parent, &entry.name)),
@@ -244,5 +310,11 @@ fn create_special(parent: &OwnedFd, name: &[u8], entry: &Entry) -> nix::Result<(
         Kind::BlockDevice => SFlag::S_IFBLK,
         _ => return symlinkat(&entry.link_target[..], parent, name),
     };
-    mknodat(parent, name, kind, Mode::from_bits_truncate(0o600), makedev(entry.device.0.into(), entry.device.1.into()))
+    mknodat(
+        parent,
+        name,
+        kind,
+        Mode::from_bits_truncate(0o600),
+        makedev(entry.device.0.into(), entry.device.1.into()),
+    )
 }

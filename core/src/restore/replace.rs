@@ -14,8 +14,8 @@ use nix::{
 };
 
 use super::{
-    Overwrite, Policy, Restore, Restored, WRITERS, content, in_pack_order, metadata::Subject, place::rename_new,
-    sync_file_system,
+    Overwrite, Policy, Restore, Restored, WRITERS, content, in_pack_order, metadata::Subject,
+    place::rename_new, sync_file_system,
 };
 use crate::{
     Change, Code, FileTime, IoContext, Node, Result, Status,
@@ -50,40 +50,64 @@ impl<'a> Restore<'a> {
         }
         fs::create_dir_all(&self.into).at("create", &self.into)?;
         let ours = [format!("/{STAGING}"), format!("/{DISPLACED}-*")];
-        let selection = Selection::new(&self.into, [&about.excludes, excludes, &ours].concat(), &self.own_folders)?;
+        let selection = Selection::new(
+            &self.into,
+            [&about.excludes, excludes, &ours].concat(),
+            &self.own_folders,
+        )?;
         let (mut displace, mut bring_back, mut newer) = (Vec::new(), Vec::new(), Vec::new());
-        live_changes(self.snapshot, &selection, false, self.monitor, |difference| {
-            let path = difference.path();
-            // The snapshot says nothing of what it could not read, so that is not for it to remove.
-            let unsaved = || {
-                about.skipped.iter().any(|skipped| is_within(text::escape(&path).as_bytes(), skipped.path.as_bytes()))
-            };
-            if difference.change == Change::Metadata
-                || selection.is_own(&path)
-                || (difference.old.is_none() && unsaved())
-            {
-                return Ok(());
-            }
-            if let Some(live) = &difference.new {
-                displace.push((path.clone(), live.is_folder()));
-                // The manifest lists only the first of the paths that it could not read.
-                let unlisted = about.skipped_count > about.skipped.len() as u64;
-                let missed = difference.old.as_ref().map_or(unlisted, |old| old.stale);
-                if !live.is_folder() && (missed || difference.changed_at >= Some(FileTime::from(about.started_at))) {
-                    newer.push(path.clone());
+        live_changes(
+            self.snapshot,
+            &selection,
+            false,
+            self.monitor,
+            |difference| {
+                let path = difference.path();
+                // The snapshot says nothing of what it could not read, so that is not for it to remove.
+                let unsaved = || {
+                    about.skipped.iter().any(|skipped| {
+                        is_within(text::escape(&path).as_bytes(), skipped.path.as_bytes())
+                    })
+                };
+                if difference.change == Change::Metadata
+                    || selection.is_own(&path)
+                    || (difference.old.is_none() && unsaved())
+                {
+                    return Ok(());
                 }
-            }
-            bring_back.extend(difference.old.filter(|old| !old.is_folder()).map(|_| path));
-            Ok(())
-        })?;
-        Ok(Replacement { restore: self, selection, displace, bring_back, newer })
+                if let Some(live) = &difference.new {
+                    displace.push((path.clone(), live.is_folder()));
+                    // The manifest lists only the first of the paths that it could not read.
+                    let unlisted = about.skipped_count > about.skipped.len() as u64;
+                    let missed = difference.old.as_ref().map_or(unlisted, |old| old.stale);
+                    if !live.is_folder()
+                        && (missed
+                            || difference.changed_at >= Some(FileTime::from(about.started_at)))
+                    {
+                        newer.push(path.clone());
+                    }
+                }
+                bring_back.extend(difference.old.filter(|old| !old.is_folder()).map(|_| path));
+                Ok(())
+            },
+        )?;
+        Ok(Replacement {
+            restore: self,
+            selection,
+            displace,
+            bring_back,
+            newer,
+        })
     }
 }
 
 impl Replacement<'_> {
     /// The files that would be moved aside.
     pub fn displaced(&self) -> impl Iterator<Item = &[u8]> {
-        self.displace.iter().filter(|(_, is_folder)| !is_folder).map(|(path, _)| &path[..])
+        self.displace
+            .iter()
+            .filter(|(_, is_folder)| !is_folder)
+            .map(|(path, _)| &path[..])
     }
 
     /// The files that would be written.
@@ -97,19 +121,26 @@ impl Replacement<'_> {
     }
 
     pub fn carry_out(self) -> Result<Restored> {
-        let Restore { snapshot, monitor, .. } = *self.restore;
+        let Restore {
+            snapshot, monitor, ..
+        } = *self.restore;
         let files = || {
             self.bring_back
                 .iter()
                 .filter_map(|path| snapshot.lookup(path).transpose())
                 .filter(|node| node.as_ref().map_or(true, |node| node.is_file()))
         };
-        let needed =
-            files().try_fold(0u64, |sum, node| node.map(|node| sum.saturating_add(node.size - node.hole_bytes)))?;
+        let needed = files().try_fold(0u64, |sum, node| {
+            node.map(|node| sum.saturating_add(node.size - node.hole_bytes))
+        })?;
         let staging_path = self.selection.top.path.join(STAGING);
-        let staged_bytes =
-            fs::read_dir(&staging_path).into_iter().flatten().flatten().filter_map(|file| file.metadata().ok());
-        self.restore.check_room(needed.saturating_sub(staged_bytes.map(|file| file.len()).sum()))?;
+        let staged_bytes = fs::read_dir(&staging_path)
+            .into_iter()
+            .flatten()
+            .flatten()
+            .filter_map(|file| file.metadata().ok());
+        self.restore
+            .check_room(needed.saturating_sub(staged_bytes.map(|file| file.len()).sum()))?;
         let staging = self.open_staging().at("create", &staging_path)?;
 
         monitor.expect(0, needed);
@@ -118,10 +149,14 @@ impl Replacement<'_> {
             snapshot.prefetch(&job);
             job.iter().try_for_each(|node| {
                 let written = content::write(snapshot, node, &folder, &staging_path, monitor);
-                written.map(drop).map_err(|error| error.about(text::escape(&node.path())))
+                written
+                    .map(drop)
+                    .map_err(|error| error.about(text::escape(&node.path())))
             })
         };
-        if let Err(error) = parallel::ordered(WRITERS, 4 * WRITERS, in_pack_order(files()), stage, Ok) {
+        if let Err(error) =
+            parallel::ordered(WRITERS, 4 * WRITERS, in_pack_order(files()), stage, Ok)
+        {
             if error.code() != Code::ProviderOffline {
                 let _ = fs::remove_dir_all(&staging_path);
             }
@@ -129,18 +164,34 @@ impl Replacement<'_> {
         }
         sync_file_system(&staging_path)?;
 
-        let displaced_to = self.displaced().next().map(|_| self.create_aside()).transpose()?;
+        let displaced_to = self
+            .displaced()
+            .next()
+            .map(|_| self.create_aside())
+            .transpose()?;
         self.move_out(displaced_to.as_ref())?;
-        let policy = Policy { overwrite: Overwrite::Never, dry_run: None, staged: Some(&staging) };
+        let policy = Policy {
+            overwrite: Overwrite::Never,
+            dry_run: None,
+            staged: Some(&staging),
+        };
         let root = snapshot.find(b"")?;
-        let restored = self.restore.pass(&self.selection, std::slice::from_ref(&root), policy)?;
+        let restored = self
+            .restore
+            .pass(&self.selection, std::slice::from_ref(&root), policy)?;
         // Removing the staging folder disturbs the root's time, and may need its write permission.
         let tidy = self.selection.top.folder(b"").and_then(|top| {
             let subject = Subject::Named(&top, b".");
-            subject.set_mode(0o700).and_then(|()| fs::remove_dir_all(&staging_path)).and_then(|()| subject.apply(&root))
+            subject
+                .set_mode(0o700)
+                .and_then(|()| fs::remove_dir_all(&staging_path))
+                .and_then(|()| subject.apply(&root))
         });
         tidy.at("remove", &staging_path)?;
-        Ok(Restored { displaced_to: displaced_to.map(|aside| aside.path), ..restored })
+        Ok(Restored {
+            displaced_to: displaced_to.map(|aside| aside.path),
+            ..restored
+        })
     }
 
     fn open_staging(&self) -> std::io::Result<Top> {
@@ -161,15 +212,24 @@ impl Replacement<'_> {
             &crate::random_token()[..4]
         );
         let device = |path: &std::path::Path| path.metadata().ok().map(|metadata| metadata.dev());
-        let beside = top.parent().filter(|parent| device(parent) == device(top)).map(|_| {
-            let mut name = top.clone().into_os_string();
-            name.push(&stamp);
-            PathBuf::from(name)
-        });
-        let create = |path: &PathBuf| fs::DirBuilder::new().mode(0o700).create(path).and_then(|()| Top::open(path));
-        beside
-            .and_then(|path| create(&path).ok())
-            .map_or_else(|| create(&top.join(&stamp)).at("create a folder in", top), Ok)
+        let beside = top
+            .parent()
+            .filter(|parent| device(parent) == device(top))
+            .map(|_| {
+                let mut name = top.clone().into_os_string();
+                name.push(&stamp);
+                PathBuf::from(name)
+            });
+        let create = |path: &PathBuf| {
+            fs::DirBuilder::new()
+                .mode(0o700)
+                .create(path)
+                .and_then(|()| Top::open(path))
+        };
+        beside.and_then(|path| create(&path).ok()).map_or_else(
+            || create(&top.join(&stamp)).at("create a folder in", top),
+            Ok,
+        )
     }
 
     /// Files move one by one and folders go only once they are empty, so that excluded files stay where they are.
@@ -179,7 +239,10 @@ impl Replacement<'_> {
             let moved = self.selection.top.folder(folder).and_then(|parent| {
                 make_writable(&parent)?;
                 match aside.filter(|_| !is_folder) {
-                    Some(aside) => Ok(rename_new((&parent, name), (&create_path(aside, folder)?, name))?),
+                    Some(aside) => Ok(rename_new(
+                        (&parent, name),
+                        (&create_path(aside, folder)?, name),
+                    )?),
                     None => match unlinkat(&parent, name, UnlinkatFlags::RemoveDir) {
                         Err(Errno::ENOTEMPTY | Errno::EEXIST) => Ok(()),
                         removed => Ok(removed?),
@@ -196,7 +259,11 @@ impl Replacement<'_> {
 
 fn make_writable(folder: &std::os::fd::OwnedFd) -> std::io::Result<()> {
     let mode = fstat(folder)?.st_mode & 0o7777;
-    if mode & 0o700 == 0o700 { Ok(()) } else { Subject::Named(folder, b".").set_mode(mode | 0o700) }
+    if mode & 0o700 == 0o700 {
+        Ok(())
+    } else {
+        Subject::Named(folder, b".").set_mode(mode | 0o700)
+    }
 }
 
 fn create_path(top: &Top, path: &[u8]) -> std::io::Result<std::os::fd::OwnedFd> {

@@ -39,13 +39,17 @@ impl Streams {
     }
 
     pub(super) fn leave<T>(&self, reader: &T) {
-        self.0.lock().retain(|(other, _)| *other != std::ptr::from_ref(reader).addr());
+        self.0
+            .lock()
+            .retain(|(other, _)| *other != std::ptr::from_ref(reader).addr());
     }
 }
 
 /// The extents that the entry itself lists for a file's first `bytes`.
 pub(super) fn beginning(file: &Entry, bytes: u64) -> impl Iterator<Item = &Extent> {
-    let extents: Vec<_> = overlapping(&file.extents, 0, &(0..bytes)).map(|(_, extent)| extent).collect();
+    let extents: Vec<_> = overlapping(&file.extents, 0, &(0..bytes))
+        .map(|(_, extent)| extent)
+        .collect();
     extents.into_iter()
 }
 
@@ -70,7 +74,9 @@ impl Snapshot {
         let mut state = self.folder_ahead.0.lock();
         state.whole_files += 1;
         state.whole_bytes += node.size.max(MIN_WEIGHT_BYTES);
-        state.unfinished.take_if(|position| *position == node.position());
+        state
+            .unfinished
+            .take_if(|position| *position == node.position());
         state.last_seen = Some(Instant::now());
     }
 
@@ -81,14 +87,19 @@ impl Snapshot {
         let large = node.extents.len() > 1 || matches!(node.extents[..], [Extent::List(..)]);
         let sniffing = large && state.unfinished.is_some_and(|other| other != position);
         if sniffing || state.last_seen.is_some_and(|then| then.elapsed() > QUIET) {
-            *state = State { scanning: state.scanning, ..State::default() };
+            *state = State {
+                scanning: state.scanning,
+                ..State::default()
+            };
         }
         state.last_seen = Some(Instant::now());
         if large {
             state.unfinished = Some(position);
         }
         // A large file might yet turn out to be only sniffed, unless large files are what is being copied.
-        if state.scanning || (state.whole_bytes < COPY_BYTES && (large || state.whole_files < COPY_FILES)) {
+        if state.scanning
+            || (state.whole_bytes < COPY_BYTES && (large || state.whole_files < COPY_FILES))
+        {
             return;
         }
         let window = (GROWTH * state.whole_bytes).clamp(1 << 20, READ_AHEAD_BYTES / 4 * 3);
@@ -99,7 +110,10 @@ impl Snapshot {
         drop(state);
         // The index pages ahead may need a download, and this may be a thread that must not wait for one.
         let snapshot = self.clone();
-        if std::thread::Builder::new().spawn(move || snapshot.fetch_following(position, window)).is_err() {
+        if std::thread::Builder::new()
+            .spawn(move || snapshot.fetch_following(position, window))
+            .is_err()
+        {
             self.folder_ahead.0.lock().scanning = false;
         }
     }
@@ -111,7 +125,9 @@ impl Snapshot {
             if entries.in_leaf().is_none() {
                 self.reader.prefetch(&mut std::mem::take(&mut batch).iter());
             }
-            let Some(Ok(node)) = entries.next() else { break };
+            let Some(Ok(node)) = entries.next() else {
+                break;
+            };
             batch.extend(beginning(&node, window - bytes).cloned());
             bytes += (node.size - node.hole_bytes).max(MIN_WEIGHT_BYTES);
             if bytes <= window / 2 {
@@ -120,9 +136,14 @@ impl Snapshot {
         }
         self.reader.prefetch(&mut batch.iter());
         let mut state = self.folder_ahead.0.lock();
-        let continued = (state.covered.start..=state.covered.end.saturating_add(1024)).contains(&position);
+        let continued =
+            (state.covered.start..=state.covered.end.saturating_add(1024)).contains(&position);
         let end = if bytes < window { u64::MAX } else { halfway };
-        state.covered = if continued && !state.covered.is_empty() { state.covered.start } else { position }..end;
+        state.covered = if continued && !state.covered.is_empty() {
+            state.covered.start
+        } else {
+            position
+        }..end;
         state.scanning = false;
     }
 }

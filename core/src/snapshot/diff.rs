@@ -38,11 +38,20 @@ impl Difference {
             (Some(_), None) => Change::Removed,
             (None, _) => Change::Added,
         };
-        Some(Self { change, old: old.cloned(), new: new.cloned(), changed_at: None })
+        Some(Self {
+            change,
+            old: old.cloned(),
+            new: new.cloned(),
+            changed_at: None,
+        })
     }
 
     pub fn path(&self) -> Vec<u8> {
-        self.new.as_ref().or(self.old.as_ref()).map(Entry::path).unwrap_or_default()
+        self.new
+            .as_ref()
+            .or(self.old.as_ref())
+            .map(Entry::path)
+            .unwrap_or_default()
     }
 }
 
@@ -57,13 +66,20 @@ fn order(old: Option<&Entry>, new: Option<&Entry>) -> Option<Ordering> {
 }
 
 /// Gives each difference to `take`, in index order. Pages that the two share are not downloaded.
-pub fn diff(old: &Snapshot, new: &Snapshot, mut take: impl FnMut(Difference) -> Result<()>) -> Result<()> {
+pub fn diff(
+    old: &Snapshot,
+    new: &Snapshot,
+    mut take: impl FnMut(Difference) -> Result<()>,
+) -> Result<()> {
     let (mut olds, mut news) = (old.entries_from(0), new.entries_from(0));
     let (mut a, mut b): (Option<Node>, Option<Node>) = (None, None);
     loop {
         if a.is_none() && b.is_none() {
             let (left, right) = (olds.spans_ahead(), news.spans_ahead());
-            if let Some((x, y)) = left.iter().find_map(|x| Some((x, right.iter().find(|y| y.id == x.id)?))) {
+            if let Some((x, y)) = left
+                .iter()
+                .find_map(|x| Some((x, right.iter().find(|y| y.id == x.id)?)))
+            {
                 olds.pass(x);
                 news.pass(y);
                 continue;
@@ -71,10 +87,17 @@ pub fn diff(old: &Snapshot, new: &Snapshot, mut take: impl FnMut(Difference) -> 
         }
         a = a.map(Ok).or_else(|| olds.next()).transpose()?;
         b = b.map(Ok).or_else(|| news.next()).transpose()?;
-        let Some(order) = order(a.as_deref(), b.as_deref()) else { return Ok(()) };
+        let Some(order) = order(a.as_deref(), b.as_deref()) else {
+            return Ok(());
+        };
         let (x, y) = (a.take_if(|_| order.is_le()), b.take_if(|_| order.is_ge()));
-        let same = x.as_ref().zip(y.as_ref()).is_some_and(|(x, y)| x.same_content(y));
-        Difference::between(x.as_deref(), y.as_deref(), same).map(&mut take).transpose()?;
+        let same = x
+            .as_ref()
+            .zip(y.as_ref())
+            .is_some_and(|(x, y)| x.same_content(y));
+        Difference::between(x.as_deref(), y.as_deref(), same)
+            .map(&mut take)
+            .transpose()?;
     }
 }
 
@@ -104,7 +127,9 @@ pub(crate) fn live_changes(
                 None => break,
             }
         }
-        let Some(order) = order(a.as_deref(), b.as_ref().map(|(entry, _)| entry)) else { return Ok(()) };
+        let Some(order) = order(a.as_deref(), b.as_ref().map(|(entry, _)| entry)) else {
+            return Ok(());
+        };
         let (old, live) = (a.take_if(|_| order.is_le()), b.take_if(|_| order.is_ge()));
         let (mut live, ctime) = live.unzip();
         let same = match (&old, &mut live) {
@@ -115,17 +140,25 @@ pub(crate) fn live_changes(
                     true if old.size != live.size => false,
                     true if trust_times && untouched => true,
                     true => {
-                        selection.sha1(live).inspect_err(|e| monitor.report(&live.path(), e.clone())).ok()
+                        selection
+                            .sha1(live)
+                            .inspect_err(|e| monitor.report(&live.path(), e.clone()))
+                            .ok()
                             == Some(old.sha1)
                     }
                     false => old.same_content(live),
                 }
             }
-            (Some(old), None) if unreadable.iter().any(|top| is_within(&old.path(), top)) => continue,
+            (Some(old), None) if unreadable.iter().any(|top| is_within(&old.path(), top)) => {
+                continue;
+            }
             _ => false,
         };
         if let Some(difference) = Difference::between(old.as_deref(), live.as_ref(), same) {
-            take(Difference { changed_at: ctime, ..difference })?;
+            take(Difference {
+                changed_at: ctime,
+                ..difference
+            })?;
         }
     }
 }

@@ -65,7 +65,10 @@ impl Snapshot {
 }
 
 fn sha1_mismatch() -> Error {
-    Error::new(Code::HashMismatch, "its content does not have the SHA-1 that was recorded for it")
+    Error::new(
+        Code::HashMismatch,
+        "its content does not have the SHA-1 that was recorded for it",
+    )
 }
 
 impl OpenFile {
@@ -81,7 +84,11 @@ impl OpenFile {
     /// `len` bytes, or fewer where the file ends. Within one chunk nothing is copied.
     pub fn read(&self, offset: u64, len: usize) -> Result<Bytes> {
         let len = self.node.size.saturating_sub(offset).min(len as u64) as usize;
-        let first = if len == 0 { Bytes::new() } else { self.read_some(offset)? };
+        let first = if len == 0 {
+            Bytes::new()
+        } else {
+            self.read_some(offset)?
+        };
         if first.len() >= len {
             return Ok(first.slice(..len));
         }
@@ -112,7 +119,11 @@ impl OpenFile {
             return Ok((offset < size).then_some(if hole { size } else { offset }));
         }
         while offset < size {
-            for (start, extent) in self.snapshot.reader.extents(&self.node, offset..offset + READ_AHEAD_BYTES)? {
+            for (start, extent) in self
+                .snapshot
+                .reader
+                .extents(&self.node, offset..offset + READ_AHEAD_BYTES)?
+            {
                 if matches!(extent, Extent::Hole(_)) == hole {
                     return Ok(Some(offset));
                 }
@@ -124,7 +135,11 @@ impl OpenFile {
 
     /// The hole, chunk or blob at an offset below the size, and where it starts.
     pub(crate) fn extent_at(&self, offset: u64) -> Result<(u64, Extent)> {
-        let found = self.snapshot.reader.extents(&self.node, offset..offset + 1)?.pop();
+        let found = self
+            .snapshot
+            .reader
+            .extents(&self.node, offset..offset + 1)?
+            .pop();
         found.ok_or_else(|| Error::damaged("a file is shorter than its size"))
     }
 
@@ -135,7 +150,8 @@ impl OpenFile {
 
     /// From an offset below the size to the end of its chunk.
     pub(crate) fn read_some(&self, offset: u64) -> Result<Bytes> {
-        let holds = |(start, bytes): &&Piece| (*start..start + bytes.len() as u64).contains(&offset);
+        let holds =
+            |(start, bytes): &&Piece| (*start..start + bytes.len() as u64).contains(&offset);
         let state = self.state.lock();
         if state.wrong {
             return Err(sha1_mismatch());
@@ -178,7 +194,11 @@ impl OpenFile {
         let from_mirror = |mirror: &OpenFile| {
             let bytes = mirror.read(start, extent.len() as usize)?;
             let proven = matches!(extent, Extent::Blob(..)) || reader.is_chunk(extent, &bytes);
-            if proven { Ok(bytes) } else { Err(Error::damaged("another provider's copy differs")) }
+            if proven {
+                Ok(bytes)
+            } else {
+                Err(Error::damaged("another provider's copy differs"))
+            }
         };
         if let Some(mirror) = self.mirror.get() {
             match from_mirror(mirror) {
@@ -187,13 +207,16 @@ impl OpenFile {
             }
         }
         reader.load(&self.node, extent).or_else(|error| {
-            if self.mirror.get().is_some() || matches!(error.code(), Code::WouldBlock | Code::Cancelled) {
+            if self.mirror.get().is_some()
+                || matches!(error.code(), Code::WouldBlock | Code::Cancelled)
+            {
                 return Err(error);
             }
             waiting::permit()?;
             let mirrors = &self.snapshot.mirrors;
             let mirror = mirrors.same_file(self.snapshot.about(), &self.node, self.access);
-            let found = mirror.and_then(|mirror| from_mirror(self.mirror.get_or_init(|| Box::new(mirror))).ok());
+            let found = mirror
+                .and_then(|mirror| from_mirror(self.mirror.get_or_init(|| Box::new(mirror))).ok());
             mirrors.outlast(found.ok_or(error), || reader.load(&self.node, extent))
         })
     }
@@ -205,14 +228,20 @@ impl OpenFile {
         }
         let mut state = self.state.lock();
         match state.last.clone() {
-            Some(last) if last.end == piece.start => state.sequential_bytes += last.end - last.start,
+            Some(last) if last.end == piece.start => {
+                state.sequential_bytes += last.end - last.start
+            }
             // The same piece again, or the one before it arriving late.
             Some(last) if last.start == piece.start => {}
             Some(last) if last.start == piece.end => return Ok(()),
             _ => (state.sequential_bytes, state.fetched_to) = (0, 0),
         }
         state.last = Some(piece.clone());
-        let earned = if self.access == Access::Whole { u64::MAX } else { GROWTH * state.sequential_bytes };
+        let earned = if self.access == Access::Whole {
+            u64::MAX
+        } else {
+            GROWTH * state.sequential_bytes
+        };
         if piece.end == self.node.size && piece.start > 0 {
             self.snapshot.streams.leave(self);
         }
@@ -222,12 +251,17 @@ impl OpenFile {
         let window = earned.min(self.snapshot.streams.share(self));
         let wanted = state.fetched_to.max(piece.start)..(piece.end + window).min(self.node.size);
         // Topping up in steps lets neighbouring frames share a request.
-        if wanted.is_empty() || (wanted.end - wanted.start < window / 4 && wanted.end < self.node.size) {
+        if wanted.is_empty()
+            || (wanted.end - wanted.start < window / 4 && wanted.end < self.node.size)
+        {
             return Ok(());
         }
         drop(state);
         match self.snapshot.reader.extents(&self.node, wanted.clone()) {
-            Ok(extents) => self.snapshot.reader.prefetch(&mut extents.iter().map(|(_, extent)| extent)),
+            Ok(extents) => self
+                .snapshot
+                .reader
+                .prefetch(&mut extents.iter().map(|(_, extent)| extent)),
             Err(error) if error.code() == Code::WouldBlock => return Err(error),
             // Whoever reads that far will be told.
             Err(_) => {}
@@ -263,7 +297,11 @@ impl OpenFile {
                 }
             }
         }
-        if self.state.lock().wrong { Err(sha1_mismatch()) } else { Ok(()) }
+        if self.state.lock().wrong {
+            Err(sha1_mismatch())
+        } else {
+            Ok(())
+        }
     }
 }
 
@@ -292,13 +330,33 @@ mod tests {
                 Clock::default(),
             );
             std::fs::write(home.path().join("file"), vec![7; size]).unwrap();
-            client.back_up(home.path(), &client.local_target(), &BackupOptions::default(), &monitor).unwrap();
+            client
+                .back_up(
+                    home.path(),
+                    &client.local_target(),
+                    &BackupOptions::default(),
+                    &monitor,
+                )
+                .unwrap();
             let archive = client.archive(None, Reading::Check, &monitor).unwrap();
-            let snapshot = archive.open(&archive.select("latest", None).unwrap()).unwrap();
-            let entry = Entry { sha1: [0; 20], ..Entry::clone(&snapshot.find(b"file").unwrap()) };
+            let snapshot = archive
+                .open(&archive.select("latest", None).unwrap())
+                .unwrap();
+            let entry = Entry {
+                sha1: [0; 20],
+                ..Entry::clone(&snapshot.find(b"file").unwrap())
+            };
             for access in [Access::Lazy, Access::Whole] {
-                let (node, mut served) =
-                    (Node { leaf: Leaf { first: 1, entries: [entry.clone()].into() }, index: 0 }, 0);
+                let (node, mut served) = (
+                    Node {
+                        leaf: Leaf {
+                            first: 1,
+                            entries: [entry.clone()].into(),
+                        },
+                        index: 0,
+                    },
+                    0,
+                );
                 let read = snapshot.open(node, access).read_all(|bytes| {
                     served += bytes.len();
                     Ok(())

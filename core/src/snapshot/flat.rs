@@ -28,17 +28,33 @@ impl FlatReader {
         let (_, uid, gid) = about.root_access;
         let at = |path: &[u8], like: Entry| {
             let Key(folder, name) = Key::of(path);
-            Entry { folder: folder.into(), name: name.to_vec(), uid, gid, ..like }
+            Entry {
+                folder: folder.into(),
+                name: name.to_vec(),
+                uid,
+                gid,
+                ..like
+            }
         };
-        let folder = Entry { mtime: about.completed_at.into(), ..Entry::new(Arc::default(), Vec::new(), Kind::Folder) };
+        let folder = Entry {
+            mtime: about.completed_at.into(),
+            ..Entry::new(Arc::default(), Vec::new(), Kind::Folder)
+        };
         let mut folders = HashSet::from([Vec::new()]);
         for entry in listed.iter().filter(|entry| is_valid_path(&entry.name)) {
-            let mut path = if entry.is_folder() { &entry.name[..] } else { Key::of(&entry.name).0 };
+            let mut path = if entry.is_folder() {
+                &entry.name[..]
+            } else {
+                Key::of(&entry.name).0
+            };
             while folders.insert(path.to_vec()) {
                 path = Key::of(path).0;
             }
         }
-        let mut entries: Vec<Entry> = folders.iter().map(|path| at(path, folder.clone())).collect();
+        let mut entries: Vec<Entry> = folders
+            .iter()
+            .map(|path| at(path, folder.clone()))
+            .collect();
         let mut taken = folders;
         for mut entry in listed {
             let path = std::mem::take(&mut entry.name);
@@ -51,13 +67,24 @@ impl FlatReader {
                 true => "the manifest uses this path twice",
                 false => "this path would leave the snapshot",
             };
-            about.skipped.push(Problem { path: text::escape(&path), error: Error::new(Code::InvalidInput, why) });
+            about.skipped.push(Problem {
+                path: text::escape(&path),
+                error: Error::new(Code::InvalidInput, why),
+            });
             about.skipped_count += 1;
         }
         entries.sort_by(|a, b| a.key().cmp(&b.key()));
         about.total_files = entries.iter().filter(|entry| entry.is_file()).count() as u64;
-        about.total_bytes = entries.iter().fold(0, |sum, entry| entry.size.saturating_add(sum));
-        Self { leaf: Leaf { first: 0, entries: entries.into() }, files }
+        about.total_bytes = entries
+            .iter()
+            .fold(0, |sum, entry| entry.size.saturating_add(sum));
+        Self {
+            leaf: Leaf {
+                first: 0,
+                entries: entries.into(),
+            },
+            files,
+        }
     }
 }
 
@@ -75,11 +102,15 @@ impl Reader for FlatReader {
     }
 
     fn extents(&self, entry: &Entry, range: Range<u64>) -> Result<Vec<(u64, Extent)>> {
-        Ok(overlapping(&entry.extents, 0, &range).map(|(start, extent)| (start, extent.clone())).collect())
+        Ok(overlapping(&entry.extents, 0, &range)
+            .map(|(start, extent)| (start, extent.clone()))
+            .collect())
     }
 
     fn load(&self, entry: &Entry, extent: &Extent) -> Result<Bytes> {
-        let Extent::Blob(_, blob) = extent else { return Err(Error::damaged("a file has no blob")) };
+        let Extent::Blob(_, blob) = extent else {
+            return Err(Error::damaged("a file has no blob"));
+        };
         self.files.load(entry, blob)
     }
 }

@@ -36,7 +36,11 @@ impl Sum {
 
     /// Waits until all that was added has been hashed.
     pub(super) fn matches(&mut self, expected: &[u8; 20]) -> bool {
-        let sha1 = self.helper.take().map(|(_, thread)| thread).map_or(Ok(self.sha1.clone()), JoinHandle::join);
+        let sha1 = self
+            .helper
+            .take()
+            .map(|(_, thread)| thread)
+            .map_or(Ok(self.sha1.clone()), JoinHandle::join);
         sha1.is_ok_and(|sha1| sha1.finalize()[..] == *expected)
     }
 }

@@ -15,12 +15,18 @@ const ALIGNMENT: usize = 4096;
 /// `len` bytes from `start`. `None` if anything is amiss, such as a file system that cannot do this: an ordinary
 /// read then does the job, or names the fault.
 pub(super) fn read(path: &Path, start: u64, len: usize) -> Option<Bytes> {
-    let file = File::options().read(true).custom_flags(nix::libc::O_DIRECT).open(path).ok()?;
+    let file = File::options()
+        .read(true)
+        .custom_flags(nix::libc::O_DIRECT)
+        .open(path)
+        .ok()?;
     let lead = (start % ALIGNMENT as u64) as usize;
     let span = (lead + len).next_multiple_of(ALIGNMENT);
     let mut buffer = vec![0; span + ALIGNMENT];
     let padding = buffer.as_ptr().addr().wrapping_neg() % ALIGNMENT;
-    let filled = file.read_at(&mut buffer[padding..padding + span], start - lead as u64).ok()?;
+    let filled = file
+        .read_at(&mut buffer[padding..padding + span], start - lead as u64)
+        .ok()?;
     (filled >= lead + len).then(|| Bytes::from(buffer).slice(padding + lead..padding + lead + len))
 }
 
@@ -31,12 +37,22 @@ mod tests {
     #[test]
     fn any_range_inside_the_file_is_exact_and_one_beyond_it_is_declined() {
         // Beside the test binary, since a temporary folder may be in memory, with no direct reads.
-        let folder = tempfile::tempdir_in(std::env::current_exe().unwrap().parent().unwrap()).unwrap();
+        let folder =
+            tempfile::tempdir_in(std::env::current_exe().unwrap().parent().unwrap()).unwrap();
         let (path, mut content) = (folder.path().join("pack"), vec![0; 3 * ALIGNMENT + 37]);
         blake3::Hasher::new().finalize_xof().fill(&mut content);
         std::fs::write(&path, &content).unwrap();
-        for range in [0..1, 0..ALIGNMENT, 37..ALIGNMENT + 1, ALIGNMENT - 1..content.len(), 0..content.len()] {
-            assert_eq!(read(&path, range.start as u64, range.len()).unwrap(), content[range]);
+        for range in [
+            0..1,
+            0..ALIGNMENT,
+            37..ALIGNMENT + 1,
+            ALIGNMENT - 1..content.len(),
+            0..content.len(),
+        ] {
+            assert_eq!(
+                read(&path, range.start as u64, range.len()).unwrap(),
+                content[range]
+            );
         }
         assert_eq!(read(&path, 1, content.len()), None);
     }

@@ -36,16 +36,32 @@ impl FolderStore {
         if self.root.is_dir() {
             return Ok(());
         }
-        Code::TargetMissing.fail(format!("{} is gone; is its disk plugged in?", text::escape_path(&self.root)))
+        Code::TargetMissing.fail(format!(
+            "{} is gone; is its disk plugged in?",
+            text::escape_path(&self.root)
+        ))
     }
 }
 
 /// Visits every file and every temporary folder below `folder`, with its path from the top.
-fn walk(folder: &Path, prefix: &str, visit: &mut dyn FnMut(&str, &Path, &fs::Metadata)) -> Result<()> {
-    for entry in optional(fs::read_dir(folder)).at("list", folder)?.into_iter().flatten() {
+fn walk(
+    folder: &Path,
+    prefix: &str,
+    visit: &mut dyn FnMut(&str, &Path, &fs::Metadata),
+) -> Result<()> {
+    for entry in optional(fs::read_dir(folder))
+        .at("list", folder)?
+        .into_iter()
+        .flatten()
+    {
         let path = entry.at("list", folder)?.path();
-        let Some(metadata) = optional(path.metadata()).at("list", &path)? else { continue };
-        let key = format!("{prefix}{}", path.file_name().unwrap_or_default().to_string_lossy());
+        let Some(metadata) = optional(path.metadata()).at("list", &path)? else {
+            continue;
+        };
+        let key = format!(
+            "{prefix}{}",
+            path.file_name().unwrap_or_default().to_string_lossy()
+        );
         if metadata.is_dir() && !is_temporary(&key) {
             walk(&path, &format!("{key}/"), visit)?;
         } else {
@@ -56,7 +72,9 @@ fn walk(folder: &Path, prefix: &str, visit: &mut dyn FnMut(&str, &Path, &fs::Met
 }
 
 fn is_temporary(key: &str) -> bool {
-    key.rsplit('/').next().is_some_and(|name| name.starts_with(TEMP_PREFIX))
+    key.rsplit('/')
+        .next()
+        .is_some_and(|name| name.starts_with(TEMP_PREFIX))
 }
 
 impl Store for FolderStore {
@@ -107,24 +125,35 @@ impl Store for FolderStore {
 
     fn folders(&self, folder: &str) -> Result<Vec<String>> {
         self.check_present()?;
-        Ok(durable::folders_in(&self.root.join(folder))?.into_iter().filter(|name| !is_temporary(name)).collect())
+        Ok(durable::folders_in(&self.root.join(folder))?
+            .into_iter()
+            .filter(|name| !is_temporary(name))
+            .collect())
     }
 
     fn remove(&self, keys: &[String]) -> Result<()> {
         let mut one_in_each_folder = BTreeMap::new();
         for path in keys.iter().map(|key| self.root.join(key)) {
-            if optional(fs::remove_file(&path)).at("remove", &path)?.is_some() {
+            if optional(fs::remove_file(&path))
+                .at("remove", &path)?
+                .is_some()
+            {
                 one_in_each_folder.insert(path.parent().map(Path::to_owned), path);
             }
         }
-        one_in_each_folder.values().try_for_each(|path| durable::sync_parent(path))
+        one_in_each_folder
+            .values()
+            .try_for_each(|path| durable::sync_parent(path))
     }
 
     fn remove_folder(&self, folder: &str) -> Result<()> {
         // Renamed first, so that a crash cannot leave half a snapshot under its name.
         let path = self.root.join(folder);
         let doomed = path.with_file_name(format!("{TEMP_PREFIX}{}", crypto::random_token()));
-        if optional(fs::rename(&path, &doomed)).at("remove", &path)?.is_some() {
+        if optional(fs::rename(&path, &doomed))
+            .at("remove", &path)?
+            .is_some()
+        {
             durable::sync_parent(&path)?;
             optional(fs::remove_dir_all(&doomed)).at("remove", &doomed)?;
         }
@@ -148,7 +177,8 @@ impl Store for FolderStore {
             if is_temporary(key) && metadata.is_dir() {
                 let _ = fs::remove_dir_all(path);
             } else if is_temporary(key)
-                && (metadata.len() > 0 || age().is_some_and(|age| age.as_secs() > TEMP_GRACE_SECONDS))
+                && (metadata.len() > 0
+                    || age().is_some_and(|age| age.as_secs() > TEMP_GRACE_SECONDS))
                 && abandoned()
             {
                 let _ = fs::remove_file(path);

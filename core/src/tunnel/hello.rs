@@ -34,10 +34,18 @@ pub struct Challenge {
 
 impl Challenge {
     pub fn fresh() -> Self {
-        Self { challenge: crypto::random_token() }
+        Self {
+            challenge: crypto::random_token(),
+        }
     }
 
-    pub(super) fn answer(&self, identity: &Identity, clock: &Clock, station: &Station, serves: bool) -> Result<Value> {
+    pub(super) fn answer(
+        &self,
+        identity: &Identity,
+        clock: &Clock,
+        station: &Station,
+        serves: bool,
+    ) -> Result<Value> {
         let serves = serves.to_string();
         let tags = [
             ("challenge", &*self.challenge),
@@ -45,7 +53,10 @@ impl Challenge {
             ("callsign", &identity.callsign().0),
             ("serves", &serves),
         ];
-        Ok(json!(Message::new(ACTION, Some(Signed::action(identity, clock, ACTION, None, &tags, &"")?))))
+        Ok(json!(Message::new(
+            ACTION,
+            Some(Signed::action(identity, clock, ACTION, None, &tags, &"")?)
+        )))
     }
 
     /// `host` is the request's. Behind a proxy that routes by name, it keeps another station from passing our challenge on.
@@ -53,12 +64,20 @@ impl Challenge {
         let message = Message::parse(answer)?;
         let event = message.checked_event(ACTION, clock)?;
         if event.tag("challenge") != Some(&self.challenge)
-            || !event.tag("host").is_some_and(|own| own.eq_ignore_ascii_case(host))
+            || !event
+                .tag("host")
+                .is_some_and(|own| own.eq_ignore_ascii_case(host))
         {
             return Code::AuthFailed
                 .fail("the answer is for another challenge or station; a proxy must pass on the Host header");
         }
-        let device = Device { callsign: event.tag("callsign").unwrap_or_default().parse()?, npub: event.author() };
-        Ok(Hello { device, serves: event.tag("serves") == Some("true") })
+        let device = Device {
+            callsign: event.tag("callsign").unwrap_or_default().parse()?,
+            npub: event.author(),
+        };
+        Ok(Hello {
+            device,
+            serves: event.tag("serves") == Some("true"),
+        })
     }
 }

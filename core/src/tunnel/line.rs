@@ -34,7 +34,13 @@ pub(crate) fn devices_at(station: &Station) -> Result<Vec<Device>> {
         devices: Vec<Device>,
     }
     let link = Link::direct(&station.to_string(), LinkOptions::default())?;
-    let reply = link.send(|| Ok(Request::new(Method::GET, "/api/devices".into(), MAX_LIST_BYTES)))?;
+    let reply = link.send(|| {
+        Ok(Request::new(
+            Method::GET,
+            "/api/devices".into(),
+            MAX_LIST_BYTES,
+        ))
+    })?;
     link.parse(&reply).map(|reply: Reply| reply.devices)
 }
 
@@ -45,18 +51,28 @@ async fn connect(
     serves: bool,
 ) -> Result<(Mux, mpsc::Receiver<Stream>)> {
     let mut socket = Socket::connect(&station.socket_url()).await?;
-    let challenge: Challenge =
-        serde_json::from_value(socket.receive().await?).map_err(|_| unreachable(station, "it is not a station"))?;
-    socket.send(&challenge.answer(identity, clock, station, serves)?).await?;
+    let challenge: Challenge = serde_json::from_value(socket.receive().await?)
+        .map_err(|_| unreachable(station, "it is not a station"))?;
+    socket
+        .send(&challenge.answer(identity, clock, station, serves)?)
+        .await?;
     let verdict = socket.receive().await?;
     if verdict["type"] != "station_welcome" {
-        return Err(unreachable(station, verdict["message"].as_str().unwrap_or("it refused")));
+        return Err(unreachable(
+            station,
+            verdict["message"].as_str().unwrap_or("it refused"),
+        ));
     }
     Ok(Mux::start(socket.into_bytes(), false))
 }
 
 /// Takes calls through `station` for as long as the process runs, dialling again whenever the line ends.
-pub fn keep_line(station: Station, identity: Identity, clock: Clock, take: Arc<dyn Fn(Accepted) + Send + Sync>) {
+pub fn keep_line(
+    station: Station,
+    identity: Identity,
+    clock: Clock,
+    take: Arc<dyn Fn(Accepted) + Send + Sync>,
+) {
     runtime().spawn(async move {
         let (mut pause, mut failing) = (Duration::from_millis(250), false);
         loop {
@@ -65,10 +81,12 @@ pub fn keep_line(station: Station, identity: Identity, clock: Clock, take: Arc<d
                     tracing::info!("reachable through {station}");
                     let since = std::time::Instant::now();
                     while let Some(stream) = calls.recv().await {
-                        let (identity, clock, take) = (identity.clone(), clock.clone(), take.clone());
+                        let (identity, clock, take) =
+                            (identity.clone(), clock.clone(), take.clone());
                         tokio::spawn(async move {
                             if let Ok(Ok(accepted)) =
-                                timeout(PATIENCE, noise::secure(stream, &identity, &clock, None)).await
+                                timeout(PATIENCE, noise::secure(stream, &identity, &clock, None))
+                                    .await
                             {
                                 take(accepted);
                             }
@@ -127,13 +145,25 @@ impl Dialer {
             let mut line = self.line.lock().await;
             match line.clone().filter(|mux| !mux.has_ended()) {
                 Some(mux) => mux,
-                None => line.insert(connect(&self.station, &self.identity, &self.clock, false).await?.0).clone(),
+                None => line
+                    .insert(
+                        connect(&self.station, &self.identity, &self.clock, false)
+                            .await?
+                            .0,
+                    )
+                    .clone(),
             }
         };
         let handshake = async {
             let lost = |cause: &dyn std::fmt::Display| unreachable(&self.station, cause);
-            let mut stream = mux.open().await.ok_or_else(|| lost(&"the line has ended"))?;
-            stream.write_all(callee.0.as_bytes()).await.map_err(|error| lost(&error))?;
+            let mut stream = mux
+                .open()
+                .await
+                .ok_or_else(|| lost(&"the line has ended"))?;
+            stream
+                .write_all(callee.0.as_bytes())
+                .await
+                .map_err(|error| lost(&error))?;
             match stream.read_u8().await.map_err(|error| lost(&error))? {
                 verdict if verdict == Verdict::Joined as u8 => {
                     noise::secure(stream, &self.identity, &self.clock, Some(callee)).await
@@ -161,14 +191,24 @@ impl Dialer {
             .tempdir();
         let folder = folder.at("create a folder in", std::env::temp_dir())?;
         let (path, _inside) = (folder.path().join("tunnel"), runtime().enter());
-        let (listener, dialer, npub) = (UnixListener::bind(&path).at("listen on", &path)?, self.clone(), callee.npub);
+        let (listener, dialer, npub) = (
+            UnixListener::bind(&path).at("listen on", &path)?,
+            self.clone(),
+            callee.npub,
+        );
         let task = runtime().spawn(async move {
             while let Ok((mut local, _)) = listener.accept().await {
                 let dialer = dialer.clone();
                 tokio::spawn(async move {
                     match dialer.call(npub).await {
                         Ok((mut remote, _line)) => drop(
-                            tokio::io::copy_bidirectional_with_sizes(&mut local, &mut remote, 64 << 10, 64 << 10).await,
+                            tokio::io::copy_bidirectional_with_sizes(
+                                &mut local,
+                                &mut remote,
+                                64 << 10,
+                                64 << 10,
+                            )
+                            .await,
                         ),
                         Err(error) => refuse(local, &error).await,
                     }
@@ -176,17 +216,35 @@ impl Dialer {
             }
         });
         let name = format!("{} through {}", callee.callsign, self.station);
-        Link::through(&path, Box::new(Entrance { _folder: folder, task: task.abort_handle() }), name, options)
+        Link::through(
+            &path,
+            Box::new(Entrance {
+                _folder: folder,
+                task: task.abort_handle(),
+            }),
+            name,
+            options,
+        )
     }
 }
 
 /// Tells the HTTP client why there is no tunnel, as a gateway would. Closing the socket would tell it nothing.
 async fn refuse(mut local: tokio::net::UnixStream, error: &Error) {
-    let code = if error.code() == Code::AuthFailed { Code::AuthFailed } else { Code::ProviderOffline };
+    let code = if error.code() == Code::AuthFailed {
+        Code::AuthFailed
+    } else {
+        Code::ProviderOffline
+    };
     let body = serde_json::json!(Error::new(code, text::from_peer(error.message()))).to_string();
-    let reply =
-        format!("HTTP/1.1 502 Bad Gateway\r\nconnection: close\r\ncontent-length: {}\r\n\r\n{body}", body.len());
+    let reply = format!(
+        "HTTP/1.1 502 Bad Gateway\r\nconnection: close\r\ncontent-length: {}\r\n\r\n{body}",
+        body.len()
+    );
     if local.read_u8().await.is_ok() && local.write_all(reply.as_bytes()).await.is_ok() {
-        let _ = timeout(PATIENCE, tokio::io::copy(&mut local, &mut tokio::io::sink())).await;
+        let _ = timeout(
+            PATIENCE,
+            tokio::io::copy(&mut local, &mut tokio::io::sink()),
+        )
+        .await;
     }
 }

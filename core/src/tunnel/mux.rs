@@ -31,9 +31,17 @@ impl Mux {
             .set_max_num_streams(MAX_STREAMS)
             .set_max_connection_receive_window(Some(WINDOW_BYTES))
             .set_split_send_size(64 << 10);
-        let mut connection =
-            Connection::new(line.compat(), config, if is_station { Mode::Server } else { Mode::Client });
-        let ((ask, mut asked), (arrive, arrived)) = (mpsc::channel(1), mpsc::channel::<Stream>(MAX_STREAMS));
+        let mut connection = Connection::new(
+            line.compat(),
+            config,
+            if is_station {
+                Mode::Server
+            } else {
+                Mode::Client
+            },
+        );
+        let ((ask, mut asked), (arrive, arrived)) =
+            (mpsc::channel(1), mpsc::channel::<Stream>(MAX_STREAMS));
         let mut waiting = None::<oneshot::Sender<Stream>>;
         tokio::spawn(poll_fn(move |context| {
             loop {
@@ -47,11 +55,14 @@ impl Mux {
                 if waiting.is_some()
                     && let Poll::Ready(opened) = connection.poll_new_outbound(context)
                 {
-                    let (Ok(stream), Some(reply)) = (opened, waiting.take()) else { return Poll::Ready(()) };
+                    let (Ok(stream), Some(reply)) = (opened, waiting.take()) else {
+                        return Poll::Ready(());
+                    };
                     let _ = reply.send(Box::new(stream.compat()));
                     continue;
                 }
-                let Some(Ok(stream)) = std::task::ready!(connection.poll_next_inbound(context)) else {
+                let Some(Ok(stream)) = std::task::ready!(connection.poll_next_inbound(context))
+                else {
                     return Poll::Ready(());
                 };
                 let _ = arrive.try_send(Box::new(stream.compat()));

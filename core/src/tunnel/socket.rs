@@ -35,7 +35,12 @@ impl FromStr for Station {
 
     fn from_str(typed: &str) -> Result<Self> {
         let typed = typed.trim();
-        base_url(&typed.strip_prefix("ws").map_or(typed.to_owned(), |rest| format!("http{rest}"))).map(Self)
+        base_url(
+            &typed
+                .strip_prefix("ws")
+                .map_or(typed.to_owned(), |rest| format!("http{rest}")),
+        )
+        .map(Self)
     }
 }
 
@@ -57,7 +62,13 @@ impl Station {
 }
 
 pub(crate) fn unreachable(name: &dyn fmt::Display, cause: impl fmt::Display) -> Error {
-    Error::new(Code::ProviderOffline, format!("cannot reach {name}: {}", text::from_peer(&cause.to_string())))
+    Error::new(
+        Code::ProviderOffline,
+        format!(
+            "cannot reach {name}: {}",
+            text::from_peer(&cause.to_string())
+        ),
+    )
 }
 
 /// A WebSocket that speaks JSON.
@@ -72,13 +83,20 @@ impl Socket {
             .max_message_size(Some(MAX_MESSAGE_BYTES))
             .max_frame_size(Some(MAX_MESSAGE_BYTES));
         let connected = timeout(PATIENCE, connect_async_with_config(url, Some(config), true)).await;
-        let (inner, _) =
-            connected.map_err(|_| unreachable(&url, "no answer"))?.map_err(|error| unreachable(&url, error))?;
-        Ok(Self { inner, url: url.to_owned() })
+        let (inner, _) = connected
+            .map_err(|_| unreachable(&url, "no answer"))?
+            .map_err(|error| unreachable(&url, error))?;
+        Ok(Self {
+            inner,
+            url: url.to_owned(),
+        })
     }
 
     pub(crate) async fn send(&mut self, value: &Value) -> Result<()> {
-        self.inner.send(Message::text(value.to_string())).await.map_err(|error| unreachable(&self.url, error))
+        self.inner
+            .send(Message::text(value.to_string()))
+            .await
+            .map_err(|error| unreachable(&self.url, error))
     }
 
     /// The next text message; null if it is not JSON.
@@ -91,11 +109,16 @@ impl Socket {
             }
             Err("it closed the connection".to_owned())
         };
-        timeout(PATIENCE, next).await.unwrap_or(Err("no answer".into())).map_err(|cause| unreachable(&self.url, cause))
+        timeout(PATIENCE, next)
+            .await
+            .unwrap_or(Err("no answer".into()))
+            .map_err(|cause| unreachable(&self.url, cause))
     }
 
     pub(super) fn into_bytes(self) -> DuplexStream {
-        bridge(self.inner, Message::Binary, |message| message.is_binary().then(|| message.into_data()))
+        bridge(self.inner, Message::Binary, |message| {
+            message.is_binary().then(|| message.into_data())
+        })
     }
 }
 
@@ -107,20 +130,31 @@ pub fn bridge<M: Send + 'static, E: Send + 'static>(
     unwrap: fn(M) -> Option<Bytes>,
 ) -> DuplexStream {
     let (theirs, ours) = tokio::io::duplex(4 * STEP_BYTES);
-    let ((mut reader, mut writer), (mut sink, mut messages)) = (tokio::io::split(ours), socket.split());
+    let ((mut reader, mut writer), (mut sink, mut messages)) =
+        (tokio::io::split(ours), socket.split());
     let outward = async move {
         let mut buffer = BytesMut::new();
         loop {
             buffer.reserve(STEP_BYTES);
-            let read = timeout(HEARTBEAT, (&mut reader).take(STEP_BYTES as u64).read_buf(&mut buffer)).await;
-            if matches!(read, Ok(Ok(0) | Err(_))) || sink.send(wrap(buffer.split().freeze())).await.is_err() {
+            let read = timeout(
+                HEARTBEAT,
+                (&mut reader).take(STEP_BYTES as u64).read_buf(&mut buffer),
+            )
+            .await;
+            if matches!(read, Ok(Ok(0) | Err(_)))
+                || sink.send(wrap(buffer.split().freeze())).await.is_err()
+            {
                 return;
             }
         }
     };
     let inward = async move {
         while let Ok(Some(Ok(message))) = timeout(3 * HEARTBEAT, messages.next()).await {
-            if writer.write_all(&unwrap(message).unwrap_or_default()).await.is_err() {
+            if writer
+                .write_all(&unwrap(message).unwrap_or_default())
+                .await
+                .is_err()
+            {
                 return;
             }
         }

@@ -41,17 +41,29 @@ pub(super) struct Catalog {
 
 impl Catalog {
     pub(super) fn new(archive: Arc<Archive>, inodes: Arc<Inodes>, load: bool) -> Result<Arc<Self>> {
-        let list = if load { archive.published(Manifests::Newest)? } else { Vec::new() };
+        let list = if load {
+            archive.published(Manifests::Newest)?
+        } else {
+            Vec::new()
+        };
         if load && let Err(error) = archive.check_receipts(&list, |_| true) {
             tracing::warn!("{error}");
         }
         let state = State {
-            known: Known { list: list.into(), edition: 0 },
+            known: Known {
+                list: list.into(),
+                edition: 0,
+            },
             checked: Instant::now(),
             refreshing_since: None,
             failing: false,
         };
-        Ok(Arc::new(Self { archive, inodes, state: Mutex::new(state), refreshed: Condvar::new() }))
+        Ok(Arc::new(Self {
+            archive,
+            inodes,
+            state: Mutex::new(state),
+            refreshed: Condvar::new(),
+        }))
     }
 
     pub(super) fn known(&self) -> Known {
@@ -71,11 +83,17 @@ impl Catalog {
         waiting::permit()?;
         if state.refreshing_since.is_none() {
             let catalog = self.clone();
-            state.refreshing_since =
-                std::thread::Builder::new().spawn(move || catalog.refresh()).ok().map(|_| Instant::now());
+            state.refreshing_since = std::thread::Builder::new()
+                .spawn(move || catalog.refresh())
+                .ok()
+                .map(|_| Instant::now());
         }
         if let Some(since) = state.refreshing_since.filter(|_| !state.failing) {
-            self.refreshed.wait_while_until(&mut state, |state| state.refreshing_since.is_some(), since + PATIENCE);
+            self.refreshed.wait_while_until(
+                &mut state,
+                |state| state.refreshing_since.is_some(),
+                since + PATIENCE,
+            );
         }
         Ok(state.known.clone())
     }
@@ -84,14 +102,26 @@ impl Catalog {
         let fetched = self.archive.published(Manifests::Newest);
         let mut state = self.state.lock();
         match &fetched {
-            Ok(list) if !list.iter().map(Listed::version).eq(state.known.list.iter().map(Listed::version)) => {
+            Ok(list)
+                if !list.iter().map(Listed::version).eq(state
+                    .known
+                    .list
+                    .iter()
+                    .map(Listed::version)) =>
+            {
                 self.inodes.retire_rewritten(list);
-                state.known = Known { list: list[..].into(), edition: state.known.edition + 1 };
+                state.known = Known {
+                    list: list[..].into(),
+                    edition: state.known.edition + 1,
+                };
             }
-            Err(error) if !state.failing => tracing::warn!("the list of snapshots may be out of date: {error}"),
+            Err(error) if !state.failing => {
+                tracing::warn!("the list of snapshots may be out of date: {error}")
+            }
             _ => {}
         }
-        (state.checked, state.refreshing_since, state.failing) = (Instant::now(), None, fetched.is_err());
+        (state.checked, state.refreshing_since, state.failing) =
+            (Instant::now(), None, fetched.is_err());
         self.refreshed.notify_all();
     }
 }

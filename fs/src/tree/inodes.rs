@@ -53,16 +53,35 @@ struct Numbers<K, V> {
 
 impl<K: Hash + Eq, V: Clone> Numbers<K, V> {
     fn new(first: u64, end: u64) -> Self {
-        Self { by_number: HashMap::new(), first, end }
+        Self {
+            by_number: HashMap::new(),
+            first,
+            end,
+        }
     }
 
     fn assign(&mut self, key: K, value: impl FnOnce(u64) -> V) -> (u64, V) {
-        let mut number =
-            self.first + BuildHasherDefault::<DefaultHasher>::new().hash_one(&key) % (self.end - self.first);
-        while self.by_number.get(&number).is_some_and(|(other, _)| *other != key) {
-            number = if number + 1 == self.end { self.first } else { number + 1 };
+        let mut number = self.first
+            + BuildHasherDefault::<DefaultHasher>::new().hash_one(&key) % (self.end - self.first);
+        while self
+            .by_number
+            .get(&number)
+            .is_some_and(|(other, _)| *other != key)
+        {
+            number = if number + 1 == self.end {
+                self.first
+            } else {
+                number + 1
+            };
         }
-        (number, self.by_number.entry(number).or_insert_with(|| (key, value(number))).1.clone())
+        (
+            number,
+            self.by_number
+                .entry(number)
+                .or_insert_with(|| (key, value(number)))
+                .1
+                .clone(),
+        )
     }
 }
 
@@ -80,7 +99,9 @@ impl Slot {
     pub(super) fn snapshot(&self, archive: &Archive) -> Result<&Arc<Snapshot>> {
         match self.snapshot.get() {
             Some(snapshot) => Ok(snapshot),
-            None => archive.open(&self.listed).map(|snapshot| self.snapshot.get_or_init(|| snapshot)),
+            None => archive
+                .open(&self.listed)
+                .map(|snapshot| self.snapshot.get_or_init(|| snapshot)),
         }
     }
 
@@ -91,7 +112,14 @@ impl Slot {
     pub(super) fn ino(&self, node: &Node) -> u64 {
         match node.link_group {
             0 => self.root_ino() | node.position(),
-            group => self.root_ino() | self.linked.lock().assign((group, node.sha1), |_| node.position()).0,
+            group => {
+                self.root_ino()
+                    | self
+                        .linked
+                        .lock()
+                        .assign((group, node.sha1), |_| node.position())
+                        .0
+            }
         }
     }
 }
@@ -103,7 +131,10 @@ pub(super) struct Inodes {
 
 impl Inodes {
     pub(super) fn new() -> Self {
-        Self { views: Mutex::new(Numbers::new(ROOT + 1, 1 << SLOT_SHIFT)), slots: RwLock::new(Numbers::new(1, SLOTS)) }
+        Self {
+            views: Mutex::new(Numbers::new(ROOT + 1, 1 << SLOT_SHIFT)),
+            slots: RwLock::new(Numbers::new(1, SLOTS)),
+        }
     }
 
     pub(super) fn is_stored(ino: u64) -> bool {
@@ -111,7 +142,11 @@ impl Inodes {
     }
 
     pub(super) fn view(&self, view: View) -> u64 {
-        if view == View::Root { ROOT } else { self.views.lock().assign(view, |_| ()).0 }
+        if view == View::Root {
+            ROOT
+        } else {
+            self.views.lock().assign(view, |_| ()).0
+        }
     }
 
     pub(super) fn slot(&self, listed: &Listed) -> Arc<Slot> {
@@ -130,26 +165,55 @@ impl Inodes {
 
     /// Closes the versions that `forget` has replaced with one of `list`.
     pub(super) fn retire_rewritten(&self, list: &[Listed]) {
-        let generations: HashMap<_, _> =
-            list.iter().map(|new| ((new.snapshot_id, new.sequence), new.generation)).collect();
+        let generations: HashMap<_, _> = list
+            .iter()
+            .map(|new| ((new.snapshot_id, new.sequence), new.generation))
+            .collect();
         for ((id, sequence, generation), slot) in self.slots.read().by_number.values() {
-            if generations.get(&(*id, *sequence)).is_some_and(|newest| newest > generation) {
+            if generations
+                .get(&(*id, *sequence))
+                .is_some_and(|newest| newest > generation)
+            {
                 slot.rewritten.store(true, Relaxed);
             }
         }
     }
 
     pub(super) fn get(&self, ino: u64) -> Result<Inode> {
-        let gone = || Error::new(Code::SnapshotNotFound, "the snapshot has been rewritten; open the path again");
+        let gone = || {
+            Error::new(
+                Code::SnapshotNotFound,
+                "the snapshot has been rewritten; open the path again",
+            )
+        };
         if ino == ROOT {
             return Ok(Inode::View(View::Root));
         }
         if !Self::is_stored(ino) {
-            return self.views.lock().by_number.get(&ino).map(|(view, ())| Inode::View(view.clone())).ok_or_else(gone);
+            return self
+                .views
+                .lock()
+                .by_number
+                .get(&ino)
+                .map(|(view, ())| Inode::View(view.clone()))
+                .ok_or_else(gone);
         }
-        let slot = self.slots.read().by_number.get(&(ino >> SLOT_SHIFT)).map(|(_, slot)| slot.clone());
-        let (slot, low) = (slot.filter(|slot| !slot.rewritten.load(Relaxed)).ok_or_else(gone)?, ino % (2 * LINKED));
-        let position = if low < LINKED { low } else { slot.linked.lock().by_number.get(&low).ok_or_else(gone)?.1 };
+        let slot = self
+            .slots
+            .read()
+            .by_number
+            .get(&(ino >> SLOT_SHIFT))
+            .map(|(_, slot)| slot.clone());
+        let (slot, low) = (
+            slot.filter(|slot| !slot.rewritten.load(Relaxed))
+                .ok_or_else(gone)?,
+            ino % (2 * LINKED),
+        );
+        let position = if low < LINKED {
+            low
+        } else {
+            slot.linked.lock().by_number.get(&low).ok_or_else(gone)?.1
+        };
         Ok(Inode::Stored(slot, position))
     }
 }

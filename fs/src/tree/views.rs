@@ -2,7 +2,9 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use lookback_core::{Clock, Code, FileTime, Kind, Listed, Manifests, Result, SnapshotId, SourceTag, join, waiting};
+use lookback_core::{
+    Clock, Code, FileTime, Kind, Listed, Manifests, Result, SnapshotId, SourceTag, join, waiting,
+};
 use nix::unistd::{getgid, getuid};
 
 use super::{
@@ -17,12 +19,26 @@ const MAX_NAME_BYTES: usize = 255;
 pub(super) type Listing = Arc<[(Vec<u8>, Attr)]>;
 
 fn time_of(listed: Option<&Listed>) -> FileTime {
-    listed.and_then(|listed| listed.completed_at.or(listed.started_at)).unwrap_or_else(|| Clock::default().now()).into()
+    listed
+        .and_then(|listed| listed.completed_at.or(listed.started_at))
+        .unwrap_or_else(|| Clock::default().now())
+        .into()
 }
 
 fn own_folder(ino: u64, mode: u32, mtime: FileTime) -> Attr {
     let (uid, gid) = (getuid().as_raw(), getgid().as_raw());
-    Attr { ino, kind: Kind::Folder, mode, uid, gid, size: 4096, stored_bytes: 0, links: 1, mtime, device: (0, 0) }
+    Attr {
+        ino,
+        kind: Kind::Folder,
+        mode,
+        uid,
+        gid,
+        size: 4096,
+        stored_bytes: 0,
+        links: 1,
+        mtime,
+        device: (0, 0),
+    }
 }
 
 /// `<id> <name>`. Where that is too long the name loses bytes from its middle, so that its extension stays.
@@ -31,21 +47,40 @@ fn version_name(label: &str, name: &[u8]) -> Vec<u8> {
     if whole.len() <= MAX_NAME_BYTES {
         return whole;
     }
-    let boundary = |from: usize| (from..from + 4).find(|at| whole[*at] & 0xc0 != 0x80).unwrap_or(from);
-    [&whole[..boundary(MAX_NAME_BYTES - 44)], b"~", &whole[boundary(whole.len() - 40)..]].concat()
+    let boundary = |from: usize| {
+        (from..from + 4)
+            .find(|at| whole[*at] & 0xc0 != 0x80)
+            .unwrap_or(from)
+    };
+    [
+        &whole[..boundary(MAX_NAME_BYTES - 44)],
+        b"~",
+        &whole[boundary(whole.len() - 40)..],
+    ]
+    .concat()
 }
 
 impl Tree {
     pub(super) fn view_attr(&self, view: View, mtime: Option<FileTime>) -> Attr {
         // The kernel keeps a listing until its folder's time changes, so each edition of the list has its own.
-        let current =
-            |known: Known| FileTime { nanos: (known.edition % 1_000_000_000) as u32, ..time_of(known.list.first()) };
+        let current = |known: Known| FileTime {
+            nanos: (known.edition % 1_000_000_000) as u32,
+            ..time_of(known.list.first())
+        };
         let mtime = mtime.unwrap_or_else(|| current(self.catalog.known()));
         let folder = own_folder(self.inodes.view(view.clone()), 0o755, mtime);
         match view {
-            View::Link(target) => Attr { kind: Kind::Symlink, mode: 0o777, size: target.len() as u64, ..folder },
+            View::Link(target) => Attr {
+                kind: Kind::Symlink,
+                mode: 0o777,
+                size: target.len() as u64,
+                ..folder
+            },
             // These show names without the modes of the folders that they were in, so other users stay out.
-            View::History(..) => Attr { mode: 0o700, ..folder },
+            View::History(..) => Attr {
+                mode: 0o700,
+                ..folder
+            },
             _ => folder,
         }
     }
@@ -55,8 +90,17 @@ impl Tree {
         let unopened = own_folder(slot.root_ino(), 0o700, time_of(Some(&slot.listed)));
         match (slot.listed.format >= 2).then(|| slot.snapshot(&self.archive)) {
             Some(Ok(snapshot)) => {
-                let ((mode, uid, gid), mtime) = (snapshot.about().root_access, snapshot.about().completed_at.into());
-                Ok(Attr { mode, uid, gid, mtime, ..unopened })
+                let ((mode, uid, gid), mtime) = (
+                    snapshot.about().root_access,
+                    snapshot.about().completed_at.into(),
+                );
+                Ok(Attr {
+                    mode,
+                    uid,
+                    gid,
+                    mtime,
+                    ..unopened
+                })
             }
             Some(Err(error)) if error.code() == Code::WouldBlock => Err(error),
             // Whoever enters it will get the error.
@@ -68,11 +112,16 @@ impl Tree {
         match view {
             View::Root if name == b"snapshots" => Ok(Some(self.view_attr(View::Snapshots, None))),
             View::Snapshots => {
-                let Some(id) = str::from_utf8(name).ok().and_then(|name| name.parse::<SnapshotId>().ok()) else {
+                let Some(id) = str::from_utf8(name)
+                    .ok()
+                    .and_then(|name| name.parse::<SnapshotId>().ok())
+                else {
                     return Ok(None);
                 };
                 let find = |list: &[Listed]| {
-                    list.iter().find(|listed| listed.snapshot_id == id).map(|listed| self.inodes.slot(listed))
+                    list.iter()
+                        .find(|listed| listed.snapshot_id == id)
+                        .map(|listed| self.inodes.slot(listed))
                 };
                 let slot = match find(&self.catalog.current()?.list) {
                     Some(slot) => Some(slot),
@@ -95,20 +144,31 @@ impl Tree {
         let (list, mut names) = (&known.list, BTreeMap::new());
         let mut add = |name: &str, attr| names.extend([(name.as_bytes().to_vec(), attr)]);
         let link = |up: &str, to: &Listed| {
-            self.view_attr(View::Link(format!("{up}snapshots/{}", to.snapshot_id)), Some(time_of(Some(to))))
+            self.view_attr(
+                View::Link(format!("{up}snapshots/{}", to.snapshot_id)),
+                Some(time_of(Some(to))),
+            )
         };
         match view {
             View::Root => {
                 let source = self.archive.main_source(list);
-                self.latest(list, source)?.into_iter().for_each(|latest| add("latest", link("", &latest)));
-                add("history", self.view_attr(View::History(Place::Top, source, Vec::new()), None));
+                self.latest(list, source)?
+                    .into_iter()
+                    .for_each(|latest| add("latest", link("", &latest)));
+                add(
+                    "history",
+                    self.view_attr(View::History(Place::Top, source, Vec::new()), None),
+                );
                 add("snapshots", self.view_attr(View::Snapshots, None));
                 add("sources", self.view_attr(View::Sources, None));
             }
             View::Snapshots => {
                 self.open_all(list)?;
                 for listed in list.iter() {
-                    add(&listed.snapshot_id.to_string(), self.snapshot_attr(&self.inodes.slot(listed))?);
+                    add(
+                        &listed.snapshot_id.to_string(),
+                        self.snapshot_attr(&self.inodes.slot(listed))?,
+                    );
                 }
             }
             View::Sources => {
@@ -117,8 +177,13 @@ impl Tree {
                 }
             }
             View::Source(source) => {
-                self.latest(list, *source)?.into_iter().for_each(|latest| add("latest", link("../../", &latest)));
-                add("history", self.view_attr(View::History(Place::InSource, *source, Vec::new()), None));
+                self.latest(list, *source)?
+                    .into_iter()
+                    .for_each(|latest| add("latest", link("../../", &latest)));
+                add(
+                    "history",
+                    self.view_attr(View::History(Place::InSource, *source, Vec::new()), None),
+                );
                 for listed in list.iter().filter(|listed| listed.source == *source) {
                     add(&listed.snapshot_id.to_string(), link("../../", listed));
                 }
@@ -140,18 +205,31 @@ impl Tree {
     /// Where the newest manifest is damaged, `latest` still points at it: reading then fails, and does not give
     /// an older day's files in silence.
     fn latest(&self, list: &[Listed], source: Option<SourceTag>) -> Result<Option<Listed>> {
-        self.archive.latest_of(list, source).or_else(|error| match error.code() {
-            Code::WouldBlock => Err(error),
-            _ => Ok(list.iter().find(|l| l.source == source && l.status == lookback_core::Status::Complete).cloned()),
-        })
+        self.archive
+            .latest_of(list, source)
+            .or_else(|error| match error.code() {
+                Code::WouldBlock => Err(error),
+                _ => Ok(list
+                    .iter()
+                    .find(|l| l.source == source && l.status == lookback_core::Status::Complete)
+                    .cloned()),
+            })
     }
 
     /// Opens every format 2 snapshot, with one request for all their manifests.
     fn open_all(&self, list: &[Listed]) -> Result<()> {
-        let closed = |listed: &&Listed| listed.format >= 2 && waiting::attempt(|| self.archive.open(listed)).is_none();
+        let closed = |listed: &&Listed| {
+            listed.format >= 2 && waiting::attempt(|| self.archive.open(listed)).is_none()
+        };
         if list.iter().filter(closed).count() > 2 {
             waiting::permit()?;
-            for listed in self.archive.published(Manifests::All).iter().flatten().filter(|listed| listed.format >= 2) {
+            for listed in self
+                .archive
+                .published(Manifests::All)
+                .iter()
+                .flatten()
+                .filter(|listed| listed.format >= 2)
+            {
                 let _ = self.archive.open(listed);
             }
         }
@@ -159,11 +237,24 @@ impl Tree {
     }
 
     /// A path that was a file has its versions here, and one that was a folder all the names that it ever held.
-    fn history(&self, list: &[Listed], place: Place, source: Option<SourceTag>, path: &[u8]) -> Result<Listing> {
-        let list: Vec<Listed> = list.iter().filter(|listed| listed.source == source).cloned().collect();
+    fn history(
+        &self,
+        list: &[Listed],
+        place: Place,
+        source: Option<SourceTag>,
+        path: &[u8],
+    ) -> Result<Listing> {
+        let list: Vec<Listed> = list
+            .iter()
+            .filter(|listed| listed.source == source)
+            .cloned()
+            .collect();
         self.open_all(&list)?;
-        let (versions, was_folder) =
-            if path.is_empty() { (Vec::new(), true) } else { self.archive.history(&list, path)? };
+        let (versions, was_folder) = if path.is_empty() {
+            (Vec::new(), true)
+        } else {
+            self.archive.history(&list, path)?
+        };
         let mut names = BTreeMap::new();
         if was_folder {
             for name in self.archive.names_ever(&list, path)? {
@@ -174,10 +265,17 @@ impl Tree {
         for version in versions {
             // A folder at this path may once have held a name that looks like a version's.
             let id = version.listed.snapshot_id;
-            let labels = std::iter::once(id.to_string()).chain((2..).map(|number| format!("{id} ({number})")));
-            let name =
-                labels.map(|label| version_name(&label, &version.node.name)).find(|name| !names.contains_key(name));
-            names.extend(name.map(|name| (name, self.attr_of(&self.inodes.slot(&version.listed), &version.node))));
+            let labels = std::iter::once(id.to_string())
+                .chain((2..).map(|number| format!("{id} ({number})")));
+            let name = labels
+                .map(|label| version_name(&label, &version.node.name))
+                .find(|name| !names.contains_key(name));
+            names.extend(name.map(|name| {
+                (
+                    name,
+                    self.attr_of(&self.inodes.slot(&version.listed), &version.node),
+                )
+            }));
         }
         Ok(names.into_iter().collect())
     }

@@ -10,7 +10,10 @@ use std::{
 /// Bytes that do not compress, and are the same for the same seed.
 pub(crate) fn noise(seed: u64, len: usize) -> Vec<u8> {
     let mut bytes = vec![0; len];
-    blake3::Hasher::new().update(&seed.to_le_bytes()).finalize_xof().fill(&mut bytes);
+    blake3::Hasher::new()
+        .update(&seed.to_le_bytes())
+        .finalize_xof()
+        .fill(&mut bytes);
     bytes
 }
 
@@ -39,11 +42,17 @@ pub(crate) fn walk(top: &Path) -> Vec<PathBuf> {
 }
 
 pub(crate) fn files_in(top: &Path) -> Vec<PathBuf> {
-    walk(top).into_iter().filter(|path| path.symlink_metadata().unwrap().is_file()).collect()
+    walk(top)
+        .into_iter()
+        .filter(|path| path.symlink_metadata().unwrap().is_file())
+        .collect()
 }
 
 pub(crate) fn bytes_in(top: &Path) -> u64 {
-    files_in(top).iter().map(|path| path.metadata().unwrap().len()).sum()
+    files_in(top)
+        .iter()
+        .map(|path| path.metadata().unwrap().len())
+        .sum()
 }
 
 /// The packs of a store, largest first.
@@ -55,13 +64,22 @@ pub(crate) fn packs_in(store: &Path) -> Vec<PathBuf> {
 }
 
 pub(crate) fn flip_bit(path: &Path, offset: u64) {
-    let (file, mut byte) = (fs::File::options().read(true).write(true).open(path).unwrap(), [0]);
+    let (file, mut byte) = (
+        fs::File::options()
+            .read(true)
+            .write(true)
+            .open(path)
+            .unwrap(),
+        [0],
+    );
     file.read_exact_at(&mut byte, offset).unwrap();
     file.write_all_at(&[byte[0] ^ 1], offset).unwrap();
 }
 
 pub(crate) fn contains(haystack: &[u8], needle: impl AsRef<[u8]>) -> bool {
-    haystack.windows(needle.as_ref().len()).any(|window| window == needle.as_ref())
+    haystack
+        .windows(needle.as_ref().len())
+        .any(|window| window == needle.as_ref())
 }
 
 pub(crate) type Description = BTreeMap<PathBuf, String>;
@@ -70,10 +88,14 @@ pub(crate) type Description = BTreeMap<PathBuf, String>;
 pub(crate) fn describe(top: &Path, metadata: bool) -> Description {
     let (mut description, mut first_names) = (Description::new(), BTreeMap::new());
     for path in walk(top) {
-        let (stat, name) = (path.symlink_metadata().unwrap(), path.strip_prefix(top).unwrap().to_owned());
+        let (stat, name) = (
+            path.symlink_metadata().unwrap(),
+            path.strip_prefix(top).unwrap().to_owned(),
+        );
         let mut line = format!("kind {:o} device {} ", stat.mode() >> 12, stat.rdev());
         if stat.is_file() {
-            let content = fs::read(&path).unwrap_or_else(|error| panic!("{}: {error}", path.display()));
+            let content =
+                fs::read(&path).unwrap_or_else(|error| panic!("{}: {error}", path.display()));
             line += &format!("size {} hash {}", stat.len(), blake3::hash(&content));
         } else if stat.is_symlink() {
             line += &format!("target {:?}", path.read_link().unwrap().as_os_str());
@@ -85,7 +107,10 @@ pub(crate) fn describe(top: &Path, metadata: bool) -> Description {
             let first_name = first_names.entry(stat.ino()).or_insert(name.clone());
             let (owner, time) = ((stat.uid(), stat.gid()), (stat.mtime(), stat.mtime_nsec()));
             let links = if stat.is_dir() { 0 } else { stat.nlink() };
-            line += &format!(" mode {:o} {owner:?} {time:?} {links} links to {first_name:?} {xattrs:?}", stat.mode());
+            line += &format!(
+                " mode {:o} {owner:?} {time:?} {links} links to {first_name:?} {xattrs:?}",
+                stat.mode()
+            );
         }
         description.insert(name, line);
     }

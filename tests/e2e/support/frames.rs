@@ -8,7 +8,9 @@ use super::world::Device;
 const HEADER_BYTES: usize = 37;
 
 fn secret_of(device: &Device) -> SecretKey {
-    **nostr::prelude::Keys::parse(&device.identity().nsec()).unwrap().secret_key()
+    **nostr::prelude::Keys::parse(&device.identity().nsec())
+        .unwrap()
+        .secret_key()
 }
 
 fn cipher(public: &PublicKey, secret: &SecretKey, label: &str) -> ChaCha20Poly1305 {
@@ -20,7 +22,9 @@ fn cipher(public: &PublicKey, secret: &SecretKey, label: &str) -> ChaCha20Poly13
 }
 
 fn nonce(offset: usize) -> chacha20poly1305::Nonce {
-    <[u8; 12]>::try_from(&(offset as u128).to_le_bytes()[..12]).unwrap().into()
+    <[u8; 12]>::try_from(&(offset as u128).to_le_bytes()[..12])
+        .unwrap()
+        .into()
 }
 
 fn number(bytes: &[u8]) -> usize {
@@ -29,8 +33,17 @@ fn number(bytes: &[u8]) -> usize {
 
 /// Every frame with its offset, decrypted and still padded; the table comes last. No byte is left unaccounted for.
 fn padded_frames(owner: &Device, pack: &[u8]) -> Vec<(usize, Vec<u8>)> {
-    let cipher = cipher(&PublicKey::from_slice(&pack[4..HEADER_BYTES]).unwrap(), &secret_of(owner), "lookback v2 pack");
-    let open = |start: usize, end: usize| (start, cipher.decrypt(&nonce(start), &pack[start..end]).unwrap());
+    let cipher = cipher(
+        &PublicKey::from_slice(&pack[4..HEADER_BYTES]).unwrap(),
+        &secret_of(owner),
+        "lookback v2 pack",
+    );
+    let open = |start: usize, end: usize| {
+        (
+            start,
+            cipher.decrypt(&nonce(start), &pack[start..end]).unwrap(),
+        )
+    };
     let table = open(number(&pack[pack.len() - 4..]), pack.len() - 4);
     let (mut frames, mut end) = (Vec::new(), HEADER_BYTES);
     for row in table.1[5..5 + number(&table.1[1..])].chunks(12) {
@@ -48,25 +61,47 @@ pub(crate) fn plaintext(owner: &Device, pack: &[u8]) -> Vec<u8> {
         0 => frame,
         _ => zstd::decode_all(&frame[5..5 + number(&frame[1..])]).unwrap(),
     };
-    padded_frames(owner, pack).into_iter().flat_map(unpack).collect()
+    padded_frames(owner, pack)
+        .into_iter()
+        .flat_map(unpack)
+        .collect()
 }
 
 /// The plaintext of a format 2 manifest.
 pub(crate) fn manifest(owner: &Device, id: &str, sealed: &[u8]) -> Vec<u8> {
     let secret = secret_of(owner);
-    let payload = chacha20poly1305::aead::Payload { msg: &sealed[16..], aad: &[b"LBM2", id.as_bytes()].concat() };
-    cipher(&secret.public_key(&Secp256k1::new()), &secret, "lookback v2 manifest")
-        .decrypt(sealed[4..16].try_into().unwrap(), payload)
-        .unwrap()
+    let payload = chacha20poly1305::aead::Payload {
+        msg: &sealed[16..],
+        aad: &[b"LBM2", id.as_bytes()].concat(),
+    };
+    cipher(
+        &secret.public_key(&Secp256k1::new()),
+        &secret,
+        "lookback v2 manifest",
+    )
+    .decrypt(sealed[4..16].try_into().unwrap(), payload)
+    .unwrap()
 }
 
 /// The same pack, sealed to the owner's public key by someone else. It is the best forgery that there could be.
 pub(crate) fn resealed(owner: &Device, pack: &[u8]) -> Vec<u8> {
-    let (context, ephemeral) = (Secp256k1::new(), SecretKey::from_byte_array(&[7; 32]).unwrap());
-    let cipher = cipher(&secret_of(owner).public_key(&context), &ephemeral, "lookback v2 pack");
+    let (context, ephemeral) = (
+        Secp256k1::new(),
+        SecretKey::from_byte_array(&[7; 32]).unwrap(),
+    );
+    let cipher = cipher(
+        &secret_of(owner).public_key(&context),
+        &ephemeral,
+        "lookback v2 pack",
+    );
     let frames = padded_frames(owner, pack)
         .into_iter()
         .flat_map(|(offset, frame)| cipher.encrypt(&nonce(offset), &frame[..]).unwrap());
-    [&pack[..4], &ephemeral.public_key(&context).serialize(), &frames.collect::<Vec<u8>>(), &pack[pack.len() - 4..]]
-        .concat()
+    [
+        &pack[..4],
+        &ephemeral.public_key(&context).serialize(),
+        &frames.collect::<Vec<u8>>(),
+        &pack[pack.len() - 4..],
+    ]
+    .concat()
 }

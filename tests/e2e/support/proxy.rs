@@ -47,7 +47,10 @@ pub(crate) struct Proxy {
 impl Proxy {
     pub(crate) fn to(url: &str) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        let proxy = Self { port: listener.local_addr().unwrap().port(), state: Arc::default() };
+        let proxy = Self {
+            port: listener.local_addr().unwrap().port(),
+            state: Arc::default(),
+        };
         proxy.retarget(url);
         let serving = proxy.clone();
         std::thread::spawn(move || {
@@ -72,7 +75,10 @@ impl Proxy {
         std::mem::take(&mut self.state.lock().unwrap().traffic)
     }
 
-    pub(crate) fn rule(&self, rule: impl Fn(&Http, &dyn Fn(&Http) -> Fate) -> Fate + Send + Sync + 'static) {
+    pub(crate) fn rule(
+        &self,
+        rule: impl Fn(&Http, &dyn Fn(&Http) -> Fate) -> Fate + Send + Sync + 'static,
+    ) {
         self.state.lock().unwrap().rule = Some(Arc::new(rule));
     }
 
@@ -92,7 +98,8 @@ impl Proxy {
                 state.traffic.up_bytes += request.len();
                 (state.upstream.clone(), state.rule.clone())
             };
-            let pass = |request: &Http| request.try_send(&upstream).map_or(Fate::Drop, Fate::Answer);
+            let pass =
+                |request: &Http| request.try_send(&upstream).map_or(Fate::Drop, Fate::Answer);
             match rule.map_or_else(|| pass(&request), |rule| rule(&request, &pass)) {
                 Fate::Answer(reply) => {
                     self.state.lock().unwrap().traffic.down_bytes += reply.len();

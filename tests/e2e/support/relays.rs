@@ -17,8 +17,13 @@ fn serve(respond: impl Fn(&Value, &mut Value) -> Vec<Value> + Send + 'static) ->
     std::thread::spawn(move || {
         for mut socket in listener.incoming().flatten().flat_map(tungstenite::accept) {
             let mut signed_in = Value::Null;
-            while let Ok(Ok(asked)) = socket.read().map(|message| serde_json::from_slice(&message.into_data())) {
-                respond(&asked, &mut signed_in).iter().for_each(|reply| drop(socket.send(reply.to_string().into())));
+            while let Ok(Ok(asked)) = socket
+                .read()
+                .map(|message| serde_json::from_slice(&message.into_data()))
+            {
+                respond(&asked, &mut signed_in)
+                    .iter()
+                    .for_each(|reply| drop(socket.send(reply.to_string().into())));
             }
         }
     });
@@ -27,7 +32,10 @@ fn serve(respond: impl Fn(&Value, &mut Value) -> Vec<Value> + Send + 'static) ->
 
 fn give<'a>(asked: &Value, events: impl Iterator<Item = &'a Value>) -> Vec<Value> {
     let of_kind = events.filter(|event| event["kind"] == asked[2]["kinds"][0]);
-    of_kind.map(|event| json!(["EVENT", asked[1], event])).chain([json!(["EOSE", asked[1]])]).collect()
+    of_kind
+        .map(|event| json!(["EVENT", asked[1], event]))
+        .chain([json!(["EOSE", asked[1]])])
+        .collect()
 }
 
 /// Says yes to everything, stores nothing, and always gives out `events`.
@@ -64,20 +72,39 @@ impl StrictRelay {
             };
             match asked[0].as_str().unwrap() {
                 "AUTH" => {
-                    serde_json::from_value::<nostr::prelude::Event>(event.clone()).unwrap().verify().unwrap();
+                    serde_json::from_value::<nostr::prelude::Event>(event.clone())
+                        .unwrap()
+                        .verify()
+                        .unwrap();
                     assert!(event["kind"] == 22242 && event["tags"][0][0] == "relay");
                     assert_eq!(event["tags"][1], json!(["challenge", CHALLENGE]));
                     *signed_in = event["pubkey"].clone();
                     vec![verdict(true, "")]
                 }
-                _ if signed_in.is_null() => vec![json!(["AUTH", CHALLENGE]), verdict(false, "auth-required: sign in")],
+                _ if signed_in.is_null() => vec![
+                    json!(["AUTH", CHALLENGE]),
+                    verdict(false, "auth-required: sign in"),
+                ],
                 "REQ" if asked[2]["kinds"][0] == 30078 && asked[2]["authors"][0] != *signed_in => {
                     vec![verdict(false, "restricted: that is private")]
                 }
-                "REQ" => give(asked, held.events.values().filter(|event| event["tags"][0][1] == asked[2]["#d"][0])),
-                _ if held.is_full || event["pubkey"] != *signed_in => vec![verdict(false, "blocked: not now")],
+                "REQ" => give(
+                    asked,
+                    held.events
+                        .values()
+                        .filter(|event| event["tags"][0][1] == asked[2]["#d"][0]),
+                ),
+                _ if held.is_full || event["pubkey"] != *signed_in => {
+                    vec![verdict(false, "blocked: not now")]
+                }
                 _ => {
-                    held.events.insert((event["kind"].as_u64().unwrap(), event["tags"][0].to_string()), event.clone());
+                    held.events.insert(
+                        (
+                            event["kind"].as_u64().unwrap(),
+                            event["tags"][0].to_string(),
+                        ),
+                        event.clone(),
+                    );
                     vec![verdict(true, "")]
                 }
             }
@@ -95,6 +122,10 @@ impl StrictRelay {
 
     pub(crate) fn kinds_with_content(&self) -> Vec<u64> {
         let held = self.held.lock().unwrap();
-        held.events.iter().filter(|(_, event)| event["content"] != "").map(|((kind, _), _)| *kind).collect()
+        held.events
+            .iter()
+            .filter(|(_, event)| event["content"] != "")
+            .map(|((kind, _), _)| *kind)
+            .collect()
     }
 }

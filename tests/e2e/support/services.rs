@@ -8,12 +8,18 @@ use std::{
 use super::world::{Daemon, World, eventually, unique};
 
 pub(crate) fn free_address() -> String {
-    TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().to_string()
+    TcpListener::bind("127.0.0.1:0")
+        .unwrap()
+        .local_addr()
+        .unwrap()
+        .to_string()
 }
 
 fn start(world: &World, script: &str) -> Daemon {
     let mut command = Command::new("sh");
-    command.args(["-c", &format!("exec {script} >&2")]).current_dir(world.at(""));
+    command
+        .args(["-c", &format!("exec {script} >&2")])
+        .current_dir(world.at(""));
     Daemon::spawn(world, command)
 }
 
@@ -25,8 +31,13 @@ pub(crate) fn relay_at(world: &World, prefix: &str, address: &str) -> Daemon {
          gunicorn:\n  bind: {address}\n  host: {host}\n  loglevel: info\nauthentication:\n  enabled: false\n"
     );
     world.write(format!("{name}.yaml"), config);
-    let relay = start(world, &format!("{prefix} nostr-relay -c {name}.yaml serve --use-uvicorn"));
-    eventually("the relay starts", || relay.log().contains("running on") || relay.log().contains("not found"));
+    let relay = start(
+        world,
+        &format!("{prefix} nostr-relay -c {name}.yaml serve --use-uvicorn"),
+    );
+    eventually("the relay starts", || {
+        relay.log().contains("running on") || relay.log().contains("not found")
+    });
     assert!(relay.log().contains("running on"));
     relay
 }
@@ -40,7 +51,15 @@ pub(crate) fn relay(world: &World) -> (Daemon, String) {
 /// PyPI's moto, and its URL.
 pub(crate) fn s3(world: &World) -> (Daemon, String) {
     let address = free_address();
-    let server = start(world, &format!("moto_server -H 127.0.0.1 -p {}", address.rsplit(':').next().unwrap()));
-    eventually("moto starts", || TcpStream::connect(&address).is_ok() || server.log().contains("not found"));
+    let server = start(
+        world,
+        &format!(
+            "moto_server -H 127.0.0.1 -p {}",
+            address.rsplit(':').next().unwrap()
+        ),
+    );
+    eventually("moto starts", || {
+        TcpStream::connect(&address).is_ok() || server.log().contains("not found")
+    });
     (server, format!("http://{address}"))
 }

@@ -22,12 +22,20 @@ pub(crate) struct Http {
 
 impl Http {
     pub(crate) fn request(method: &str, url: &str, path: &str) -> Self {
-        let request = Self { line: format!("{method} {path} HTTP/1.1"), headers: Vec::new(), body: Vec::new() };
+        let request = Self {
+            line: format!("{method} {path} HTTP/1.1"),
+            headers: Vec::new(),
+            body: Vec::new(),
+        };
         request.with("host", url.trim_start_matches("http://"))
     }
 
     pub(crate) fn reply(status: u16) -> Self {
-        Self { line: format!("HTTP/1.1 {status} Status"), headers: Vec::new(), body: Vec::new() }
+        Self {
+            line: format!("HTTP/1.1 {status} Status"),
+            headers: Vec::new(),
+            body: Vec::new(),
+        }
     }
 
     pub(crate) fn with(mut self, name: &str, value: &str) -> Self {
@@ -37,11 +45,17 @@ impl Http {
     }
 
     pub(crate) fn body(self, body: impl Into<Vec<u8>>) -> Self {
-        Self { body: body.into(), ..self }
+        Self {
+            body: body.into(),
+            ..self
+        }
     }
 
     pub(crate) fn header(&self, name: &str) -> Option<&str> {
-        self.headers.iter().find(|(other, _)| other == name).map(|(_, value)| &**value)
+        self.headers
+            .iter()
+            .find(|(other, _)| other == name)
+            .map(|(_, value)| &**value)
     }
 
     pub(crate) fn path(&self) -> &str {
@@ -78,12 +92,17 @@ impl Http {
     pub(crate) fn head(&self) -> String {
         self.headers
             .iter()
-            .fold(format!("{}\r\n", self.line), |head, (name, value)| format!("{head}{name}: {value}\r\n"))
+            .fold(format!("{}\r\n", self.line), |head, (name, value)| {
+                format!("{head}{name}: {value}\r\n")
+            })
     }
 
     pub(crate) fn write(&self, output: &mut impl Write) -> io::Result<()> {
-        let length =
-            self.header("content-length").map_or(format!("content-length: {}\r\n", self.body.len()), |_| String::new());
+        let length = self
+            .header("content-length")
+            .map_or(format!("content-length: {}\r\n", self.body.len()), |_| {
+                String::new()
+            });
         let head = format!("{}{length}\r\n", self.head());
         output.write_all(&[head.as_bytes(), &self.body].concat())
     }
@@ -91,12 +110,24 @@ impl Http {
     /// With `head_only`, as in the answer to `HEAD`, the length is kept and no body follows.
     pub(crate) fn read(input: &mut impl BufRead, head_only: bool) -> io::Result<Self> {
         let mut lines = input.lines();
-        let mut next = || lines.next().unwrap_or(Err(io::ErrorKind::UnexpectedEof.into()));
-        let mut message = Self { line: next()?, headers: Vec::new(), body: Vec::new() };
+        let mut next = || {
+            lines
+                .next()
+                .unwrap_or(Err(io::ErrorKind::UnexpectedEof.into()))
+        };
+        let mut message = Self {
+            line: next()?,
+            headers: Vec::new(),
+            body: Vec::new(),
+        };
         while let Some((name, value)) = next()?.split_once(':') {
             match name.to_lowercase().as_str() {
-                "content-length" if !head_only => message.body = vec![0; value.trim().parse().unwrap()],
-                name => message.headers.push((name.to_owned(), value.trim().to_owned())),
+                "content-length" if !head_only => {
+                    message.body = vec![0; value.trim().parse().unwrap()]
+                }
+                name => message
+                    .headers
+                    .push((name.to_owned(), value.trim().to_owned())),
             }
         }
         input.read_exact(&mut message.body).map(|()| message)
@@ -128,40 +159,79 @@ pub(crate) struct Signer {
 
 impl Signer {
     pub(crate) fn of(device: &Device) -> Self {
-        Self { keys: Keys::parse(&device.identity().nsec()).unwrap(), skew_seconds: 0, provider: None }
+        Self {
+            keys: Keys::parse(&device.identity().nsec()).unwrap(),
+            skew_seconds: 0,
+            provider: None,
+        }
     }
 
     pub(crate) fn addressing(self, provider: &Device) -> Self {
-        Self { provider: Some(provider.identity().npub().to_hex()), ..self }
+        Self {
+            provider: Some(provider.identity().npub().to_hex()),
+            ..self
+        }
     }
 
     pub(crate) fn event(&self, kind: u16, tags: &[(&str, &str)], content: &str) -> Value {
         let nonce = lookback_core::random_token();
-        let tags =
-            tags.iter().copied().chain([("nonce", &*nonce)]).chain(self.provider.as_deref().map(|key| ("p", key)));
-        let time = Timestamp::from_secs(Timestamp::now().as_secs().saturating_add_signed(self.skew_seconds));
-        let event =
-            EventBuilder::new(Kind::from_u16(kind), content).tags(tags.map(|(name, value)| Tag::custom(name, [value])));
+        let tags = tags
+            .iter()
+            .copied()
+            .chain([("nonce", &*nonce)])
+            .chain(self.provider.as_deref().map(|key| ("p", key)));
+        let time = Timestamp::from_secs(
+            Timestamp::now()
+                .as_secs()
+                .saturating_add_signed(self.skew_seconds),
+        );
+        let event = EventBuilder::new(Kind::from_u16(kind), content)
+            .tags(tags.map(|(name, value)| Tag::custom(name, [value])));
         json!(event.custom_created_at(time).finalize(&self.keys).unwrap())
     }
 
     /// Adds a NIP-98 header for the request as it is now.
     pub(crate) fn sign(&self, request: Http) -> Http {
-        let url = format!("http://{}{}", request.header("host").unwrap(), request.path());
+        let url = format!(
+            "http://{}{}",
+            request.header("host").unwrap(),
+            request.path()
+        );
         let payload = hex::encode(Sha256::digest(&request.body));
-        let tags = [("u", &*url), ("method", request.line.split(' ').next().unwrap()), ("payload", &*payload)];
-        let header = format!("Nostr {}", STANDARD.encode(self.event(27235, &tags, "").to_string()));
+        let tags = [
+            ("u", &*url),
+            ("method", request.line.split(' ').next().unwrap()),
+            ("payload", &*payload),
+        ];
+        let header = format!(
+            "Nostr {}",
+            STANDARD.encode(self.event(27235, &tags, "").to_string())
+        );
         request.with("authorization", &header)
     }
 
     #[track_caller]
     pub(crate) fn call(&self, method: &str, url: &str, path: &str, body: &str) -> Http {
-        self.sign(Http::request(method, url, path).body(body)).send()
+        self.sign(Http::request(method, url, path).body(body))
+            .send()
     }
 
     /// The request for one of the specification's messages, such as `backup_start`.
-    pub(crate) fn message(&self, url: &str, kind: &str, tags: &[(&str, &str)], content: &str) -> Http {
-        let tags = [&[("t", "backup"), ("action", kind.trim_start_matches("backup_"))], tags].concat();
+    pub(crate) fn message(
+        &self,
+        url: &str,
+        kind: &str,
+        tags: &[(&str, &str)],
+        content: &str,
+    ) -> Http {
+        let tags = [
+            &[
+                ("t", "backup"),
+                ("action", kind.trim_start_matches("backup_")),
+            ],
+            tags,
+        ]
+        .concat();
         let message = json!({ "type": kind, "event": self.event(30000, &tags, content) });
         Http::request("POST", url, "/api/backup/message").body(message.to_string())
     }

@@ -29,7 +29,9 @@ pub(crate) const ORDINARY_USER: u32 = 65534;
 
 /// A file of this repository's `tests` folder.
 pub(crate) fn in_tests(path: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests").join(path)
+    Path::new(env!("CARGO_MANIFEST_DIR"))
+        .join("tests")
+        .join(path)
 }
 
 /// Polls for something that another process brings about. The deadline only keeps a failure from hanging.
@@ -46,11 +48,18 @@ struct Home(TempDir);
 
 impl Drop for Home {
     fn drop(&mut self) {
-        for mount in lookback_core::lookback_mounts().iter().filter(|mount| mount.starts_with(self.0.path())) {
+        for mount in lookback_core::lookback_mounts()
+            .iter()
+            .filter(|mount| mount.starts_with(self.0.path()))
+        {
             let _ = lookback_fs::unmount(mount);
         }
         if !geteuid().is_root() {
-            let _ = Command::new("chmod").arg("-R").arg("u+rwX").arg(self.0.path()).status();
+            let _ = Command::new("chmod")
+                .arg("-R")
+                .arg("u+rwX")
+                .arg(self.0.path())
+                .status();
         }
     }
 }
@@ -60,7 +69,10 @@ pub(crate) struct World(Arc<Home>);
 
 impl World {
     pub(crate) fn new() -> Self {
-        let home = tempfile::Builder::new().prefix("lookback-test-").tempdir().unwrap();
+        let home = tempfile::Builder::new()
+            .prefix("lookback-test-")
+            .tempdir()
+            .unwrap();
         fs::set_permissions(home.path(), fs::Permissions::from_mode(0o777)).unwrap();
         Self(Arc::new(Home(home)))
     }
@@ -102,8 +114,12 @@ impl World {
     /// The names in a folder, sorted.
     #[track_caller]
     pub(crate) fn names(&self, path: impl AsRef<Path>) -> Vec<String> {
-        let names = fs::read_dir(self.at(path)).unwrap().map(|entry| entry.unwrap().file_name());
-        let mut names: Vec<String> = names.map(|name| name.to_string_lossy().into_owned()).collect();
+        let names = fs::read_dir(self.at(path))
+            .unwrap()
+            .map(|entry| entry.unwrap().file_name());
+        let mut names: Vec<String> = names
+            .map(|name| name.to_string_lossy().into_owned())
+            .collect();
         names.sort();
         names
     }
@@ -111,7 +127,11 @@ impl World {
     /// Runs a shell script that must succeed.
     #[track_caller]
     pub(crate) fn sh(&self, script: &str) -> String {
-        let ran = Ran::of(Command::new("sh").args(["-ec", script]).current_dir(self.at("")));
+        let ran = Ran::of(
+            Command::new("sh")
+                .args(["-ec", script])
+                .current_dir(self.at("")),
+        );
         assert_eq!(ran.code, 0, "{script}\n{}{}", ran.stdout, ran.stderr);
         ran.stdout
     }
@@ -119,12 +139,18 @@ impl World {
     /// Content and all metadata.
     #[track_caller]
     pub(crate) fn assert_same(&self, a: &str, b: &str) {
-        files::assert_same(&files::describe(&self.at(a), true), &files::describe(&self.at(b), true));
+        files::assert_same(
+            &files::describe(&self.at(a), true),
+            &files::describe(&self.at(b), true),
+        );
     }
 
     #[track_caller]
     pub(crate) fn assert_same_content(&self, a: impl AsRef<Path>, b: impl AsRef<Path>) {
-        files::assert_same(&files::describe(&self.at(a), false), &files::describe(&self.at(b), false));
+        files::assert_same(
+            &files::describe(&self.at(a), false),
+            &files::describe(&self.at(b), false),
+        );
     }
 
     /// A machine that has no key yet.
@@ -147,7 +173,10 @@ impl World {
     /// A device with the public key of the fixtures.
     pub(crate) fn fixture_owner(&self, name: &str) -> Device {
         let device = self.blank(name);
-        device.ok(&format!("init --nsec-file '{}'", in_tests("fixtures/test-key.nsec").display()));
+        device.ok(&format!(
+            "init --nsec-file '{}'",
+            in_tests("fixtures/test-key.nsec").display()
+        ));
         device
     }
 
@@ -179,12 +208,20 @@ impl Friend {
     pub(crate) fn serving(device: Device, options: &str) -> Self {
         let server = device.start(&format!("serve --listen 127.0.0.1:0 {options}"));
         let proxy = Proxy::to(&server.url());
-        Self { url: proxy.url(), device, server, proxy, options: options.to_owned() }
+        Self {
+            url: proxy.url(),
+            device,
+            server,
+            proxy,
+            options: options.to_owned(),
+        }
     }
 
     pub(crate) fn restart(&mut self) {
         self.server.kill();
-        self.server = self.device.start(&format!("serve --listen 127.0.0.1:0 {}", self.options));
+        self.server = self
+            .device
+            .start(&format!("serve --listen 127.0.0.1:0 {}", self.options));
         self.proxy.retarget(&self.server.url());
     }
 }
@@ -197,14 +234,20 @@ pub(crate) struct Ran {
 
 impl Ran {
     pub(crate) fn of(command: &mut Command) -> Self {
-        let output = command.output().unwrap_or_else(|error| panic!("cannot run {command:?}: {error}"));
+        let output = command
+            .output()
+            .unwrap_or_else(|error| panic!("cannot run {command:?}: {error}"));
         let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
         let ran = Self {
             code: output.status.code().unwrap_or(-1),
             stdout: text(&output.stdout),
             stderr: text(&output.stderr),
         };
-        assert!(!ran.stderr.contains("panicked"), "{command:?}\n{}", ran.stderr);
+        assert!(
+            !ran.stderr.contains("panicked"),
+            "{command:?}\n{}",
+            ran.stderr
+        );
         ran
     }
 }
@@ -220,7 +263,13 @@ pub(crate) struct Device {
 
 /// Splits at spaces, except between single quotes.
 fn words(line: &str) -> Vec<&str> {
-    let split = |(index, part)| if index % 2 == 1 { vec![part] } else { str::split_whitespace(part).collect() };
+    let split = |(index, part)| {
+        if index % 2 == 1 {
+            vec![part]
+        } else {
+            str::split_whitespace(part).collect()
+        }
+    };
     line.split('\'').enumerate().flat_map(split).collect()
 }
 
@@ -254,8 +303,15 @@ impl Device {
 
     /// The same device, whose commands run under another program.
     pub(crate) fn under(&self, prefix: &str) -> Self {
-        let launcher = words(prefix).into_iter().map(String::from).chain(self.launcher.clone()).collect();
-        Self { launcher, ..self.clone() }
+        let launcher = words(prefix)
+            .into_iter()
+            .map(String::from)
+            .chain(self.launcher.clone())
+            .collect();
+        Self {
+            launcher,
+            ..self.clone()
+        }
     }
 
     pub(crate) fn with_env(mut self, name: &str, value: &str) -> Self {
@@ -269,7 +325,9 @@ impl Device {
             return self.clone();
         }
         // The build folder may lie in root's home.
-        self.world.sh(&format!("cp '{BINARY}' lookback; chown -hR {ORDINARY_USER}:{ORDINARY_USER} ."));
+        self.world.sh(&format!(
+            "cp '{BINARY}' lookback; chown -hR {ORDINARY_USER}:{ORDINARY_USER} ."
+        ));
         Self {
             launcher: vec![self.world.at("lookback").display().to_string()],
             user: Some(ORDINARY_USER),
@@ -279,10 +337,22 @@ impl Device {
 
     pub(crate) fn command(&self, line: &str) -> Command {
         let (mut command, home) = (Command::new(&self.launcher[0]), self.world.at(&self.name));
-        command.args(&self.launcher[1..]).args(words(line)).current_dir(self.world.at("")).stdin(Stdio::null());
-        command.env_clear().env("PATH", std::env::var_os("PATH").unwrap()).env("HOME", &home).env("TZ", "UTC");
-        command.env("LOOKBACK_DATA_DIR", self.data_dir()).env("XDG_CACHE_HOME", home.join("cache"));
-        command.env("LOOKBACK_NO_LAN", "1").envs(self.env.iter().cloned());
+        command
+            .args(&self.launcher[1..])
+            .args(words(line))
+            .current_dir(self.world.at(""))
+            .stdin(Stdio::null());
+        command
+            .env_clear()
+            .env("PATH", std::env::var_os("PATH").unwrap())
+            .env("HOME", &home)
+            .env("TZ", "UTC");
+        command
+            .env("LOOKBACK_DATA_DIR", self.data_dir())
+            .env("XDG_CACHE_HOME", home.join("cache"));
+        command
+            .env("LOOKBACK_NO_LAN", "1")
+            .envs(self.env.iter().cloned());
         if let Some(user) = self.user {
             command.uid(user).gid(user);
         }
@@ -292,7 +362,11 @@ impl Device {
     #[track_caller]
     pub(crate) fn exits(&self, code: i32, line: &str) -> Ran {
         let ran = Ran::of(&mut self.command(line));
-        assert_eq!(ran.code, code, "lookback {line}\n{}{}", ran.stdout, ran.stderr);
+        assert_eq!(
+            ran.code, code,
+            "lookback {line}\n{}{}",
+            ran.stdout, ran.stderr
+        );
         ran
     }
 
@@ -315,20 +389,29 @@ impl Device {
     #[track_caller]
     pub(crate) fn fails(&self, line: &str, error: &str) -> String {
         let stderr = self.exits(1, line).stderr;
-        assert!(stderr.trim_end().ends_with(&format!("[{error}]")), "lookback {line}: wanted {error}, got\n{stderr}");
+        assert!(
+            stderr.trim_end().ends_with(&format!("[{error}]")),
+            "lookback {line}: wanted {error}, got\n{stderr}"
+        );
         stderr
     }
 
     /// Backs `src` up, and returns the snapshot's id.
     #[track_caller]
     pub(crate) fn back_up(&self, to: &str) -> String {
-        self.json(&format!("backup src --to {to}"))["snapshot_id"].as_str().unwrap().to_owned()
+        self.json(&format!("backup src --to {to}"))["snapshot_id"]
+            .as_str()
+            .unwrap()
+            .to_owned()
     }
 
     /// The snapshots' ids, newest first.
     #[track_caller]
     pub(crate) fn ids(&self, from: &str) -> Vec<String> {
-        column(&self.json(&format!("snapshots --from {from}"))["snapshots"], "snapshot_id")
+        column(
+            &self.json(&format!("snapshots --from {from}"))["snapshots"],
+            "snapshot_id",
+        )
     }
 
     /// Restores into a new folder, and compares that with `expected`.
@@ -360,7 +443,11 @@ pub(crate) fn unique(stem: &str) -> String {
 /// One text field of each object in a JSON array.
 #[track_caller]
 pub(crate) fn column(rows: &Value, field: &str) -> Vec<String> {
-    rows.as_array().unwrap().iter().map(|row| row[field].as_str().unwrap().to_owned()).collect()
+    rows.as_array()
+        .unwrap()
+        .iter()
+        .map(|row| row[field].as_str().unwrap().to_owned())
+        .collect()
 }
 
 /// A process that is killed when this is dropped.
@@ -375,8 +462,12 @@ pub(crate) struct Daemon {
 impl Daemon {
     pub(crate) fn spawn(world: &World, mut command: Command) -> Self {
         let log = world.at(unique("log"));
-        command.stdout(Stdio::piped()).stderr(fs::File::create(&log).unwrap());
-        let mut child = command.spawn().unwrap_or_else(|error| panic!("cannot run {command:?}: {error}"));
+        command
+            .stdout(Stdio::piped())
+            .stderr(fs::File::create(&log).unwrap());
+        let mut child = command
+            .spawn()
+            .unwrap_or_else(|error| panic!("cannot run {command:?}: {error}"));
         Self {
             stdout: BufReader::new(child.stdout.take().unwrap()),
             child,
@@ -390,7 +481,8 @@ impl Daemon {
     pub(crate) fn next_json(&mut self) -> Value {
         let mut line = String::new();
         self.stdout.read_line(&mut line).unwrap();
-        serde_json::from_str(&line).unwrap_or_else(|_| panic!("it printed {line:?}, and logged:\n{}", self.log()))
+        serde_json::from_str(&line)
+            .unwrap_or_else(|_| panic!("it printed {line:?}, and logged:\n{}", self.log()))
     }
 
     pub(crate) fn url(&self) -> String {
@@ -404,7 +496,16 @@ impl Daemon {
     /// The most memory that it has held.
     pub(crate) fn peak_mib(&self) -> u64 {
         let status = fs::read_to_string(format!("/proc/{}/status", self.child.id())).unwrap();
-        status.split("VmHWM:").nth(1).unwrap().split_whitespace().next().unwrap().parse::<u64>().unwrap() >> 10
+        status
+            .split("VmHWM:")
+            .nth(1)
+            .unwrap()
+            .split_whitespace()
+            .next()
+            .unwrap()
+            .parse::<u64>()
+            .unwrap()
+            >> 10
     }
 
     pub(crate) fn signal(&self, signal: Signal) {
