@@ -1,26 +1,26 @@
 //! The client's side of a data dir: which folders go to which providers, and how to reach them.
 
-mod connect;
-mod discover;
-mod drill;
-mod exports;
-mod forget;
-mod jobs;
-mod providers;
-mod recover;
-mod route;
-mod settings;
+pub(crate) mod connect;
+pub(crate) mod discover;
+pub(crate) mod drill;
+pub(crate) mod escrow;
+pub(crate) mod exports;
+pub(crate) mod forget;
+pub(crate) mod jobs;
+pub(crate) mod providers;
+pub(crate) mod recover;
+pub(crate) mod route;
+pub(crate) mod settings;
+pub(crate) mod summaries;
 
 use std::path::{Path, PathBuf};
 
-pub use self::{
-    connect::{Reading, Target},
-    discover::{Discovery, Found},
-    jobs::JobState,
-    providers::ProviderConfig,
-    settings::{ClientSettings, FolderConfig},
-};
-use crate::{Clock, Foreign, Identity, Result, durable::Lock};
+use crate::base::clock::Clock;
+use crate::base::durable::Lock;
+use crate::base::error::Result;
+use crate::client::connect::Target;
+use crate::format::backup1::keys::Foreign;
+use crate::keys::identity::Identity;
 
 #[derive(Clone)]
 pub struct Client {
@@ -36,8 +36,8 @@ impl Client {
     /// All that is under `cache_dir` may be deleted at any time.
     pub fn new(data_dir: &Path, cache_dir: &Path, identity: Identity, clock: Clock) -> Self {
         Self {
-            data_dir: crate::resolve(data_dir),
-            cache_dir: crate::resolve(cache_dir),
+            data_dir: crate::model::local::mounts::resolve(data_dir),
+            cache_dir: crate::model::local::mounts::resolve(cache_dir),
             identity,
             clock,
             lan: false,

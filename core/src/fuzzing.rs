@@ -9,18 +9,30 @@ use std::{
 
 use bytes::Bytes;
 
-use crate::{
-    About, Access, Archive, Caller, Client, ClientRef, ClientSettings, Clock, Document, Identity,
-    Listed, Manifests, Message, Monitor, Object, Origin, Recipient, Relationship, RequestLine,
-    Result, SnapshotId, Target, backup1, json_file,
-    packed::{
-        Pointer,
-        manifest::{Manifest, Root},
-        pack::PackWriter,
-        page::{self, Page},
-    },
-    text,
-};
+use crate::base::clock::Clock;
+use crate::base::error::Result;
+use crate::base::json_file;
+use crate::base::monitor::Monitor;
+use crate::base::names::SnapshotId;
+use crate::base::text;
+use crate::client::Client;
+use crate::client::connect::Target;
+use crate::client::settings::ClientSettings;
+use crate::engine::archive::Archive;
+use crate::format::backup1;
+use crate::format::backup1::document::Document;
+use crate::format::backup1::keys::Recipient;
+use crate::format::packed::Pointer;
+use crate::format::packed::manifest::{Manifest, Root};
+use crate::format::packed::pack::PackWriter;
+use crate::format::packed::page::{self, Page};
+use crate::format::snapshot::About;
+use crate::format::snapshot::file::Access;
+use crate::host::relationship::{ClientRef, Relationship};
+use crate::keys::identity::Identity;
+use crate::model::protocol::Message;
+use crate::model::protocol::request::{Caller, RequestLine};
+use crate::model::provider::{Listed, Manifests, Object, Origin};
 
 static OWNER: LazyLock<Identity> =
     LazyLock::new(|| Identity::parse(&"07".repeat(32)).expect("it is a key"));
@@ -54,7 +66,7 @@ fn about() -> About {
 fn browse(archive: &Archive, listed: &Listed) -> Result<()> {
     let snapshot = archive.open(listed)?;
     for node in snapshot.entries_from(0).take(16).flatten() {
-        assert!(node.path().is_empty() || crate::entry::is_valid_path(&node.path()));
+        assert!(node.path().is_empty() || crate::model::entry::is_valid_path(&node.path()));
         let _ = (
             node.summary(),
             node.mtime.to_system(),
@@ -146,12 +158,14 @@ pub fn export(bytes: &[u8]) -> Result<()> {
         std::fs::write(&path, content).expect("it can be written to");
         let archive = client.archive(
             Some(&Target::File(path.clone())),
-            crate::Reading::Check,
+            crate::client::connect::Reading::Check,
             &Monitor::default(),
         )?;
         browse(&archive, &archive.select("latest", None)?)
     };
-    open(bytes).or(open(&backup1::around_tar(&OWNER, bytes)?.to_bytes()))
+    open(bytes).or(open(
+        &crate::engine::backup1::write::around_tar(&OWNER, bytes)?.to_bytes(),
+    ))
 }
 
 /// All that comes as text: from the network, from settings, or typed.
@@ -168,17 +182,17 @@ pub fn texts(bytes: &[u8]) -> Result<()> {
         text::parse_size(&typed),
         text::parse_duration(&typed),
         Identity::parse(&typed),
-        crate::clock::parse_time(&typed),
+        crate::base::clock::parse_time(&typed),
     );
     let _ = (
         typed.parse::<ClientRef>(),
         typed.parse::<SnapshotId>(),
         typed.parse::<Recipient>(),
-        typed.parse::<crate::tunnel::Station>(),
+        typed.parse::<crate::net::tunnel::socket::Station>(),
     );
     let _ = (
-        crate::forget::within(b"/a/b", bytes),
-        crate::local::compile_excludes(std::slice::from_ref(&typed)),
+        crate::engine::forget::within(b"/a/b", bytes),
+        crate::model::local::compile_excludes(std::slice::from_ref(&typed)),
     );
     let request = RequestLine {
         method: "GET",
@@ -194,7 +208,7 @@ pub fn texts(bytes: &[u8]) -> Result<()> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{Entry, Kind};
+    use crate::model::entry::{Entry, Kind};
 
     /// A harness that rejected everything would find nothing.
     #[test]
@@ -210,10 +224,17 @@ mod tests {
             Vec::new(),
             Entry::new(Arc::default(), Vec::new(), Kind::File),
         );
-        crate::export::tar::write_header(&mut tar, &entry, b"a", None).unwrap();
+        crate::engine::export::tar::write_header(&mut tar, &entry, b"a", None).unwrap();
         export(&tar).unwrap();
-        let invite =
-            crate::Signed::action(&OWNER, &Clock::default(), "invite", None, &[], &"").unwrap();
+        let invite = crate::model::event::Signed::action(
+            &OWNER,
+            &Clock::default(),
+            "invite",
+            None,
+            &[],
+            &"",
+        )
+        .unwrap();
         texts(&json_file::to_bytes(&Message::new(
             "backup_invite",
             Some(invite),

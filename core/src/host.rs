@@ -1,17 +1,18 @@
 //! The provider's logic, written once for a served store and for a plain disk: who may store what, and for how long.
 
-mod account;
-mod commit;
-mod documents;
-mod messages;
-mod quota;
-mod registry;
-mod relationship;
-mod retention;
-mod scrub;
-mod shelf;
-mod sweep;
-mod upload;
+pub(crate) mod account;
+pub(crate) mod commit;
+pub(crate) mod documents;
+pub(crate) mod messages;
+pub(crate) mod quota;
+pub(crate) mod registry;
+pub(crate) mod relationship;
+pub(crate) mod retention;
+pub(crate) mod scrub;
+pub(crate) mod shelf;
+pub(crate) mod store;
+pub(crate) mod sweep;
+pub(crate) mod upload;
 
 use std::{
     collections::HashMap,
@@ -21,16 +22,11 @@ use std::{
 
 use parking_lot::Mutex;
 
-pub use self::{
-    account::Account,
-    relationship::{ClientRef, HostSettings, Party, Relationship, Standing, Terms},
-    upload::{Body, Incoming},
-};
-use crate::{
-    Callsign, Clock, Identity, Npub,
-    protocol::SeenEvents,
-    store::{self, Store},
-};
+use crate::base::clock::Clock;
+use crate::base::names::Callsign;
+use crate::host::store::Store;
+use crate::keys::identity::{Identity, Npub};
+use crate::model::event::seen::SeenEvents;
 
 const REMEMBERED_CHALLENGES: std::num::NonZeroUsize = std::num::NonZeroUsize::new(50_000).unwrap();
 
@@ -50,7 +46,7 @@ pub struct Host {
     /// The discovery challenges that were answered last.
     challenges: Mutex<lru::LruCache<nostr::prelude::EventId, ()>>,
     /// Held by the one process that serves this data dir.
-    serving: Mutex<Option<crate::durable::Lock>>,
+    serving: Mutex<Option<crate::base::durable::Lock>>,
 }
 
 impl Host {

@@ -5,78 +5,83 @@
 //!
 //! What is hidden from these docs joins lookback's own crates, and is for no one else.
 
-mod archive;
-mod backup;
-mod backup1;
-mod byte_lru;
+mod base;
 mod client;
-mod clock;
-mod crypto;
-#[doc(hidden)]
-pub mod durable;
-mod entry;
-mod error;
-mod escrow;
-mod export;
-mod forget;
+mod engine;
+mod format;
 #[cfg(any(fuzzing, test))]
 pub mod fuzzing;
-mod geogram;
 mod host;
-mod http;
-mod identity;
-#[doc(hidden)]
-pub mod json_file;
-mod lan;
-mod local;
-mod monitor;
-mod names;
-mod packed;
-mod parallel;
-mod protocol;
-mod provider;
-mod restore;
-mod snapshot;
-mod store;
-mod summaries;
-pub mod text;
-#[doc(hidden)]
-pub mod tunnel;
-#[doc(hidden)]
-pub mod waiting;
+mod keys;
+mod model;
+mod net;
 
-pub use crate::{
-    archive::{Archive, Match, Source, Verified, Version},
-    backup::{BackupOptions, Format, Summary},
-    backup1::{Did, Document, Foreign, MAX_DOCUMENT_BYTES, Recipient},
-    client::{
-        Client, ClientSettings, Discovery, FolderConfig, Found, JobState, ProviderConfig, Reading,
-        Target,
-    },
-    clock::Clock,
-    entry::{Entry, FileTime, Kind, join},
-    error::{Code, Error, IoContext, Result},
-    escrow::{Escrow, Hints, Passphrase, Relay, Report, Unlock, Wrap},
-    export::{write_sealed, write_tar},
-    forget::Forgotten,
-    host::{Account, ClientRef, Host, HostSettings, Party, Relationship, Standing, Terms},
-    identity::{Identity, Npub, read_secret_file},
-    lan::Announcement,
-    monitor::{Counter, Monitor, Problem},
-    names::{BlobName, Callsign, PackId, SnapshotId, SourceTag},
-    provider::{Listed, Manifests, Object, Origin, Progress, Status},
-    restore::{Overwrite, Rehearsal, Replacement, Restore, Restored},
-    snapshot::{About, Access, Change, Difference, Node, OpenFile, Snapshot, diff, diff_live},
-    tunnel::Station,
+pub use crate::base::clock::Clock;
+pub use crate::base::error::{Code, Error, IoContext, Result};
+pub use crate::base::monitor::{Counter, Monitor, Problem};
+pub use crate::base::names::{BlobName, Callsign, PackId, SnapshotId, SourceTag};
+pub use crate::base::text;
+#[doc(hidden)]
+pub use crate::base::{durable, json_file, waiting};
+pub use crate::client::Client;
+pub use crate::client::connect::{Reading, Target};
+pub use crate::client::discover::{Discovery, Found};
+pub use crate::client::escrow::envelope::{Unlock, Wrap};
+pub use crate::client::escrow::passphrase::Passphrase;
+pub use crate::client::escrow::relay::Relay;
+pub use crate::client::escrow::{Escrow, Hints, Report};
+pub use crate::client::jobs::JobState;
+pub use crate::client::providers::ProviderConfig;
+pub use crate::client::settings::{ClientSettings, FolderConfig};
+pub use crate::engine::archive::history::{Match, Version};
+pub use crate::engine::archive::verify::Verified;
+pub use crate::engine::archive::{Archive, Source};
+pub use crate::engine::backup::{BackupOptions, Format, Summary};
+pub use crate::engine::export::sealed::write_sealed;
+pub use crate::engine::export::tar::write_tar;
+pub use crate::engine::forget::Forgotten;
+pub use crate::engine::restore::replace::Replacement;
+pub use crate::engine::restore::{Overwrite, Rehearsal, Restore, Restored};
+pub use crate::format::backup1::document::{Document, MAX_DOCUMENT_BYTES};
+pub use crate::format::backup1::keys::{Did, Foreign, Recipient};
+pub use crate::format::snapshot::diff::{Change, Difference, diff, diff_live};
+pub use crate::format::snapshot::file::{Access, OpenFile};
+pub use crate::format::snapshot::{About, Node, Snapshot};
+pub use crate::host::Host;
+pub use crate::host::account::Account;
+pub use crate::host::relationship::{
+    ClientRef, HostSettings, Party, Relationship, Standing, Terms,
 };
 #[doc(hidden)]
-pub use crate::{
-    backup1::DidCaller,
-    crypto::random_token,
-    host::{Body, Incoming},
-    http::runtime,
-    local::{MOUNT_SUBTYPE, lookback_mounts, mount_identity, resolve},
-    protocol::{Caller, MAX_MESSAGE_BYTES, Message, RequestLine, Signed},
-    provider::{Class, Piece},
-};
-pub(crate) use crate::{http::LinkOptions, provider::MAX_MANIFEST_BYTES};
+pub use crate::host::upload::{Body, Incoming};
+#[doc(hidden)]
+pub use crate::keys::crypto::random_token;
+pub use crate::keys::identity::{Identity, Npub, read_secret_file};
+pub use crate::model::entry::{Entry, FileTime, Kind, join};
+#[doc(hidden)]
+pub use crate::model::event::Signed;
+#[doc(hidden)]
+pub use crate::model::local::mounts::{MOUNT_SUBTYPE, lookback_mounts, mount_identity, resolve};
+#[doc(hidden)]
+pub use crate::model::protocol::request::{Caller, RequestLine};
+#[doc(hidden)]
+pub use crate::model::protocol::{MAX_MESSAGE_BYTES, Message};
+#[doc(hidden)]
+pub use crate::model::provider::{Class, Piece};
+pub use crate::model::provider::{Listed, Manifests, Object, Origin, Progress, Status};
+#[doc(hidden)]
+pub use crate::net::did_request::DidCaller;
+#[doc(hidden)]
+pub use crate::net::http::link::runtime;
+pub use crate::net::lan::Announcement;
+pub use crate::net::tunnel::socket::Station;
+
+/// Reaching a device that has no open port, through a station.
+#[doc(hidden)]
+pub mod tunnel {
+    pub use crate::net::tunnel::Verdict;
+    pub use crate::net::tunnel::hello::{Challenge, Device, Hello, PATH};
+    pub use crate::net::tunnel::line::{Accepted, keep_line};
+    pub use crate::net::tunnel::mux::{Mux, Stream};
+    pub use crate::net::tunnel::socket::{Station, bridge};
+}

@@ -7,17 +7,21 @@ use std::{
     time::Duration,
 };
 
-use super::{Client, ProviderConfig};
-use crate::{
-    Archive, Callsign, ClientRef, Code, Host, LinkOptions, Manifests, Monitor, Party, Result,
-    Standing,
-    archive::{Extras, Mirrors},
-    http::{HttpProvider, Link, base_url},
-    packed::disk_cache::DiskCache,
-    protocol::Grant,
-    provider::Provider,
-    text,
-};
+use crate::base::error::{Code, Result};
+use crate::base::monitor::Monitor;
+use crate::base::names::Callsign;
+use crate::base::text;
+use crate::client::Client;
+use crate::client::providers::ProviderConfig;
+use crate::engine::archive::mirrors::Mirrors;
+use crate::engine::archive::{Archive, Extras};
+use crate::format::packed::disk_cache::DiskCache;
+use crate::host::Host;
+use crate::host::relationship::{ClientRef, Party, Standing};
+use crate::model::protocol::Grant;
+use crate::model::provider::{Manifests, Provider};
+use crate::net::http::HttpProvider;
+use crate::net::http::link::{Link, LinkOptions, base_url};
 
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
@@ -129,7 +133,7 @@ impl Client {
                 "\"{word}\" is not a folder; an address starts with http:// or https://"
             ));
         }
-        let path = crate::resolve(typed);
+        let path = crate::model::local::mounts::resolve(typed);
         Ok(if path.is_file() {
             Target::File(path)
         } else {
@@ -288,7 +292,10 @@ impl Client {
                 }
                 let grant = grant?;
                 let key = http.key().ok_or_else(|| {
-                    crate::Error::new(Code::AuthFailed, "the provider did not prove its key")
+                    crate::base::error::Error::new(
+                        Code::AuthFailed,
+                        "the provider did not prove its key",
+                    )
                 });
                 scope = self.scope(&key.clone()?);
                 let wanted =
@@ -362,7 +369,7 @@ impl Client {
     pub fn set_folder_terms(
         &self,
         config: &ProviderConfig,
-        terms: &crate::Terms,
+        terms: &crate::host::relationship::Terms,
     ) -> Result<ProviderConfig> {
         let Some(folder) = &config.folder else {
             return Code::Forbidden

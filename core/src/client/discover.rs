@@ -10,14 +10,17 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use super::Client;
-use crate::{
-    Callsign, Code, LinkOptions, Npub, Result, SnapshotId, crypto,
-    http::Link,
-    lan, parallel,
-    protocol::discovery::Holding,
-    tunnel::{Device, Dialer, devices_at},
-};
+use crate::base::error::{Code, Result};
+use crate::base::names::{Callsign, SnapshotId};
+use crate::base::parallel;
+use crate::client::Client;
+use crate::keys::crypto;
+use crate::keys::identity::Npub;
+use crate::model::protocol::discovery::Holding;
+use crate::net::http::link::{Link, LinkOptions};
+use crate::net::lan;
+use crate::net::tunnel::hello::Device;
+use crate::net::tunnel::line::{Dialer, devices_at};
 
 const PATIENCE: Duration = Duration::from_secs(10);
 

@@ -1,9 +1,14 @@
 //! Reads backups back to see that they would restore, and keeps the record of that.
 
-use super::{Client, FolderConfig, Reading};
-use crate::{
-    Callsign, Code, Error, Manifests, Monitor, Result, SnapshotId, SourceTag, Verified, text,
-};
+use crate::base::error::{Code, Error, Result};
+use crate::base::monitor::Monitor;
+use crate::base::names::{Callsign, SnapshotId, SourceTag};
+use crate::base::text;
+use crate::client::Client;
+use crate::client::connect::Reading;
+use crate::client::settings::FolderConfig;
+use crate::engine::archive::verify::Verified;
+use crate::model::provider::Manifests;
 
 /// A drill reads about this much, so that it can run often.
 const DRILL_BYTES: u64 = 64 << 20;
@@ -13,7 +18,7 @@ impl Client {
     /// since only that can be healed.
     pub fn record_check(
         &self,
-        archive: &crate::Archive,
+        archive: &crate::engine::archive::Archive,
         checked: &[SnapshotId],
         verified: &Verified,
     ) -> Result<()> {
@@ -59,7 +64,7 @@ impl Client {
         let archive = self.archive(Some(&provider.clone().into()), Reading::Check, monitor)?;
         if let Some(store) = self.provider(&provider.clone().into())?.folder {
             // Nobody else looks after a plain disk. What its scrub marks, the next backup replaces.
-            let host = std::sync::Arc::new(crate::Host::for_folder(
+            let host = std::sync::Arc::new(crate::host::Host::for_folder(
                 &store,
                 self.identity.clone(),
                 self.clock.clone(),

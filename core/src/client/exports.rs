@@ -2,18 +2,23 @@
 
 use std::{io::Read, path::Path, sync::Arc};
 
-use super::{Client, Target, connect::Peer};
-use crate::{
-    Archive, Code, Document, IoContext, LinkOptions, Monitor, Node, Recipient, Result, Snapshot,
-    backup1::{self, Chain},
-    export::sealed,
-    http::Link,
-};
+use crate::base::error::{Code, IoContext, Result};
+use crate::base::monitor::Monitor;
+use crate::client::Client;
+use crate::client::connect::{Peer, Target};
+use crate::engine::archive::Archive;
+use crate::engine::backup1;
+use crate::engine::backup1::read::Chain;
+use crate::engine::export::sealed;
+use crate::format::backup1::document::Document;
+use crate::format::backup1::keys::Recipient;
+use crate::format::snapshot::{Node, Snapshot};
+use crate::net::http::link::{Link, LinkOptions};
 
 impl Client {
     pub(super) fn open_export(&self, target: &Target, monitor: &Monitor) -> Result<Archive> {
         let documents =
-            |chain: Chain| backup1::open(&chain, &self.identity, &self.foreign, monitor);
+            |chain: Chain| backup1::read::open(&chain, &self.identity, &self.foreign, monitor);
         let opened = match target {
             Target::Document(url, id) => {
                 return documents(Chain::Provider(
@@ -56,10 +61,10 @@ impl Client {
         monitor: &Monitor,
     ) -> Result<Document> {
         let recipient = recipient.unwrap_or_else(|| Recipient::own(&self.identity));
-        backup1::write(
+        backup1::write::write(
             (&self.identity, &self.clock),
             (snapshot, tops),
-            base.map(crate::resolve).as_deref(),
+            base.map(crate::model::local::mounts::resolve).as_deref(),
             &recipient,
             monitor,
         )

@@ -1,12 +1,15 @@
 //! The parts of `forget` that concern this device: which provider, the excludes, and the caches.
 
-use super::{Client, FolderConfig, Target, connect::Connection};
-use crate::{
-    Forgotten, IoContext, LinkOptions, Monitor, Result, durable,
-    forget::{Forgetting, exclude_for, within},
-    snapshot::{answers_to, source_name},
-    text,
-};
+use crate::base::durable;
+use crate::base::error::{IoContext, Result};
+use crate::base::monitor::Monitor;
+use crate::base::text;
+use crate::client::Client;
+use crate::client::connect::{Connection, Target};
+use crate::client::settings::FolderConfig;
+use crate::engine::forget::{Forgetting, Forgotten, exclude_for, within};
+use crate::format::snapshot::{answers_to, source_name};
+use crate::net::http::link::LinkOptions;
 
 impl Client {
     /// Erases `paths` from every snapshot at `target`, or from those of `source`. A dry run only finds them.
@@ -48,7 +51,7 @@ impl Client {
         let is_meant = |folder: &&FolderConfig| {
             let own = source_name(
                 &settings.device(),
-                &text::escape_path(&crate::resolve(&folder.path)),
+                &text::escape_path(&crate::model::local::mounts::resolve(&folder.path)),
             );
             let names = [format!("{own}-{:.6}", folder.source), own];
             source.is_none_or(|typed| names.iter().any(|name| answers_to(name, typed)))
@@ -56,13 +59,15 @@ impl Client {
         for folder in settings.folders.iter().filter(is_meant) {
             for typed in paths {
                 let path = within(
-                    crate::resolve(&folder.path).as_os_str().as_encoded_bytes(),
+                    crate::model::local::mounts::resolve(&folder.path)
+                        .as_os_str()
+                        .as_encoded_bytes(),
                     typed,
                 )?;
                 let present = path.filter(|path| {
                     folder
                         .path
-                        .join(crate::entry::as_path(path))
+                        .join(crate::model::entry::as_path(path))
                         .symlink_metadata()
                         .is_ok()
                 });

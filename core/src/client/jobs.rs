@@ -5,17 +5,23 @@ use std::{os::unix::fs::MetadataExt, path::Path, process::Command};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::{Client, FolderConfig, ProviderConfig, Target, connect::Connection};
-use crate::{
-    BackupOptions, Callsign, Code, Counter, Error, LinkOptions, Monitor, Result, Signed,
-    SnapshotId, SourceTag, Standing, Summary,
-    archive::Acknowledged,
-    backup::Job,
-    durable::Lock,
-    json_file,
-    local::{Found, Selection, Walk},
-    text,
-};
+use crate::base::durable::Lock;
+use crate::base::error::{Code, Error, Result};
+use crate::base::json_file;
+use crate::base::monitor::{Counter, Monitor};
+use crate::base::names::{Callsign, SnapshotId, SourceTag};
+use crate::base::text;
+use crate::client::Client;
+use crate::client::connect::{Connection, Target};
+use crate::client::providers::ProviderConfig;
+use crate::client::settings::FolderConfig;
+use crate::engine::archive::Acknowledged;
+use crate::engine::backup::{BackupOptions, Job, Summary};
+use crate::host::relationship::Standing;
+use crate::model::event::Signed;
+use crate::model::local::Selection;
+use crate::model::local::walk::{Found, Walk};
+use crate::net::http::link::LinkOptions;
 
 /// `backup-config/providers/<callsign>/<source>.json`.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

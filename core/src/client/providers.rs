@@ -5,17 +5,20 @@ use std::{fs, path::PathBuf};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::{Client, FolderConfig, Target};
-use crate::{
-    Callsign, ClientRef, Code, Error, IoContext, LinkOptions, Message, Npub, Party, Result,
-    Standing,
-    clock::lenient_time,
-    durable,
-    escrow::{Hints, ProviderHint},
-    json_file::{self, Unknown},
-    protocol::Grant,
-    text,
-};
+use crate::base::clock::lenient_time;
+use crate::base::durable;
+use crate::base::error::{Code, Error, IoContext, Result};
+use crate::base::json_file::{self, Unknown};
+use crate::base::names::Callsign;
+use crate::base::text;
+use crate::client::Client;
+use crate::client::connect::Target;
+use crate::client::escrow::{Hints, ProviderHint};
+use crate::client::settings::FolderConfig;
+use crate::host::relationship::{ClientRef, Party, Standing};
+use crate::keys::identity::Npub;
+use crate::model::protocol::{Grant, Message};
+use crate::net::http::link::LinkOptions;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -178,7 +181,7 @@ impl Client {
             Target::Folder(folder) => config
                 .folder
                 .as_deref()
-                .is_some_and(|own| crate::resolve(own) == *folder),
+                .is_some_and(|own| crate::model::local::mounts::resolve(own) == *folder),
             Target::Named(ClientRef::Key(npub)) => config.provider_npub == Some(*npub),
             Target::Named(ClientRef::Callsign(callsign)) => config.provider_callsign == *callsign,
             Target::File(_) | Target::Document(..) => false,
@@ -350,7 +353,7 @@ impl Client {
             {
                 self.change_standing(callsign, Standing::Terminated)?;
             }
-            match provider.list(crate::Manifests::None) {
+            match provider.list(crate::model::provider::Manifests::None) {
                 Ok(list) => list
                     .iter()
                     .try_for_each(|listed| provider.delete(listed.snapshot_id))
@@ -385,7 +388,11 @@ impl Client {
         })
     }
 
-    pub(super) fn job_path(&self, source: crate::SourceTag, provider: &Callsign) -> PathBuf {
+    pub(super) fn job_path(
+        &self,
+        source: crate::base::names::SourceTag,
+        provider: &Callsign,
+    ) -> PathBuf {
         self.provider_dir(provider).join(format!("{source}.json"))
     }
 
@@ -393,7 +400,7 @@ impl Client {
     pub fn hear(
         &self,
         message: &Message,
-        spend: impl FnOnce(&crate::Signed) -> Result<()>,
+        spend: impl FnOnce(&crate::model::event::Signed) -> Result<()>,
     ) -> Result<Option<Message>> {
         let action = match message.kind() {
             "backup_invite_response" => "invite_response",

@@ -2,8 +2,13 @@
 
 use std::{collections::BTreeSet, path::Path};
 
-use super::{Client, Reading};
-use crate::{About, Callsign, Code, Manifests, Monitor, Result, snapshot::answers_to};
+use crate::base::error::{Code, Result};
+use crate::base::monitor::Monitor;
+use crate::base::names::Callsign;
+use crate::client::Client;
+use crate::client::connect::Reading;
+use crate::format::snapshot::{About, answers_to};
+use crate::model::provider::Manifests;
 
 impl Client {
     /// The newest complete snapshot of each source at one provider, by the source's name.

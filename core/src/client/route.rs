@@ -2,14 +2,16 @@
 
 use std::time::Duration;
 
-use super::{Client, ProviderConfig};
-use crate::{
-    ClientRef, Code, LinkOptions, Npub, Result,
-    http::{Link, Request},
-    lan,
-    protocol::discovery::{Holding, Question},
-    tunnel::{Device, Dialer, devices_at},
-};
+use crate::base::error::{Code, Result};
+use crate::client::Client;
+use crate::client::providers::ProviderConfig;
+use crate::host::relationship::ClientRef;
+use crate::keys::identity::Npub;
+use crate::model::protocol::discovery::{Holding, Question};
+use crate::net::http::link::{Link, LinkOptions, Request};
+use crate::net::lan;
+use crate::net::tunnel::hello::Device;
+use crate::net::tunnel::line::{Dialer, devices_at};
 
 /// How long a direct route may take to prove itself while there is another to try.
 const PROBE_PATIENCE: Duration = Duration::from_secs(3);

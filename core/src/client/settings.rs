@@ -5,16 +5,16 @@ use std::path::{Path, PathBuf};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::Client;
-use crate::{
-    Callsign, Code, Relay, Result, SourceTag,
-    clock::lenient_time,
-    crypto,
-    json_file::{self, Unknown, raw_path},
-    local::compile_excludes,
-    text,
-    tunnel::Station,
-};
+use crate::base::clock::lenient_time;
+use crate::base::error::{Code, Result};
+use crate::base::json_file::{self, Unknown, raw_path};
+use crate::base::names::{Callsign, SourceTag};
+use crate::base::text;
+use crate::client::Client;
+use crate::client::escrow::relay::Relay;
+use crate::keys::crypto;
+use crate::model::local::compile_excludes;
+use crate::net::tunnel::socket::Station;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(default)]
@@ -130,7 +130,7 @@ impl ClientSettings {
     }
 
     /// The folder here that a snapshot is of. One with no source, as Geogram's are, is of the working folder.
-    pub fn folder_of(&self, about: &crate::About) -> Result<&FolderConfig> {
+    pub fn folder_of(&self, about: &crate::format::snapshot::About) -> Result<&FolderConfig> {
         match about.source {
             None => self.working_folder(),
             Some(source) => self
@@ -142,7 +142,7 @@ impl ClientSettings {
                         "snapshot {} is of {} on another device, so name a folder here",
                         about.id, about.folder
                     );
-                    crate::Error::new(Code::InvalidInput, message)
+                    crate::base::error::Error::new(Code::InvalidInput, message)
                 }),
         }
     }
@@ -166,10 +166,10 @@ impl ClientSettings {
             .iter()
             .find(|folder| folder.path == path)
             .or_else(|| {
-                let real = crate::resolve(&path);
+                let real = crate::model::local::mounts::resolve(&path);
                 self.folders
                     .iter()
-                    .find(|folder| crate::resolve(&folder.path) == real)
+                    .find(|folder| crate::model::local::mounts::resolve(&folder.path) == real)
             })
     }
 }
@@ -178,8 +178,8 @@ impl ClientSettings {
 fn folder_path(typed: &Path) -> PathBuf {
     let path = std::path::absolute(typed).unwrap_or_else(|_| typed.to_owned());
     match (path.parent(), path.file_name()) {
-        (Some(parent), Some(name)) => crate::resolve(parent).join(name),
-        _ => crate::resolve(&path),
+        (Some(parent), Some(name)) => crate::model::local::mounts::resolve(parent).join(name),
+        _ => crate::model::local::mounts::resolve(&path),
     }
 }
 

@@ -8,16 +8,18 @@ use std::{
 
 use bytes::Bytes;
 
-use super::{
-    Body, ClientRef, Host, Relationship, Standing, Terms,
-    shelf::{Record, Shelf, if_readable},
-    sweep::Urgency,
-};
-use crate::{
-    BlobName, Callsign, Class, Code, Error, Listed, Manifests, Npub, Object, Origin, PackId, Piece,
-    Progress, Result, SnapshotId, Status,
-    durable::{self, Lock},
-    provider::{Begin, Begun, Commit, Committed, Provider},
+use crate::base::durable::{self, Lock};
+use crate::base::error::{Code, Error, Result};
+use crate::base::names::{BlobName, Callsign, PackId, SnapshotId};
+use crate::host::Host;
+use crate::host::relationship::{ClientRef, Relationship, Standing, Terms};
+use crate::host::shelf::{Record, Shelf, if_readable};
+use crate::host::sweep::Urgency;
+use crate::host::upload::Body;
+use crate::keys::identity::Npub;
+use crate::model::provider::{
+    Begin, Begun, Class, Commit, Committed, Listed, Manifests, Object, Origin, Piece, Progress,
+    Provider, Status,
 };
 
 #[derive(Clone)]

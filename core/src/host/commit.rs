@@ -1,15 +1,18 @@
 //! Publishes a snapshot. Packs, manifest and pack list are each synced before `status.json` says that they count,
 //! and nothing is dropped until after that: a crash at any point leaves the old state or the new.
 
-use super::{
-    Account, ClientRef, quota::Reservation, retention, shelf::Record, sweep::Urgency,
-    upload::disk_full,
-};
-use crate::{
-    Class, Code, Result, Status, crypto,
-    protocol::{Receipt, Signed},
-    provider::{Commit, Committed, MAX_MANIFEST_BYTES},
-};
+use crate::base::error::{Code, Result};
+use crate::host::account::Account;
+use crate::host::quota::Reservation;
+use crate::host::relationship::ClientRef;
+use crate::host::retention;
+use crate::host::shelf::Record;
+use crate::host::sweep::Urgency;
+use crate::host::upload::disk_full;
+use crate::keys::crypto;
+use crate::model::event::Signed;
+use crate::model::protocol::Receipt;
+use crate::model::provider::{Class, Commit, Committed, MAX_MANIFEST_BYTES, Status};
 
 impl Account {
     pub(super) fn commit_upload(&self, commit: &Commit) -> Result<Committed> {

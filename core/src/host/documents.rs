@@ -5,14 +5,23 @@ use std::sync::Arc;
 use base64::{Engine, engine::general_purpose::STANDARD};
 use bytes::Bytes;
 
-use super::{Account, ClientRef, Host, quota::Reservation, upload::disk_full};
-use crate::{
-    Callsign, Class, Code, Did, DidCaller, Document, Error, Message, Result, Signed,
-    json_file::Unknown,
-};
+use crate::base::error::{Code, Error, Result};
+use crate::base::json_file::Unknown;
+use crate::base::names::Callsign;
+use crate::format::backup1::document::Document;
+use crate::format::backup1::keys::Did;
+use crate::host::Host;
+use crate::host::account::Account;
+use crate::host::quota::Reservation;
+use crate::host::relationship::ClientRef;
+use crate::host::upload::disk_full;
+use crate::model::event::Signed;
+use crate::model::protocol::Message;
+use crate::model::provider::Class;
+use crate::net::did_request::DidCaller;
 
 impl Host {
-    fn holder_of(&self, did: &Did) -> Result<Option<super::Relationship>> {
+    fn holder_of(&self, did: &Did) -> Result<Option<crate::host::relationship::Relationship>> {
         let clients = self.callsigns_on_disk()?;
         Ok(clients
             .iter()

@@ -5,17 +5,18 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::{ClientRef, Host, Party, Relationship, Standing, account::stranger};
-use crate::{
-    Code, Error, Manifests, Origin, Result, SnapshotId, Status, crypto,
-    protocol::{
-        Attachments, Caller, Completion, Grant, Message, Receipt, Signed,
-        discovery::{self, Holding},
-        malformed,
-    },
-    provider::{Begin, Commit, Committed, decode_packs},
-    text,
-};
+use crate::base::error::{Code, Error, Result};
+use crate::base::names::SnapshotId;
+use crate::base::text;
+use crate::host::Host;
+use crate::host::account::stranger;
+use crate::host::relationship::{ClientRef, Party, Relationship, Standing};
+use crate::keys::crypto;
+use crate::model::event::Signed;
+use crate::model::protocol::discovery::{self, Holding};
+use crate::model::protocol::request::Caller;
+use crate::model::protocol::{Attachments, Completion, Grant, Message, Receipt, malformed};
+use crate::model::provider::{Begin, Commit, Committed, Manifests, Origin, Status, decode_packs};
 
 /// Looking at a store takes longer than finding no client, so every answer to a discovery takes at least this.
 const DISCOVERY_TIME: Duration = Duration::from_millis(60);

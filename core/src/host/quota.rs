@@ -4,8 +4,13 @@ use std::collections::HashMap;
 
 use parking_lot::{Mutex, RwLock};
 
-use super::{Account, Host, shelf::if_readable};
-use crate::{Callsign, Class, Result, SnapshotId, provider::full, text};
+use crate::base::error::Result;
+use crate::base::names::{Callsign, SnapshotId};
+use crate::base::text;
+use crate::host::Host;
+use crate::host::account::Account;
+use crate::host::shelf::if_readable;
+use crate::model::provider::{Class, full};
 
 /// The part of a limit that file content may not use, so that a full account can still finish or rewrite a snapshot.
 fn headroom(limit: u64) -> u64 {

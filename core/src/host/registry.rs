@@ -2,13 +2,15 @@
 
 use std::path::PathBuf;
 
-use super::{ClientRef, Host, HostSettings, Party, Relationship, Standing, Terms};
-use crate::{
-    Callsign, Code, Error, Npub, Result,
-    durable::{self, Lock},
-    json_file,
-    store::{self, FolderStore, Store},
-};
+use crate::base::durable::{self, Lock};
+use crate::base::error::{Code, Error, Result};
+use crate::base::json_file;
+use crate::base::names::Callsign;
+use crate::host::Host;
+use crate::host::relationship::{ClientRef, HostSettings, Party, Relationship, Standing, Terms};
+use crate::host::store::folder::FolderStore;
+use crate::host::store::{self, Store};
+use crate::keys::identity::Npub;
 
 /// Anyone can send an invite, and each takes a folder.
 const MAX_PENDING_INVITES: usize = 32;
@@ -75,7 +77,7 @@ impl Host {
 
     /// Keeps clients' data under `s3://bucket/prefix` from now on. With `take_over`, even if another server has it.
     pub fn move_to_bucket(&mut self, url: &str, take_over: bool) -> Result<()> {
-        let bucket = store::Bucket::new(url, &self.root)?;
+        let bucket = store::bucket::Bucket::new(url, &self.root)?;
         if !bucket.is_chosen() {
             for callsign in self.callsigns_on_disk()? {
                 if !self.store.folders(&callsign.0)?.is_empty() {

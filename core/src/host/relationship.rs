@@ -5,9 +5,13 @@ use std::{fmt, str::FromStr};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use crate::{
-    Callsign, Code, Did, Error, Npub, Result, Status, clock::lenient_time, json_file::Unknown,
-};
+use crate::base::clock::lenient_time;
+use crate::base::error::{Code, Error, Result};
+use crate::base::json_file::Unknown;
+use crate::base::names::Callsign;
+use crate::format::backup1::keys::Did;
+use crate::keys::identity::Npub;
+use crate::model::provider::Status;
 
 /// `backups/settings.json`.
 #[derive(Clone, Debug, Serialize, Deserialize)]

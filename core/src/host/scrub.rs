@@ -1,7 +1,8 @@
 //! Checks stored packs against their names. That takes no key.
 
-use super::{Account, shelf::if_readable};
-use crate::Result;
+use crate::base::error::Result;
+use crate::host::account::Account;
+use crate::host::shelf::if_readable;
 
 const SCRUB_INTERVAL_SECONDS: i64 = 30 * 86_400;
 const SCRUB_STEP_BYTES: u64 = 4 << 20;

@@ -8,15 +8,14 @@ use std::{
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use crate::{
-    Callsign, Code, Error, Listed, PackId, Result, SnapshotId, SourceTag, Status,
-    clock::lenient_time,
-    json_file::{self, Unknown},
-    packed::manifest::Manifest,
-    parallel,
-    provider::{decode_packs, encode_packs, format_1},
-    store::Store,
-};
+use crate::base::clock::lenient_time;
+use crate::base::error::{Code, Error, Result};
+use crate::base::json_file::{self, Unknown};
+use crate::base::names::{Callsign, PackId, SnapshotId, SourceTag};
+use crate::base::parallel;
+use crate::format::packed::manifest::Manifest;
+use crate::host::store::Store;
+use crate::model::provider::{Listed, Status, decode_packs, encode_packs, format_1};
 
 /// Ends the name of a folder in which a format 1 snapshot is uploaded while another has its date.
 const STAGED: &str = ".staged";

@@ -2,11 +2,13 @@
 
 use std::collections::{BTreeMap, HashSet};
 
-use super::{
-    Account, ClientRef, Host,
-    shelf::{Record, if_readable},
-};
-use crate::{Callsign, PackId, Result, Status};
+use crate::base::error::Result;
+use crate::base::names::{Callsign, PackId};
+use crate::host::Host;
+use crate::host::account::Account;
+use crate::host::relationship::ClientRef;
+use crate::host::shelf::{Record, if_readable};
+use crate::model::provider::Status;
 
 /// How long a released pack stays, for mounts that still have its snapshot open.
 const LINGER_SECONDS: i64 = 6 * 3600;

@@ -4,13 +4,17 @@ use std::collections::BTreeMap;
 
 use sha2::{Digest, Sha256};
 
-use super::{Account, account::no_snapshot, quota::Reservation, shelf::Record};
-use crate::{
-    BlobName, Class, Code, Error, PackId, Piece, Progress, Result, SnapshotId, Status, geogram,
-    packed::pack::MAX_PACK_BYTES,
-    provider::{Begin, Begun, MAX_FILE_BYTES, MAX_MANIFEST_BYTES, full},
-    store::Upload,
-    text,
+use crate::base::error::{Code, Error, Result};
+use crate::base::names::{BlobName, PackId, SnapshotId};
+use crate::base::text;
+use crate::format::geogram;
+use crate::format::packed::pack::MAX_PACK_BYTES;
+use crate::host::account::{Account, no_snapshot};
+use crate::host::quota::Reservation;
+use crate::host::shelf::Record;
+use crate::host::store::Upload;
+use crate::model::provider::{
+    Begin, Begun, Class, MAX_FILE_BYTES, MAX_MANIFEST_BYTES, Piece, Progress, Status, full,
 };
 
 /// How stale an upload's time of last activity may get. Renewing it costs two syncs.

@@ -1,0 +1,13 @@
+//! The first room: errors, text, time, names, durable files and threads. Nothing here knows what
+//! a backup is.
+
+pub(crate) mod byte_lru;
+pub(crate) mod clock;
+pub mod durable;
+pub(crate) mod error;
+pub mod json_file;
+pub(crate) mod monitor;
+pub(crate) mod names;
+pub(crate) mod parallel;
+pub mod text;
+pub mod waiting;

@@ -1,0 +1,8 @@
+//! The work that a key makes possible: backing up, reading, restoring, forgetting and exporting.
+
+pub(crate) mod archive;
+pub(crate) mod backup;
+pub(crate) mod backup1;
+pub(crate) mod export;
+pub(crate) mod forget;
+pub(crate) mod restore;

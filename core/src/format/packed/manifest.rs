@@ -1,0 +1,95 @@
+//! The small sealed record from which all trust in a snapshot flows.
+
+use serde::{Deserialize, Serialize};
+
+use crate::base::error::{Code, Error, Result};
+use crate::base::json_file::base64_bytes;
+use crate::base::names::SnapshotId;
+use crate::format::packed::Pointer;
+use crate::format::packed::codec::{Decoder, Encoder};
+use crate::format::snapshot::About;
+use crate::keys::crypto::{Cipher, Keyring};
+
+const VERSION: u32 = 2;
+const MAGIC: &[u8; 4] = b"LBM2";
+const KEY_LABEL: &str = "lookback v2 manifest";
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Manifest {
+    version: u32,
+    #[serde(flatten)]
+    pub about: About,
+    /// How many entries the index has, the root folder included.
+    pub entries: u64,
+    /// A block that holds the pointer to the index's top page.
+    #[serde(with = "base64_bytes")]
+    root: Vec<u8>,
+}
+
+/// The top page of an index, and how many entries lie below it.
+#[derive(Clone)]
+pub(crate) struct Root {
+    pub pointer: Pointer,
+    pub entries: u64,
+}
+
+fn bound_to(id: SnapshotId) -> Vec<u8> {
+    [MAGIC, id.to_string().as_bytes()].concat()
+}
+
+impl Manifest {
+    pub(crate) fn new(about: About, root: &Root) -> Self {
+        let mut encoder = Encoder::default();
+        encoder.pointer(&root.pointer);
+        Self {
+            version: VERSION,
+            about,
+            entries: root.entries,
+            root: encoder.finish(),
+        }
+    }
+
+    pub(crate) fn root(&self) -> Result<Root> {
+        Ok(Root {
+            pointer: Decoder::new(&self.root)?.pointer()?,
+            entries: self.entries,
+        })
+    }
+
+    pub(crate) fn cipher(keyring: &Keyring) -> Cipher {
+        keyring.own_cipher(KEY_LABEL)
+    }
+
+    pub(crate) fn seal(&self, cipher: &Cipher) -> Result<Vec<u8>> {
+        let json = serde_json::to_vec(self).expect("a manifest has string keys only");
+        Ok([
+            &MAGIC[..],
+            &cipher.seal_message(&bound_to(self.about.id), &json)?,
+        ]
+        .concat())
+    }
+
+    /// Whether these bytes claim to be a manifest of format 2 or later. Format 1's start with a random nonce.
+    pub(crate) fn is_packed(sealed: &[u8]) -> bool {
+        sealed.starts_with(MAGIC)
+    }
+
+    pub(crate) fn open(cipher: &Cipher, id: SnapshotId, sealed: &[u8]) -> Result<Self> {
+        #[derive(Deserialize)]
+        struct Versioned {
+            version: serde_json::Value,
+        }
+        let json = cipher.open_message(
+            &bound_to(id),
+            sealed.strip_prefix(MAGIC).unwrap_or_default(),
+        )?;
+        let malformed = |error| Error::damaged(format_args!("its manifest is malformed: {error}"));
+        let Versioned { version } = serde_json::from_slice(&json).map_err(malformed)?;
+        if version != VERSION {
+            return Code::UnsupportedVersion.fail(format!(
+                "it has format {version}; update lookback to read it"
+            ));
+        }
+        serde_json::from_slice(&json).map_err(malformed)
+    }
+}

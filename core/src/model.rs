@@ -1,0 +1,8 @@
+//! The nouns that all later rooms share: entries, local files, signed events, the provider trait
+//! and the messages of the protocol.
+
+pub(crate) mod entry;
+pub(crate) mod event;
+pub(crate) mod local;
+pub(crate) mod protocol;
+pub(crate) mod provider;
