@@ -9,5 +9,6 @@ pub mod json_file;
 pub(crate) mod monitor;
 pub(crate) mod names;
 pub(crate) mod parallel;
+pub(crate) mod runtime;
 pub mod text;
 pub mod waiting;

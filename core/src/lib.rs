@@ -20,6 +20,8 @@ pub use crate::base::clock::Clock;
 pub use crate::base::error::{Code, Error, IoContext, Result};
 pub use crate::base::monitor::{Counter, Monitor, Problem};
 pub use crate::base::names::{BlobName, Callsign, PackId, SnapshotId, SourceTag};
+#[doc(hidden)]
+pub use crate::base::runtime::runtime;
 pub use crate::base::text;
 #[doc(hidden)]
 pub use crate::base::{durable, json_file, waiting};
@@ -46,17 +48,16 @@ pub use crate::format::backup1::document::{Document, MAX_DOCUMENT_BYTES};
 pub use crate::format::backup1::keys::{Did, Foreign, Recipient};
 pub use crate::format::snapshot::diff::{Change, Difference, diff, diff_live};
 pub use crate::format::snapshot::file::{Access, OpenFile};
-pub use crate::format::snapshot::{About, Node, Snapshot};
+pub use crate::format::snapshot::{Node, Snapshot};
 pub use crate::host::Host;
 pub use crate::host::account::Account;
-pub use crate::host::relationship::{
-    ClientRef, HostSettings, Party, Relationship, Standing, Terms,
-};
+pub use crate::host::relationship::{ClientRef, HostSettings, Relationship, Terms};
 #[doc(hidden)]
 pub use crate::host::upload::{Body, Incoming};
 #[doc(hidden)]
 pub use crate::keys::crypto::random_token;
 pub use crate::keys::identity::{Identity, Npub, read_secret_file};
+pub use crate::model::about::About;
 pub use crate::model::entry::{Entry, FileTime, Kind, join};
 #[doc(hidden)]
 pub use crate::model::event::Signed;
@@ -68,11 +69,11 @@ pub use crate::model::protocol::request::{Caller, RequestLine};
 pub use crate::model::protocol::{MAX_MESSAGE_BYTES, Message};
 #[doc(hidden)]
 pub use crate::model::provider::{Class, Piece};
-pub use crate::model::provider::{Listed, Manifests, Object, Origin, Progress, Status};
+pub use crate::model::provider::{Listed, Manifests, Object, Origin, Progress};
+pub use crate::model::standing::{Party, Standing};
+pub use crate::model::status::Status;
 #[doc(hidden)]
 pub use crate::net::did_request::DidCaller;
-#[doc(hidden)]
-pub use crate::net::http::link::runtime;
 pub use crate::net::lan::Announcement;
 pub use crate::net::tunnel::socket::Station;
 

@@ -1,8 +1,12 @@
 //! The nouns that all later rooms share: entries, local files, signed events, the provider trait
 //! and the messages of the protocol.
 
+pub(crate) mod about;
 pub(crate) mod entry;
 pub(crate) mod event;
 pub(crate) mod local;
+pub(crate) mod pointer;
 pub(crate) mod protocol;
 pub(crate) mod provider;
+pub(crate) mod standing;
+pub(crate) mod status;

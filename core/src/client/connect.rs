@@ -17,9 +17,10 @@ use crate::engine::archive::mirrors::Mirrors;
 use crate::engine::archive::{Archive, Extras};
 use crate::format::packed::disk_cache::DiskCache;
 use crate::host::Host;
-use crate::host::relationship::{ClientRef, Party, Standing};
+use crate::host::relationship::ClientRef;
 use crate::model::protocol::Grant;
 use crate::model::provider::{Manifests, Provider};
+use crate::model::standing::{Party, Standing};
 use crate::net::http::HttpProvider;
 use crate::net::http::link::{Link, LinkOptions, base_url};
 

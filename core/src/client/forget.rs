@@ -8,7 +8,7 @@ use crate::client::Client;
 use crate::client::connect::{Connection, Target};
 use crate::client::settings::FolderConfig;
 use crate::engine::forget::{Forgetting, Forgotten, exclude_for, within};
-use crate::format::snapshot::{answers_to, source_name};
+use crate::model::about::{answers_to, source_name};
 use crate::net::http::link::LinkOptions;
 
 impl Client {

@@ -17,10 +17,10 @@ use crate::client::providers::ProviderConfig;
 use crate::client::settings::FolderConfig;
 use crate::engine::archive::Acknowledged;
 use crate::engine::backup::{BackupOptions, Job, Summary};
-use crate::host::relationship::Standing;
 use crate::model::event::Signed;
 use crate::model::local::Selection;
 use crate::model::local::walk::{Found, Walk};
+use crate::model::standing::Standing;
 use crate::net::http::link::LinkOptions;
 
 /// `backup-config/providers/<callsign>/<source>.json`.

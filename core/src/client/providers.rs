@@ -15,9 +15,10 @@ use crate::client::Client;
 use crate::client::connect::Target;
 use crate::client::escrow::{Hints, ProviderHint};
 use crate::client::settings::FolderConfig;
-use crate::host::relationship::{ClientRef, Party, Standing};
+use crate::host::relationship::ClientRef;
 use crate::keys::identity::Npub;
 use crate::model::protocol::{Grant, Message};
+use crate::model::standing::{Party, Standing};
 use crate::net::http::link::LinkOptions;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

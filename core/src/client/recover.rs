@@ -7,7 +7,7 @@ use crate::base::monitor::Monitor;
 use crate::base::names::Callsign;
 use crate::client::Client;
 use crate::client::connect::Reading;
-use crate::format::snapshot::{About, answers_to};
+use crate::model::about::{About, answers_to};
 use crate::model::provider::Manifests;
 
 impl Client {

@@ -130,7 +130,7 @@ impl ClientSettings {
     }
 
     /// The folder here that a snapshot is of. One with no source, as Geogram's are, is of the working folder.
-    pub fn folder_of(&self, about: &crate::format::snapshot::About) -> Result<&FolderConfig> {
+    pub fn folder_of(&self, about: &crate::model::about::About) -> Result<&FolderConfig> {
         match about.source {
             None => self.working_folder(),
             Some(source) => self

@@ -22,11 +22,13 @@ use crate::format::packed::disk_cache::DiskCache;
 use crate::format::packed::fetch::Fetcher;
 use crate::format::packed::manifest::Manifest;
 use crate::format::packed::reader::{PackedReader, Pages};
+use crate::format::snapshot::Snapshot;
 use crate::format::snapshot::ahead::Streams;
-use crate::format::snapshot::{Snapshot, answers_to, source_name};
 use crate::keys::crypto::Cipher;
 use crate::keys::identity::Identity;
-use crate::model::provider::{Listed, Manifests, Origin, Provider, Status};
+use crate::model::about::{answers_to, source_name};
+use crate::model::provider::{Listed, Manifests, Origin, Provider};
+use crate::model::status::Status;
 
 const CACHED_LIST: &str = "list";
 
@@ -260,7 +262,7 @@ impl Archive {
     pub(crate) fn preload(
         &self,
         listed: &Listed,
-        about: crate::format::snapshot::About,
+        about: crate::model::about::About,
         reader: Box<dyn crate::format::snapshot::Reader>,
     ) {
         self.opened.lock().insert(

@@ -30,15 +30,16 @@ use crate::base::text;
 use crate::engine::archive::Archive;
 use crate::format::geogram::manifest::Dialect;
 use crate::format::packed::manifest::Manifest;
-use crate::format::snapshot::About;
 use crate::keys::crypto;
 use crate::keys::identity::Identity;
+use crate::model::about::About;
 use crate::model::event::Signed;
 use crate::model::local::Selection;
 use crate::model::protocol::Receipt;
 use crate::model::provider::{
-    Begin, Begun, Commit, Committed, Listed, Manifests, Outcome, Provider, Status,
+    Begin, Begun, Commit, Committed, Listed, Manifests, Outcome, Provider,
 };
+use crate::model::status::Status;
 
 /// How often a backup starts over when the provider has lost what it built on, or the cache proves damaged.
 const ATTEMPTS: usize = 4;

@@ -17,8 +17,8 @@ use crate::base::names::SnapshotId;
 use crate::base::text;
 use crate::engine::archive::Archive;
 use crate::engine::forget::survey::Survey;
-use crate::format::snapshot::About;
 use crate::keys::identity::Identity;
+use crate::model::about::About;
 use crate::model::entry::{components, is_within};
 use crate::model::provider::Provider;
 

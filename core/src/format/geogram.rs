@@ -19,10 +19,10 @@ use crate::base::names::{BlobName, SnapshotId};
 use crate::base::waiting;
 use crate::format::geogram::manifest::Manifest;
 use crate::format::packed::disk_cache::DiskCache;
-use crate::format::snapshot::About;
 use crate::format::snapshot::flat::{FlatReader, WholeFiles};
 use crate::keys::crypto::{self, Cipher, Ephemeral, Keyring, NONCE_BYTES, TAG_BYTES};
 use crate::keys::identity::Identity;
+use crate::model::about::About;
 use crate::model::entry::{Entry, Extent, Kind};
 use crate::model::provider::{Listed, MAX_FILE_BYTES, Object, Origin};
 

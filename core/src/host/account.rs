@@ -12,15 +12,17 @@ use crate::base::durable::{self, Lock};
 use crate::base::error::{Code, Error, Result};
 use crate::base::names::{BlobName, Callsign, PackId, SnapshotId};
 use crate::host::Host;
-use crate::host::relationship::{ClientRef, Relationship, Standing, Terms};
+use crate::host::relationship::{ClientRef, Relationship, Terms};
 use crate::host::shelf::{Record, Shelf, if_readable};
 use crate::host::sweep::Urgency;
 use crate::host::upload::Body;
 use crate::keys::identity::Npub;
 use crate::model::provider::{
     Begin, Begun, Class, Commit, Committed, Listed, Manifests, Object, Origin, Piece, Progress,
-    Provider, Status,
+    Provider,
 };
+use crate::model::standing::Standing;
+use crate::model::status::Status;
 
 #[derive(Clone)]
 pub struct Account {

@@ -12,7 +12,8 @@ use crate::host::upload::disk_full;
 use crate::keys::crypto;
 use crate::model::event::Signed;
 use crate::model::protocol::Receipt;
-use crate::model::provider::{Class, Commit, Committed, MAX_MANIFEST_BYTES, Status};
+use crate::model::provider::{Class, Commit, Committed, MAX_MANIFEST_BYTES};
+use crate::model::status::Status;
 
 impl Account {
     pub(super) fn commit_upload(&self, commit: &Commit) -> Result<Committed> {

@@ -10,13 +10,15 @@ use crate::base::names::SnapshotId;
 use crate::base::text;
 use crate::host::Host;
 use crate::host::account::stranger;
-use crate::host::relationship::{ClientRef, Party, Relationship, Standing};
+use crate::host::relationship::{ClientRef, Relationship};
 use crate::keys::crypto;
 use crate::model::event::Signed;
 use crate::model::protocol::discovery::{self, Holding};
 use crate::model::protocol::request::Caller;
 use crate::model::protocol::{Attachments, Completion, Grant, Message, Receipt, malformed};
-use crate::model::provider::{Begin, Commit, Committed, Manifests, Origin, Status, decode_packs};
+use crate::model::provider::{Begin, Commit, Committed, Manifests, Origin, decode_packs};
+use crate::model::standing::{Party, Standing};
+use crate::model::status::Status;
 
 /// Looking at a store takes longer than finding no client, so every answer to a discovery takes at least this.
 const DISCOVERY_TIME: Duration = Duration::from_millis(60);

@@ -7,10 +7,11 @@ use crate::base::error::{Code, Error, Result};
 use crate::base::json_file;
 use crate::base::names::Callsign;
 use crate::host::Host;
-use crate::host::relationship::{ClientRef, HostSettings, Party, Relationship, Standing, Terms};
+use crate::host::relationship::{ClientRef, HostSettings, Relationship, Terms};
 use crate::host::store::folder::FolderStore;
 use crate::host::store::{self, Store};
 use crate::keys::identity::Npub;
+use crate::model::standing::{Party, Standing};
 
 /// Anyone can send an invite, and each takes a folder.
 const MAX_PENDING_INVITES: usize = 32;

@@ -11,7 +11,8 @@ use crate::base::json_file::Unknown;
 use crate::base::names::Callsign;
 use crate::format::backup1::keys::Did;
 use crate::keys::identity::Npub;
-use crate::model::provider::Status;
+use crate::model::standing::{Party, Standing};
+use crate::model::status::Status;
 
 /// `backups/settings.json`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -44,30 +45,6 @@ impl Default for HostSettings {
             unknown: Unknown::new(),
         }
     }
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Standing {
-    #[default]
-    Pending,
-    Active,
-    Paused,
-    Terminated,
-    Declined,
-}
-
-impl fmt::Display for Standing {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.serialize(f)
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Party {
-    Client,
-    Provider,
 }
 
 /// `backups/<callsign>/config.json`. An absent limit is no limit.

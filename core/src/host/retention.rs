@@ -1,7 +1,7 @@
 //! Which snapshots of one source go when a new one is published.
 
 use crate::host::shelf::Record;
-use crate::model::provider::Status;
+use crate::model::status::Status;
 
 /// `published` is in commit order and ends with the new snapshot. Only those for which `may_drop` holds are chosen.
 pub(super) fn expired<'a>(

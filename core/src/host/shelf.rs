@@ -15,7 +15,8 @@ use crate::base::names::{Callsign, PackId, SnapshotId, SourceTag};
 use crate::base::parallel;
 use crate::format::packed::manifest::Manifest;
 use crate::host::store::Store;
-use crate::model::provider::{Listed, Status, decode_packs, encode_packs, format_1};
+use crate::model::provider::{Listed, decode_packs, encode_packs, format_1};
+use crate::model::status::Status;
 
 /// Ends the name of a folder in which a format 1 snapshot is uploaded while another has its date.
 const STAGED: &str = ".staged";

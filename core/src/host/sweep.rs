@@ -8,7 +8,7 @@ use crate::host::Host;
 use crate::host::account::Account;
 use crate::host::relationship::ClientRef;
 use crate::host::shelf::{Record, if_readable};
-use crate::model::provider::Status;
+use crate::model::status::Status;
 
 /// How long a released pack stays, for mounts that still have its snapshot open.
 const LINGER_SECONDS: i64 = 6 * 3600;

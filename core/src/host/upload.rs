@@ -14,8 +14,9 @@ use crate::host::quota::Reservation;
 use crate::host::shelf::Record;
 use crate::host::store::Upload;
 use crate::model::provider::{
-    Begin, Begun, Class, MAX_FILE_BYTES, MAX_MANIFEST_BYTES, Piece, Progress, Status, full,
+    Begin, Begun, Class, MAX_FILE_BYTES, MAX_MANIFEST_BYTES, Piece, Progress, full,
 };
+use crate::model::status::Status;
 
 /// How stale an upload's time of last activity may get. Renewing it costs two syncs.
 const ACTIVITY_STEP_SECONDS: i64 = 600;

@@ -10,7 +10,7 @@ use std::{
 };
 
 use crate::base::names::BlobName;
-use crate::format::packed::Pointer;
+use crate::model::pointer::Pointer;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
 #[serde(rename_all = "snake_case")]

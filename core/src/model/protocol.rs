@@ -9,9 +9,9 @@ use serde_json::Value;
 use crate::base::error::{Code, Error, Result};
 use crate::base::json_file::Unknown;
 use crate::base::names::{Callsign, SnapshotId};
-use crate::host::relationship::{Party, Standing};
 use crate::model::event::Signed;
-use crate::model::provider::Status;
+use crate::model::standing::{Party, Standing};
+use crate::model::status::Status;
 
 /// The most that one message may hold. A larger manifest is uploaded beforehand; the pack list of 4 TiB fits.
 pub const MAX_MESSAGE_BYTES: usize = 16 << 20;

@@ -10,34 +10,12 @@ use crate::base::error::{Code, Error, Result};
 use crate::base::json_file::base64_bytes;
 use crate::base::names::{BlobName, PackId, SnapshotId, SourceTag};
 use crate::model::event::Signed;
+use crate::model::status::Status;
 
 /// The most that one file of format 1 may hold.
 pub(crate) const MAX_FILE_BYTES: u64 = 2 << 30;
 /// A format 1 manifest takes about 250 bytes a file.
 pub(crate) const MAX_MANIFEST_BYTES: u64 = 256 << 20;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Status {
-    #[serde(alias = "inProgress")]
-    InProgress,
-    Complete,
-    Partial,
-    Failed,
-}
-
-impl Status {
-    /// Whether the snapshot has a manifest and can be read.
-    pub(crate) fn is_published(self) -> bool {
-        matches!(self, Self::Complete | Self::Partial)
-    }
-}
-
-impl std::fmt::Display for Status {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        self.serialize(f)
-    }
-}
 
 /// What a provider says of a snapshot. Nothing in it is authentic: the manifest overrules it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -73,8 +51,8 @@ pub(crate) fn format_1() -> u32 {
 
 impl Listed {
     /// For a snapshot that no provider lists.
-    pub(crate) fn of(about: &crate::format::snapshot::About, format: u32) -> Self {
-        let crate::format::snapshot::About {
+    pub(crate) fn of(about: &crate::model::about::About, format: u32) -> Self {
+        let crate::model::about::About {
             id,
             status,
             total_files,

@@ -16,7 +16,6 @@ use crate::base::error::{Code, Error, Result};
 use crate::base::names::{BlobName, PackId, SnapshotId};
 use crate::format::backup1;
 use crate::format::backup1::document::Document;
-use crate::host::relationship::Standing;
 use crate::keys::crypto;
 use crate::keys::identity::{Identity, Npub};
 use crate::model::event::Signed;
@@ -25,6 +24,7 @@ use crate::model::provider::{
     Begin, Begun, Class, Commit, Committed, Listed, MAX_MANIFEST_BYTES, Manifests, Object, Origin,
     Piece, Progress, Provider, encode_packs,
 };
+use crate::model::standing::Standing;
 
 /// The most that a list of snapshots, packs or blobs may take: about 800,000 packs.
 const MAX_LIST_BYTES: u64 = 64 << 20;

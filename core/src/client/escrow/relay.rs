@@ -8,10 +8,10 @@ use serde_json::{Value, json};
 use crate::base::clock::Clock;
 use crate::base::error::{Code, Error, Result};
 use crate::base::names::as_text;
+use crate::base::runtime::runtime;
 use crate::base::text;
 use crate::keys::identity::{Identity, Npub};
 use crate::model::event::Signed;
-use crate::net::http::link::runtime;
 use crate::net::tunnel::socket::{Socket, unreachable};
 
 /// A text is stored under both. The first is NIP-78's, for an application's data; but that NIP tells relays to give it

@@ -9,8 +9,9 @@ use parking_lot::Mutex;
 
 use crate::base::error::{Code, Result};
 use crate::engine::archive::Archive;
+use crate::format::snapshot::Node;
 use crate::format::snapshot::file::{Access, OpenFile};
-use crate::format::snapshot::{About, Node};
+use crate::model::about::About;
 use crate::model::provider::{Listed, Manifests};
 
 /// The content of a path seldom changes between neighbouring snapshots, and each try costs round trips.

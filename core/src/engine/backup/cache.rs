@@ -17,13 +17,13 @@ use crate::engine::archive::Archive;
 use crate::engine::backup::Job;
 use crate::engine::backup::spool::{Blocks, Spool, SpoolWriter, State};
 use crate::engine::backup::thinning::{self, Usage};
-use crate::format::packed::Pointer;
 use crate::format::packed::codec::{Decoder, Encoder};
 use crate::format::packed::manifest::Manifest;
-use crate::format::snapshot::About;
 use crate::keys::crypto::Keyring;
+use crate::model::about::About;
 use crate::model::entry::Entry;
 use crate::model::local::Stamp;
+use crate::model::pointer::Pointer;
 use crate::model::provider::Listed;
 
 const FILES: &str = "files";
@@ -199,7 +199,7 @@ impl<'a> Cache<'a> {
         cache.born.clone_from(&trailer.born);
         let whole = !cache.lacks_packs_of(&trailer);
         let same = |manifest: &Manifest| {
-            manifest.about.status == crate::model::provider::Status::Complete
+            manifest.about.status == crate::model::status::Status::Complete
                 && trailer.is_of(manifest)
         };
         if !whole && manifest.as_ref().is_some_and(same) {

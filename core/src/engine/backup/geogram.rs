@@ -20,6 +20,7 @@ use crate::base::names::{BlobName, SnapshotId};
 use crate::base::parallel;
 use crate::base::text;
 use crate::engine::backup::geogram::journal::Journal;
+use crate::engine::backup::geogram::journal::PIECE_BYTES;
 use crate::engine::backup::{Job, Summary};
 use crate::format::geogram::manifest::{Dialect, File, Manifest};
 use crate::format::geogram::{HEADER_BYTES, OVERHEAD_BYTES, seal_blob};
@@ -29,10 +30,9 @@ use crate::keys::crypto;
 use crate::model::entry::{Entry, FileTime, Kind};
 use crate::model::local::walk::{Found, Walk};
 use crate::model::local::{self, Stamp};
-use crate::model::provider::{MAX_FILE_BYTES, Piece, Status};
+use crate::model::provider::{MAX_FILE_BYTES, Piece};
+use crate::model::status::Status;
 
-/// A blob larger than this goes in pieces, and an interrupted upload repeats at most two of them.
-pub(super) const PIECE_BYTES: usize = 8 << 20;
 const ATTEMPTS: usize = 3;
 
 struct Writer<'a> {

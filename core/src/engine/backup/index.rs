@@ -9,7 +9,7 @@ use crate::engine::backup::scan::Scan;
 use crate::engine::backup::spool::{Record, Spool, State};
 use crate::format::packed::index_writer::IndexWriter;
 use crate::format::packed::manifest::Root;
-use crate::format::snapshot::About;
+use crate::model::about::About;
 use crate::model::entry::Entry;
 use crate::model::local::Stamp;
 use crate::model::provider::Class;

@@ -7,7 +7,7 @@ use crate::base::error::{IoContext, Result};
 use crate::base::names::PackId;
 use crate::engine::backup::cache::Cache;
 use crate::engine::backup::spool;
-use crate::format::packed::{Frame, PackRef, Pointer};
+use crate::model::pointer::{Frame, PackRef, Pointer};
 
 /// The identity, then pack number, offset, sealed length, plaintext length, start and length.
 const ROW_BYTES: usize = 32 + 6 * 4;

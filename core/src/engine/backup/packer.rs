@@ -25,8 +25,8 @@ use crate::engine::backup::cache::Cache;
 use crate::engine::backup::scan::Scan;
 use crate::format::packed::chunker::MAX_CHUNK_BYTES;
 use crate::format::packed::pack::{PackWriter, SealedPack, TARGET_PACK_BYTES};
-use crate::format::packed::{Frame, PackRef, Pointer};
 use crate::model::entry::{Entry, Extent};
+use crate::model::pointer::{Frame, PackRef, Pointer};
 use crate::model::provider::{Begun, Class, full};
 
 /// While one pack is synced or waits for its answer, the next is on the wire.

@@ -26,10 +26,10 @@ use crate::engine::backup::known::Known;
 use crate::engine::backup::packer::{Draft, Shipper, Slice, provisional};
 use crate::engine::backup::scan::Scan;
 use crate::engine::backup::spool::{Record, Spool, State};
-use crate::format::packed::Pointer;
 use crate::format::packed::chunker::{Chunker, MIN_CHUNK_BYTES, SHARED_FRAME_BYTES};
 use crate::model::entry::{Entry, Extent};
 use crate::model::local::{self, Cursor, Stamp};
+use crate::model::pointer::Pointer;
 
 /// Files are handed to threads, and frames to packs, in runs of this size.
 const BATCH_BYTES: usize = 4 << 20;

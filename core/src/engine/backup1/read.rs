@@ -23,9 +23,9 @@ use crate::format::backup1::document::{
     Document, MAX_CONTENT_BYTES, MAX_DOCUMENT_BYTES, Mode, Tree, checked_id, too_large,
 };
 use crate::format::backup1::keys::{Did, Foreign, Keys};
-use crate::format::snapshot::About;
 use crate::format::snapshot::flat::{FlatReader, WholeFiles};
 use crate::keys::identity::Identity;
+use crate::model::about::About;
 use crate::model::entry::{Entry, Extent, FileTime, Kind};
 use crate::model::provider::{Listed, Manifests, Object, Origin};
 use crate::net::http::link::{Link, Request};

@@ -25,9 +25,10 @@ use crate::format::packed::index_writer::IndexWriter;
 use crate::format::packed::manifest::Manifest;
 use crate::format::packed::pack::SealedPack;
 use crate::format::snapshot::file::Access;
-use crate::format::snapshot::{About, Node, Snapshot};
+use crate::format::snapshot::{Node, Snapshot};
 use crate::keys::crypto;
 use crate::keys::identity::Identity;
+use crate::model::about::About;
 use crate::model::entry::{Entry, Extent, is_within};
 use crate::model::provider::{Listed, Manifests, Object, Origin};
 

@@ -9,13 +9,13 @@ use crate::engine::archive::Archive;
 use crate::engine::forget::Forgetting;
 use crate::engine::forget::survey::{Subject, Survey, pointers_in, unnamed_blobs};
 use crate::format::geogram;
-use crate::format::packed::Pointer;
 use crate::format::packed::chunk_writer::ChunkWriter;
 use crate::format::packed::index_writer::IndexWriter;
 use crate::format::packed::manifest::Manifest;
 use crate::format::packed::pack::SealedPack;
-use crate::format::snapshot::About;
+use crate::model::about::About;
 use crate::model::entry::{Entry, Extent};
+use crate::model::pointer::Pointer;
 use crate::model::provider::{Begin, Class, Commit, Committed, Outcome};
 
 /// Packs go to an upload. This one is never committed, and the purge after the round removes it.

@@ -12,9 +12,10 @@ use crate::engine::archive::Archive;
 use crate::engine::forget::{Doomed, Forgetting, Forgotten, within};
 use crate::format::geogram;
 use crate::format::packed::pack;
-use crate::format::packed::{Frame, Pointer};
-use crate::format::snapshot::{About, Snapshot};
+use crate::format::snapshot::Snapshot;
+use crate::model::about::About;
 use crate::model::entry::Extent;
+use crate::model::pointer::{Frame, Pointer};
 use crate::model::provider::{Listed, Manifests};
 
 /// Enough to show that the content stays.

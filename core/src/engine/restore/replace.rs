@@ -26,7 +26,7 @@ use crate::format::snapshot::Node;
 use crate::format::snapshot::diff::{Change, live_changes};
 use crate::model::entry::{FileTime, Key, components, is_within, join};
 use crate::model::local::{Selection, Top};
-use crate::model::provider::Status;
+use crate::model::status::Status;
 
 const STAGING: &str = ".lookback-staging";
 const DISPLACED: &str = ".lookback-displaced";

@@ -6,9 +6,10 @@ use crate::base::clock::parse_time;
 use crate::base::error::{Code, Error, Result};
 use crate::base::json_file::Unknown;
 use crate::base::names::{BlobName, SnapshotId};
-use crate::format::snapshot::About;
 use crate::keys::crypto::{Cipher, Keyring};
-use crate::model::provider::{Listed, Status};
+use crate::model::about::About;
+use crate::model::provider::Listed;
+use crate::model::status::Status;
 
 const KEY_LABEL: &str = "geogram-backup-manifest";
 

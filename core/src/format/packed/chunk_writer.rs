@@ -3,10 +3,10 @@
 use std::collections::{HashMap, HashSet};
 
 use crate::base::error::Result;
-use crate::format::packed::Pointer;
 use crate::format::packed::chunker::SHARED_FRAME_BYTES;
 use crate::format::packed::pack::{PackWriter, SealedPack, TARGET_PACK_BYTES};
 use crate::keys::crypto::Keyring;
+use crate::model::pointer::Pointer;
 
 type Id = [u8; 32];
 /// Identity, start and length of each chunk in a frame.

@@ -6,8 +6,8 @@ use std::{collections::HashMap, sync::Arc};
 use crate::base::error::{Error, Result};
 use crate::base::names::PackId;
 use crate::format::packed::pack::{MAX_FRAME_BYTES, MAX_SEALED_BYTES};
-use crate::format::packed::{Frame, PackRef, Pointer};
 use crate::model::entry::{Entry, Extent, FileTime, Kind, is_valid_name, is_valid_path};
+use crate::model::pointer::{Frame, PackRef, Pointer};
 
 const KINDS: [Kind; 7] = [
     Kind::File,

@@ -17,8 +17,8 @@ use crate::base::names::PackId;
 use crate::base::waiting;
 use crate::format::packed::disk_cache::DiskCache;
 use crate::format::packed::pack::PackOpener;
-use crate::format::packed::{Frame, Pointer};
 use crate::keys::crypto::Keyring;
+use crate::model::pointer::{Frame, Pointer};
 use crate::model::provider::{Object, Origin};
 
 /// Twice what all readers together may read ahead, so that nothing is dropped before its reader arrives.

@@ -4,12 +4,12 @@
 use std::collections::HashMap;
 
 use crate::base::error::Result;
-use crate::format::packed::Pointer;
 use crate::format::packed::manifest::Root;
 use crate::format::packed::pack::{PackWriter, SealedPack, TARGET_PACK_BYTES};
 use crate::format::packed::page::{self, Child};
 use crate::keys::crypto::Keyring;
 use crate::model::entry::{Entry, Extent, Key};
+use crate::model::pointer::Pointer;
 
 /// The least, the odds of a cut after each further item, and the most.
 struct Cuts(usize, u64, usize);

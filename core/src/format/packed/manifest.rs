@@ -5,10 +5,10 @@ use serde::{Deserialize, Serialize};
 use crate::base::error::{Code, Error, Result};
 use crate::base::json_file::base64_bytes;
 use crate::base::names::SnapshotId;
-use crate::format::packed::Pointer;
 use crate::format::packed::codec::{Decoder, Encoder};
-use crate::format::snapshot::About;
 use crate::keys::crypto::{Cipher, Keyring};
+use crate::model::about::About;
+use crate::model::pointer::Pointer;
 
 const VERSION: u32 = 2;
 const MAGIC: &[u8; 4] = b"LBM2";

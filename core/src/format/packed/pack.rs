@@ -7,8 +7,8 @@ use zstd::bulk::{Compressor, Decompressor};
 
 use crate::base::error::{Code, Error, Result};
 use crate::base::names::PackId;
-use crate::format::packed::{Frame, PackRef};
 use crate::keys::crypto::{Ephemeral, FrameCipher, Keyring, TAG_BYTES};
+use crate::model::pointer::{Frame, PackRef};
 
 const MAGIC: &[u8; 4] = b"LBP2";
 const KEY_LABEL: &str = "lookback v2 pack";

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use crate::base::error::Result;
-use crate::format::packed::Pointer;
 use crate::format::packed::codec::{Decoder, Encoder, malformed};
 use crate::model::entry::{Entry, Extent, Key};
+use crate::model::pointer::Pointer;
 
 const LEAF: u64 = 0;
 const BRANCH: u64 = 1;

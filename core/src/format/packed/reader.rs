@@ -15,13 +15,13 @@ use crate::base::byte_lru::ByteLru;
 use crate::base::error::Result;
 use crate::base::names::PackId;
 use crate::engine::archive::mirrors::Mirrors;
-use crate::format::packed::Pointer;
 use crate::format::packed::codec::malformed;
 use crate::format::packed::fetch::Fetcher;
 use crate::format::packed::manifest::Root;
 use crate::format::packed::page::{Child, Page};
 use crate::format::snapshot::{Leaf, Reader, Span};
 use crate::model::entry::{Entry, Extent, Key};
+use crate::model::pointer::Pointer;
 
 /// Decoded pages for about 100,000 entries.
 const PAGE_CACHE_BYTES: usize = 40 << 20;

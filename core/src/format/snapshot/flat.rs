@@ -8,7 +8,8 @@ use crate::base::error::{Code, Error, Result};
 use crate::base::monitor::Problem;
 use crate::base::names::BlobName;
 use crate::base::text;
-use crate::format::snapshot::{About, Leaf, Reader, overlapping};
+use crate::format::snapshot::{Leaf, Reader, overlapping};
+use crate::model::about::About;
 use crate::model::entry::{Entry, Extent, Key, Kind, is_valid_path};
 
 /// Gives a file's content, verified whole.

@@ -25,9 +25,9 @@ use tokio::sync::Semaphore;
 use crate::base::error::{Code, Error, IoContext, Result};
 use crate::base::json_file;
 use crate::base::parallel;
+use crate::base::runtime::runtime;
 use crate::base::text;
 use crate::host::store::{Store, Upload};
-use crate::net::http::link::runtime;
 
 /// In the `backups` folder: which bucket it uses.
 const CHOICE: &str = "store.json";

@@ -6,11 +6,11 @@ use serde::{Deserialize, Serialize};
 use crate::base::clock::Clock;
 use crate::base::error::{Code, Error, Result};
 use crate::base::names::SnapshotId;
-use crate::host::relationship::Standing;
 use crate::keys::crypto;
 use crate::keys::identity::{Identity, Npub};
 use crate::model::event::Signed;
 use crate::model::protocol::{Message, malformed};
+use crate::model::standing::Standing;
 
 pub(crate) const CHALLENGE: &str = "backup_discovery_challenge";
 const RESPONSE: &str = "backup_discovery_response";

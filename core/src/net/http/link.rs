@@ -5,7 +5,7 @@ use std::{
     convert::Infallible,
     path::Path,
     sync::{
-        Arc, OnceLock,
+        Arc,
         atomic::{AtomicBool, Ordering::Relaxed},
     },
     time::{Duration, Instant},
@@ -15,10 +15,10 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use reqwest::{Method, StatusCode, Url};
 use serde::de::DeserializeOwned;
-use tokio::runtime::Runtime;
 
 use crate::base::error::{Code, Error, Result};
 use crate::base::monitor::Monitor;
+use crate::base::runtime::runtime;
 use crate::base::text;
 use crate::keys::crypto;
 use crate::model::protocol::{MAX_MESSAGE_BYTES, Message};
@@ -33,21 +33,6 @@ const MIN_BYTES_PER_SECOND: u64 = 2048;
 const REST_AFTER_STALL: Duration = Duration::from_secs(2);
 const UPLOAD_STEP_BYTES: usize = 256 << 10;
 const MAX_ERROR_BYTES: u64 = 16 << 10;
-
-/// Runs all the sockets of this process. Callers block on it from their own threads.
-pub fn runtime() -> &'static Runtime {
-    static RUNTIME: OnceLock<Runtime> = OnceLock::new();
-    RUNTIME.get_or_init(|| {
-        // reqwest, the WebSocket client and object_store all take rustls's process-wide provider.
-        #[allow(
-            deprecated,
-            reason = "it lacks post-quantum key exchange, as does the secp256k1 that protects the data"
-        )]
-        let _ = rustls::crypto::ring::default_provider().install_default();
-        let mut builder = tokio::runtime::Builder::new_multi_thread();
-        builder.worker_threads(2).thread_name("network").enable_all().build().expect("threads can be started")
-    })
-}
 
 #[derive(Clone, Default)]
 pub(crate) struct LinkOptions {

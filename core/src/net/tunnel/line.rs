@@ -13,10 +13,11 @@ use tokio::{
 
 use crate::base::clock::Clock;
 use crate::base::error::{Code, Error, IoContext, Result};
+use crate::base::runtime::runtime;
 use crate::base::text;
 use crate::keys::crypto;
 use crate::keys::identity::{Identity, Npub};
-use crate::net::http::link::{Link, LinkOptions, Request, runtime};
+use crate::net::http::link::{Link, LinkOptions, Request};
 use crate::net::tunnel::Verdict;
 use crate::net::tunnel::hello::{Challenge, Device};
 use crate::net::tunnel::mux::{Mux, Stream};

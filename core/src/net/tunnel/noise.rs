@@ -168,7 +168,7 @@ mod tests {
                 secure(Box::new(far), answerer, &clock, None)
             )
         };
-        crate::net::http::link::runtime().block_on(async {
+        crate::base::runtime::runtime().block_on(async {
             let (Ok((_, mut near)), Ok((caller, mut far))) = call(&bob).await else {
                 panic!("the handshake failed")
             };

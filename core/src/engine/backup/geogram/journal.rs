@@ -5,10 +5,12 @@ use std::{collections::HashMap, fs, io::Write, os::unix::fs::DirBuilderExt, path
 use parking_lot::Mutex;
 
 use crate::engine::backup::Job;
-use crate::engine::backup::geogram::PIECE_BYTES;
 use crate::format::geogram::manifest::File;
 use crate::model::entry::{Entry, Kind};
 use crate::model::local::Stamp;
+
+/// A blob larger than this goes in pieces, and an interrupted upload repeats at most two of them.
+pub(super) const PIECE_BYTES: usize = 8 << 20;
 
 pub(super) struct Journal<'a> {
     job: &'a Job<'a>,
