@@ -1,6 +1,7 @@
 //! Lets a thread that must not block, such as one that reads `/dev/fuse`, ask for whatever is already in memory.
 
 use std::cell::Cell;
+use std::time::{Duration, Instant};
 
 use crate::base::error::{Code, Result};
 
@@ -30,4 +31,22 @@ pub fn lock<T>(mutex: &parking_lot::Mutex<T>) -> Result<parking_lot::MutexGuard<
     mutex
         .try_lock()
         .map_or_else(|| permit().map(|()| mutex.lock()), Ok)
+}
+
+/// Gives `outcome`, unless it says that the provider is away: then it tries `again` until that
+/// changes or `patience` runs out.
+pub(crate) fn retry_while_offline<T>(
+    patience: Duration,
+    mut outcome: Result<T>,
+    again: impl Fn() -> Result<T>,
+) -> Result<T> {
+    let since = Instant::now();
+    while let Err(error) = &outcome
+        && error.code() == Code::ProviderOffline
+        && since.elapsed() < patience
+    {
+        std::thread::sleep(Duration::from_millis(200));
+        outcome = again();
+    }
+    outcome
 }

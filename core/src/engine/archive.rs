@@ -22,6 +22,7 @@ use crate::format::packed::disk_cache::DiskCache;
 use crate::format::packed::fetch::Fetcher;
 use crate::format::packed::manifest::Manifest;
 use crate::format::packed::reader::{PackedReader, Pages};
+use crate::format::snapshot::Fallback;
 use crate::format::snapshot::Snapshot;
 use crate::format::snapshot::ahead::Streams;
 use crate::keys::crypto::Cipher;
@@ -96,7 +97,7 @@ impl Archive {
                 monitor.clone(),
             ),
             manifest_cipher: Manifest::cipher(&identity.keyring),
-            pages: Pages::new(fetcher, extras.mirrors.clone()),
+            pages: Pages::new(fetcher, extras.mirrors.patience()),
             origin,
             identity,
             monitor,
@@ -267,7 +268,12 @@ impl Archive {
     ) {
         self.opened.lock().insert(
             listed.version(),
-            Snapshot::new(about, reader, self.streams.clone(), Arc::default()),
+            Snapshot::new(
+                about,
+                reader,
+                self.streams.clone(),
+                Arc::new(Mirrors::default()),
+            ),
         );
     }
 

@@ -10,13 +10,13 @@ pub(crate) mod sum;
 use std::{
     ops::{Deref, Range},
     sync::Arc,
+    time::Duration,
 };
 
 use bytes::Bytes;
 
 use crate::base::error::{Code, Error, Result};
 use crate::base::text;
-use crate::engine::archive::mirrors::Mirrors;
 use crate::format::snapshot::ahead::Streams;
 use crate::model::about::About;
 use crate::model::entry::{Entry, Extent, Key, components, is_within};
@@ -104,11 +104,20 @@ impl Deref for Node {
     }
 }
 
+/// What a snapshot can do when its own provider fails to give a file's content.
+pub(crate) trait Fallback: Send + Sync {
+    /// The same path with the same content, in a snapshot at another provider.
+    fn same_file(&self, about: &About, node: &Node) -> Option<(Arc<Snapshot>, Node)>;
+
+    /// For how long a provider that is away is tried again, for what no other provider has.
+    fn patience(&self) -> Duration;
+}
+
 pub struct Snapshot {
     about: About,
     pub(crate) reader: Box<dyn Reader>,
     streams: Arc<Streams>,
-    mirrors: Arc<Mirrors>,
+    fallback: Arc<dyn Fallback>,
     folder_ahead: ahead::FolderAhead,
 }
 
@@ -117,13 +126,13 @@ impl Snapshot {
         about: About,
         reader: Box<dyn Reader>,
         streams: Arc<Streams>,
-        mirrors: Arc<Mirrors>,
+        fallback: Arc<dyn Fallback>,
     ) -> Arc<Self> {
         Arc::new(Self {
             about,
             reader,
             streams,
-            mirrors,
+            fallback,
             folder_ahead: Default::default(),
         })
     }

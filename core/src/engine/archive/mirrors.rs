@@ -7,10 +7,8 @@ use std::{
 
 use parking_lot::Mutex;
 
-use crate::base::error::{Code, Result};
 use crate::engine::archive::Archive;
-use crate::format::snapshot::Node;
-use crate::format::snapshot::file::{Access, OpenFile};
+use crate::format::snapshot::{Fallback, Node, Snapshot};
 use crate::model::about::About;
 use crate::model::provider::{Listed, Manifests};
 
@@ -40,24 +38,6 @@ impl Mirrors {
         }
     }
 
-    /// Gives `outcome`; but while that says that the provider is away, tries `again` until patience runs out.
-    pub(crate) fn outlast<T>(
-        &self,
-        mut outcome: Result<T>,
-        again: impl Fn() -> Result<T>,
-    ) -> Result<T> {
-        let since = Instant::now();
-        while outcome
-            .as_ref()
-            .is_err_and(|error| error.code() == Code::ProviderOffline)
-            && since.elapsed() < self.patience
-        {
-            std::thread::sleep(Duration::from_millis(200));
-            outcome = again();
-        }
-        outcome
-    }
-
     fn known(&self, no_older_than: Duration) -> Option<Known> {
         let (connect, mut known) = (self.connect.as_ref()?, self.known.lock());
         known.take_if(|(since, _)| since.elapsed() > no_older_than);
@@ -73,9 +53,15 @@ impl Mirrors {
         };
         Some(known.get_or_insert_with(fetch).1.clone())
     }
+}
 
-    /// The same path with the same content, in the snapshot of the same source that is nearest in time.
-    pub(crate) fn same_file(&self, about: &About, node: &Node, access: Access) -> Option<OpenFile> {
+impl Fallback for Mirrors {
+    fn patience(&self) -> Duration {
+        self.patience
+    }
+
+    /// Tries the snapshots of the same source that are nearest in time.
+    fn same_file(&self, about: &About, node: &Node) -> Option<(Arc<Snapshot>, Node)> {
         let search = |(archive, list): &(Archive, Vec<Listed>)| {
             let mut nearest: Vec<&Listed> = list
                 .iter()
@@ -95,7 +81,7 @@ impl Mirrors {
                         .lookup(&node.path())
                         .ok()?
                         .filter(|twin| twin.same_content(node))?;
-                    Some(snapshot.open(twin.detached(), access))
+                    Some((snapshot, twin.detached()))
                 })
         };
         let first = self.known(Duration::MAX)?;

@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 use crate::base::byte_lru::ByteLru;
 use crate::base::error::Result;
 use crate::base::names::PackId;
-use crate::engine::archive::mirrors::Mirrors;
+use crate::base::waiting;
 use crate::format::packed::codec::malformed;
 use crate::format::packed::fetch::Fetcher;
 use crate::format::packed::manifest::Root;
@@ -36,17 +36,18 @@ pub(crate) struct Pages {
     pub fetcher: Arc<Fetcher>,
     /// Pages are fetched far ahead, and in one cache content would push them out before their turn.
     index: Arc<Fetcher>,
-    mirrors: Arc<Mirrors>,
+    /// For how long a provider that is away is tried again.
+    patience: std::time::Duration,
     /// Each page is a frame of its own, so its place names it.
     decoded: Mutex<ByteLru<(PackId, u32), (Page, u64)>>,
 }
 
 impl Pages {
-    pub(crate) fn new(fetcher: Arc<Fetcher>, mirrors: Arc<Mirrors>) -> Arc<Self> {
+    pub(crate) fn new(fetcher: Arc<Fetcher>, patience: std::time::Duration) -> Arc<Self> {
         Arc::new(Self {
             index: fetcher.sibling(),
             fetcher,
-            mirrors,
+            patience,
             decoded: Mutex::new(ByteLru::new(PAGE_CACHE_BYTES)),
         })
     }
@@ -58,7 +59,8 @@ impl Pages {
             Some(cached) => cached,
             None => {
                 let read = || self.index.read(pointer);
-                let page = Page::decode(&self.mirrors.outlast(read(), read)?)?;
+                let page =
+                    Page::decode(&waiting::retry_while_offline(self.patience, read(), read)?)?;
                 let (actual, bytes) = (page.covers(), pointer.len as usize + page.overhead_bytes());
                 self.decoded
                     .lock()
@@ -246,7 +248,7 @@ impl Reader for PackedReader {
             id: self.root.pointer.id,
         }];
         // Only pages already in memory are looked into: the point of a span is to save a download.
-        let _ = crate::base::waiting::attempt(|| {
+        let _ = waiting::attempt(|| {
             self.descend(|children, first| {
                 let index = holding(children, first, position);
                 let (first, child) = (first + entries_below(&children[..index]), &children[index]);

@@ -218,11 +218,18 @@ impl OpenFile {
                 return Err(error);
             }
             waiting::permit()?;
-            let mirrors = &self.snapshot.mirrors;
-            let mirror = mirrors.same_file(self.snapshot.about(), &self.node, self.access);
-            let found = mirror
-                .and_then(|mirror| from_mirror(self.mirror.get_or_init(|| Box::new(mirror))).ok());
-            mirrors.outlast(found.ok_or(error), || reader.load(&self.node, extent))
+            let fallback = &self.snapshot.fallback;
+            if let Some((snapshot, twin)) = fallback.same_file(self.snapshot.about(), &self.node) {
+                let mirror = self
+                    .mirror
+                    .get_or_init(|| Box::new(snapshot.open(twin, self.access)));
+                if let Ok(bytes) = from_mirror(mirror) {
+                    return Ok(bytes);
+                }
+            }
+            waiting::retry_while_offline(fallback.patience(), Err(error), || {
+                reader.load(&self.node, extent)
+            })
         })
     }
 
