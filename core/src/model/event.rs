@@ -10,7 +10,6 @@ use crate::base::error::{Code, Error, Result};
 use crate::base::text;
 use crate::keys::crypto;
 use crate::keys::identity::{Identity, Npub};
-use crate::model::protocol::malformed;
 
 /// How far an event's time may be from ours.
 pub(super) const FRESH_SECONDS: i64 = 300;
@@ -161,4 +160,15 @@ impl Signed {
             tag => Ok(tag.is_some()),
         }
     }
+}
+
+/// The error for an event or a message that cannot be parsed.
+pub(crate) fn malformed(error: impl std::fmt::Display) -> Error {
+    Error::new(
+        Code::InvalidInput,
+        format!(
+            "a message is malformed: {}",
+            text::from_peer(&error.to_string())
+        ),
+    )
 }

@@ -10,6 +10,7 @@ use crate::base::error::{Code, Error, Result};
 use crate::base::json_file::Unknown;
 use crate::base::names::{Callsign, SnapshotId};
 use crate::model::event::Signed;
+use crate::model::event::malformed;
 use crate::model::standing::{Party, Standing};
 use crate::model::status::Status;
 
@@ -87,16 +88,6 @@ impl Message {
     pub(crate) fn fields_as<T: DeserializeOwned>(&self) -> Result<T> {
         serde_json::from_value(Value::Object(self.fields.clone())).map_err(malformed)
     }
-}
-
-pub(crate) fn malformed(error: impl std::fmt::Display) -> Error {
-    Error::new(
-        Code::InvalidInput,
-        format!(
-            "a message is malformed: {}",
-            crate::base::text::from_peer(&error.to_string())
-        ),
-    )
 }
 
 /// The content of a provider's answer to an invite, a status query or a status change.

@@ -9,7 +9,8 @@ use crate::base::names::SnapshotId;
 use crate::keys::crypto;
 use crate::keys::identity::{Identity, Npub};
 use crate::model::event::Signed;
-use crate::model::protocol::{Message, malformed};
+use crate::model::event::malformed;
+use crate::model::protocol::Message;
 use crate::model::standing::Standing;
 
 pub(crate) const CHALLENGE: &str = "backup_discovery_challenge";

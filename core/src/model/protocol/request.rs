@@ -32,7 +32,7 @@ pub(crate) fn authorization(
     let event = Signed::addressed(signer, clock, REQUEST_KIND, provider, &tags, "")?;
     Ok(format!(
         "Nostr {}",
-        BASE64.encode(serde_json::to_vec(&event).map_err(crate::model::protocol::malformed)?)
+        BASE64.encode(serde_json::to_vec(&event).map_err(crate::model::event::malformed)?)
     ))
 }
 
