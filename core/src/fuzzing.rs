@@ -28,6 +28,7 @@ use crate::format::snapshot::file::Access;
 use crate::host::relationship::{ClientRef, Relationship};
 use crate::keys::identity::Identity;
 use crate::model::about::About;
+use crate::model::layout::Layout;
 use crate::model::pointer::Pointer;
 use crate::model::protocol::Message;
 use crate::model::protocol::request::{Caller, RequestLine};
@@ -82,7 +83,7 @@ fn browse(archive: &Archive, listed: &Listed) -> Result<()> {
     Ok(())
 }
 
-fn browse_one(origin: OneSnapshot, format: u32) -> Result<()> {
+fn browse_one(origin: OneSnapshot, format: Layout) -> Result<()> {
     browse(
         &Archive::new(
             Arc::new(origin),
@@ -123,7 +124,7 @@ pub fn index_page(bytes: &[u8]) -> Result<()> {
             manifest.seal(&Manifest::cipher(&OWNER.keyring))?,
             pack.bytes,
         ),
-        2,
+        Layout::Packed,
     )
 }
 
@@ -136,9 +137,13 @@ pub fn manifest(bytes: &[u8]) -> Result<()> {
         .seal_message(&[], bytes)?;
     let packed = browse_one(
         OneSnapshot([b"LBM2", &packed[..]].concat(), Bytes::new()),
-        2,
+        Layout::Packed,
     );
-    browse_one(OneSnapshot(flat, Bytes::from_static(&[2; 100])), 1).or(packed)
+    browse_one(
+        OneSnapshot(flat, Bytes::from_static(&[2; 100])),
+        Layout::Geogram,
+    )
+    .or(packed)
 }
 
 /// A sealed export or backup@1 document as it is, and the tar inside a document that is signed and sealed.

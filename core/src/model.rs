@@ -4,6 +4,7 @@
 pub(crate) mod about;
 pub(crate) mod entry;
 pub(crate) mod event;
+pub(crate) mod layout;
 pub(crate) mod local;
 pub(crate) mod pointer;
 pub(crate) mod protocol;

@@ -106,7 +106,9 @@ impl Archive {
                 "note": null,
                 "skipped_files": 0,
             });
-            match (listed.format >= 2 && listed.status.is_published()).then(|| self.open(listed)) {
+            match (listed.layout().uses_packs() && listed.status.is_published())
+                .then(|| self.open(listed))
+            {
                 Some(Ok(snapshot)) => {
                     let about = snapshot.about();
                     (summary["status"], summary["note"]) = (json!(about.status), json!(about.note));

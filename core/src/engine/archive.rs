@@ -28,6 +28,7 @@ use crate::format::snapshot::ahead::Streams;
 use crate::keys::crypto::Cipher;
 use crate::keys::identity::Identity;
 use crate::model::about::{answers_to, source_name};
+use crate::model::layout::Layout;
 use crate::model::provider::{Listed, Manifests, Origin, Provider};
 use crate::model::status::Status;
 
@@ -227,19 +228,19 @@ impl Archive {
             return Ok(snapshot.clone());
         }
         let open = || -> Result<(_, Box<dyn crate::format::snapshot::Reader>)> {
-            match listed.format {
-                1 => {
+            match listed.layout() {
+                Layout::Geogram => {
                     let sealed = self.sealed_manifest(listed)?;
                     let (about, reader) =
                         geogram::open(&self.identity, listed, &sealed, self.geogram_files.clone())?;
                     Ok((about, Box::new(reader)))
                 }
-                2 => {
+                Layout::Packed => {
                     let manifest = self.packed_manifest(listed)?;
                     let reader = PackedReader::new(self.pages.clone(), manifest.root()?);
                     Ok((manifest.about, Box::new(reader)))
                 }
-                other => Code::UnsupportedVersion
+                Layout::Unknown(other) => Code::UnsupportedVersion
                     .fail(format!("it has format {other}; update lookback to read it")),
             }
         };
@@ -318,7 +319,7 @@ impl Archive {
             .iter()
             .filter(|listed| listed.status == Status::Complete && listed.source == source)
         {
-            if listed.format == 1 && source.is_none() {
+            if listed.layout() == Layout::Geogram && source.is_none() {
                 return Ok(Some(listed.clone()));
             }
             let snapshot = self.open(listed)?;

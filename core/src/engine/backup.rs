@@ -34,6 +34,7 @@ use crate::keys::crypto;
 use crate::keys::identity::Identity;
 use crate::model::about::About;
 use crate::model::event::Signed;
+use crate::model::layout::Layout;
 use crate::model::local::Selection;
 use crate::model::protocol::Receipt;
 use crate::model::provider::{
@@ -186,7 +187,7 @@ impl Job<'_> {
                 ..self.summary(previous)
             });
         }
-        let begun = self.begin(2, scan.files, scan.bytes)?;
+        let begun = self.begin(Layout::Packed, scan.files, scan.bytes)?;
         let shipper = packer::Shipper::new(self, &cache, &begun, &scan);
         let read = read::read(self, &cache, &scan, &shipper)?;
         let out_of_room = shipper.out_of_room();
@@ -299,8 +300,13 @@ impl Job<'_> {
         }
     }
 
-    pub(crate) fn begin(&self, format: u32, total_files: u64, total_bytes: u64) -> Result<Begun> {
-        let wanted = (format == 1).then(|| SnapshotId {
+    pub(crate) fn begin(
+        &self,
+        format: Layout,
+        total_files: u64,
+        total_bytes: u64,
+    ) -> Result<Begun> {
+        let wanted = (format == Layout::Geogram).then(|| SnapshotId {
             date: self.clock.today(),
             number: 1,
         });

@@ -242,7 +242,7 @@ impl Origin for Account {
                 || (manifests == Manifests::Newest && (newest || record.guessed));
             shown.push((
                 record,
-                wanted && record.format >= 2 && record.status.is_published(),
+                wanted && record.format.uses_packs() && record.status.is_published(),
             ));
         }
         shelf.each(shown, |(record, with_manifest)| {

@@ -58,7 +58,7 @@ impl Account {
                 .save(&record)
                 .and_then(|()| self.receipt(&record, &[]));
         }
-        if record.format >= 2 {
+        if record.format.uses_packs() {
             let stored = self.packs()?;
             let missing: Vec<_> = commit
                 .packs

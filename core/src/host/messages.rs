@@ -14,6 +14,7 @@ use crate::host::relationship::{ClientRef, Relationship};
 use crate::keys::crypto;
 use crate::model::event::Signed;
 use crate::model::event::malformed;
+use crate::model::layout::Layout;
 use crate::model::protocol::discovery::{self, Holding};
 use crate::model::protocol::request::Caller;
 use crate::model::protocol::{Attachments, Completion, Grant, Message, Receipt};
@@ -203,7 +204,7 @@ impl Host {
         let account = self.account(event.author())?;
         self.seen.spend(event, &self.clock)?;
         let mut begin: Begin = event.content()?;
-        if begin.format == 1 {
+        if begin.format == Layout::Geogram {
             begin.wanted = Some(snapshot_id(event)?);
         }
         let begun = account.begin_upload(&begin)?;

@@ -54,7 +54,7 @@ mod tests {
                     .parse()
                     .unwrap(),
                 false,
-                2,
+                crate::model::layout::Layout::Packed,
             );
             record.status = if word.contains('p') {
                 Status::Partial

@@ -15,7 +15,8 @@ use crate::base::names::{Callsign, PackId, SnapshotId, SourceTag};
 use crate::base::parallel;
 use crate::format::packed::manifest::Manifest;
 use crate::host::store::Store;
-use crate::model::provider::{Listed, decode_packs, encode_packs, format_1};
+use crate::model::layout::Layout;
+use crate::model::provider::{Listed, decode_packs, encode_packs};
 use crate::model::status::Status;
 
 /// Ends the name of a folder in which a format 1 snapshot is uploaded while another has its date.
@@ -43,8 +44,8 @@ pub(super) struct Record {
     #[serde(default, deserialize_with = "lenient_time")]
     pub completed_at: Option<Timestamp>,
     pub error: Option<String>,
-    #[serde(default = "format_1")]
-    pub format: u32,
+    #[serde(default)]
+    pub format: Layout,
     pub source: Option<SourceTag>,
     #[serde(default)]
     pub sequence: u64,
@@ -61,7 +62,7 @@ pub(super) struct Record {
 }
 
 impl Record {
-    pub(super) fn new(id: SnapshotId, staged: bool, format: u32) -> Self {
+    pub(super) fn new(id: SnapshotId, staged: bool, format: Layout) -> Self {
         Self {
             snapshot_id: id,
             status: Status::InProgress,
@@ -106,7 +107,7 @@ impl Record {
             }),
             started_at: self.started_at,
             completed_at: self.completed_at.or(self.last_activity_at.filter(|_| done)),
-            format: self.format,
+            format: self.format.number(),
             source: self.source,
             sequence: self.sequence,
             generation: self.generation,
@@ -161,7 +162,7 @@ impl Shelf<'_> {
     /// A rewrite of format 2 puts new files beside the old, so that `status.json` switches both at once.
     fn generation_key(&self, record: &Record, name: &str) -> String {
         match record.generation {
-            generation @ 1.. if record.format >= 2 => {
+            generation @ 1.. if record.format.uses_packs() => {
                 self.key_in(record, format_args!("{generation}.{name}"))
             }
             _ => self.key_in(record, name),
@@ -190,7 +191,7 @@ impl Shelf<'_> {
     }
 
     pub(super) fn record(&self, id: SnapshotId, staged: bool) -> Result<Option<Record>> {
-        let mut blank = Record::new(id, staged, 1);
+        let mut blank = Record::new(id, staged, Layout::Geogram);
         let key = self.key_in(&blank, "status.json");
         // A bad sector, or a folder that root has made, must not stand in the way of the other snapshots.
         let stored = match self.store.read_all(&key) {
@@ -216,7 +217,7 @@ impl Shelf<'_> {
             "" => Some(0),
             prefix => prefix.strip_suffix('.')?.parse().ok(),
         };
-        (blank.format, blank.status, blank.guessed) = (2, Status::Complete, true);
+        (blank.format, blank.status, blank.guessed) = (Layout::Packed, Status::Complete, true);
         // What cannot even be listed may need any pack, and its unreadable list keeps them all.
         let Some(files) = if_readable(self.store.list(&self.key(&blank.folder)))? else {
             return Ok(Some(blank));
@@ -228,7 +229,7 @@ impl Shelf<'_> {
         if let Some(start) = if_readable(self.store.read(&self.manifest_key(&blank), 0..8))?
             && !start.is_some_and(|start| Manifest::is_packed(&start))
         {
-            blank.format = 1;
+            blank.format = Layout::Geogram;
         }
         Ok(Some(blank))
     }
@@ -308,7 +309,7 @@ impl Shelf<'_> {
     }
 
     pub(super) fn references(&self, record: &Record) -> Result<Vec<PackId>> {
-        if record.format < 2 || !record.status.is_published() {
+        if !record.format.uses_packs() || !record.status.is_published() {
             return Ok(Vec::new());
         }
         let bytes = self

@@ -107,9 +107,9 @@ impl Account {
         }
         match self.unneeded(kept.iter().copied()) {
             Ok(unneeded) => {
-                let uploading = kept
-                    .iter()
-                    .any(|record| record.status == Status::InProgress && record.format >= 2);
+                let uploading = kept.iter().any(|record| {
+                    record.status == Status::InProgress && record.format.uses_packs()
+                });
                 self.free(unneeded, &let_go, uploading, urgency)?;
             }
             Err(error) if urgency == Urgency::Erase => return Err(error),

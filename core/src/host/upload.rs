@@ -13,6 +13,7 @@ use crate::host::account::{Account, no_snapshot};
 use crate::host::quota::Reservation;
 use crate::host::shelf::Record;
 use crate::host::store::Upload;
+use crate::model::layout::Layout;
 use crate::model::provider::{
     Begin, Begun, Class, MAX_FILE_BYTES, MAX_MANIFEST_BYTES, Piece, Progress, full,
 };
@@ -50,7 +51,7 @@ impl Account {
     pub(super) fn begin_upload(&self, begin: &Begin) -> Result<Begun> {
         let client = self.relationship()?;
         client.require_active()?;
-        if !(1..=2).contains(&begin.format) {
+        if let Layout::Unknown(_) = begin.format {
             return Code::UnsupportedVersion.fail(format!(
                 "this provider cannot store format {}",
                 begin.format
@@ -58,7 +59,7 @@ impl Account {
         }
         let _lock = self.lock()?;
         let (shelf, records, now) = (self.shelf(), self.settled_records()?, self.host.clock.now());
-        let wanted = begin.wanted.filter(|_| begin.format == 1);
+        let wanted = begin.wanted.filter(|_| begin.format == Layout::Geogram);
         let date = wanted.map_or(self.host.clock.today(), |id| id.date);
         let same_kind =
             |record: &&Record| record.source == begin.source && record.format == begin.format;
@@ -68,7 +69,8 @@ impl Account {
             .filter(same_kind)
             .partition(|record| {
                 // Format 1 blobs lie in the upload's own folder, so our client's upload goes on under its old date.
-                record.snapshot_id.date == date || (begin.format == 1 && begin.source.is_some())
+                record.snapshot_id.date == date
+                    || (begin.format == Layout::Geogram && begin.source.is_some())
             });
         for record in abandoned.iter().filter(|_| begin.source.is_some()) {
             shelf.store.remove_folder(&shelf.key(&record.folder))?;
@@ -178,18 +180,20 @@ impl Account {
         }
         let max_blob_bytes = MAX_FILE_BYTES + geogram::OVERHEAD_BYTES;
         let (key, class, limit_bytes) = match (&body, record.format) {
-            (Body::Pack(name, class), 2) => (shelf.pack_key(*name), *class, MAX_PACK_BYTES),
+            (Body::Pack(name, class), Layout::Packed) => {
+                (shelf.pack_key(*name), *class, MAX_PACK_BYTES)
+            }
             (Body::Manifest, _) => (
                 shelf.manifest_key(&record),
                 Class::Index,
                 MAX_MANIFEST_BYTES,
             ),
-            (Body::Blob(name, None), 1) => (
+            (Body::Blob(name, None), Layout::Geogram) => (
                 shelf.key_in(&record, format!("files/{name}")),
                 Class::Data,
                 max_blob_bytes,
             ),
-            (Body::Blob(name, Some(Piece { offset, total })), 1)
+            (Body::Blob(name, Some(Piece { offset, total })), Layout::Geogram)
                 if *total <= max_blob_bytes && offset < total =>
             {
                 let received = self
@@ -292,7 +296,7 @@ impl Account {
                 .or_insert(pieces.iter().rev().skip(1).map(|(_, size)| size).sum());
         }
         let (files_transferred, bytes_transferred) = match (record.status, record.format) {
-            (Status::InProgress, 1) => (whole, files.values().sum()),
+            (Status::InProgress, Layout::Geogram) => (whole, files.values().sum()),
             (Status::InProgress, _) => (0, self.uncommitted_bytes()?),
             _ => (record.files_transferred, record.bytes_transferred),
         };

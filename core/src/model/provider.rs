@@ -10,6 +10,7 @@ use crate::base::error::{Code, Error, Result};
 use crate::base::json_file::base64_bytes;
 use crate::base::names::{BlobName, PackId, SnapshotId, SourceTag};
 use crate::model::event::Signed;
+use crate::model::layout::Layout;
 use crate::model::status::Status;
 
 /// The most that one file of format 1 may hold.
@@ -45,13 +46,13 @@ pub struct Listed {
     pub(crate) manifest: Vec<u8>,
 }
 
-pub(crate) fn format_1() -> u32 {
-    1
+fn format_1() -> u32 {
+    Layout::Geogram.number()
 }
 
 impl Listed {
     /// For a snapshot that no provider lists.
-    pub(crate) fn of(about: &crate::model::about::About, format: u32) -> Self {
+    pub(crate) fn of(about: &crate::model::about::About, layout: Layout) -> Self {
         let crate::model::about::About {
             id,
             status,
@@ -70,12 +71,17 @@ impl Listed {
             total_bytes,
             started_at,
             completed_at,
-            format,
+            format: layout.number(),
             source,
             sequence,
             generation,
             manifest: Vec::new(),
         }
+    }
+
+    /// What its format number stands for.
+    pub(crate) fn layout(&self) -> Layout {
+        Layout::from(self.format)
     }
 
     /// Differs whenever the content under an id does.
@@ -115,8 +121,8 @@ pub trait Origin: Send + Sync {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Begin {
-    #[serde(default = "format_1")]
-    pub format: u32,
+    #[serde(default)]
+    pub format: Layout,
     #[serde(default)]
     pub source: Option<SourceTag>,
     /// The date that a format 1 client names.

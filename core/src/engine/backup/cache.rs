@@ -22,6 +22,7 @@ use crate::format::packed::manifest::Manifest;
 use crate::keys::crypto::Keyring;
 use crate::model::about::About;
 use crate::model::entry::Entry;
+use crate::model::layout::Layout;
 use crate::model::local::Stamp;
 use crate::model::pointer::Pointer;
 use crate::model::provider::Listed;
@@ -154,7 +155,10 @@ impl<'a> Cache<'a> {
         cache.journal = journal.ok().map(|file| cache.blocks(file));
         cache.read_journal(|_| Ok(()))?;
 
-        let packed = || list.iter().filter(|listed| listed.format == 2);
+        let packed = || {
+            list.iter()
+                .filter(|listed| listed.layout() == Layout::Packed)
+        };
         let own = packed().find(|listed| listed.source == Some(job.source));
         let manifest = own.and_then(|listed| archive.packed_manifest(listed).ok());
         let loaded = match (cache.load(), own.or(packed().next())) {

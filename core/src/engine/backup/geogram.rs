@@ -28,6 +28,7 @@ use crate::format::snapshot::Snapshot;
 use crate::format::snapshot::file::Access;
 use crate::keys::crypto;
 use crate::model::entry::{Entry, FileTime, Kind};
+use crate::model::layout::Layout;
 use crate::model::local::walk::{Found, Walk};
 use crate::model::local::{self, Stamp};
 use crate::model::provider::{MAX_FILE_BYTES, Piece};
@@ -234,7 +235,7 @@ pub(crate) fn back_up(job: &Job, dialect: Dialect) -> Result<Summary> {
     let total_bytes = selected.iter().map(|(entry, ..)| entry.size).sum();
     job.monitor.expect(selected.len() as u64, total_bytes);
     let id = job
-        .begin(1, selected.len() as u64, total_bytes)?
+        .begin(Layout::Geogram, selected.len() as u64, total_bytes)?
         .snapshot_id;
     let writer = Writer {
         job,

@@ -27,6 +27,7 @@ use crate::format::snapshot::flat::{FlatReader, WholeFiles};
 use crate::keys::identity::Identity;
 use crate::model::about::About;
 use crate::model::entry::{Entry, Extent, FileTime, Kind};
+use crate::model::layout::Layout;
 use crate::model::provider::{Listed, Manifests, Object, Origin};
 use crate::net::http::link::{Link, Request};
 
@@ -299,7 +300,7 @@ pub(crate) fn open(
             entries.collect(),
             Box::new(Arc::new(contents.clone())),
         );
-        snapshots.push((Listed::of(&about, 1), about, reader));
+        snapshots.push((Listed::of(&about, Layout::Geogram), about, reader));
     }
     let list = snapshots
         .iter()

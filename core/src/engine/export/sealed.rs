@@ -30,6 +30,7 @@ use crate::keys::crypto;
 use crate::keys::identity::Identity;
 use crate::model::about::About;
 use crate::model::entry::{Entry, Extent, is_within};
+use crate::model::layout::Layout;
 use crate::model::provider::{Listed, Manifests, Object, Origin};
 
 /// At the start, before the version, and again at the end.
@@ -298,7 +299,7 @@ pub(crate) fn open(owner: &Identity, path: &Path, monitor: &Monitor) -> Result<A
     )?
     .about;
     Ok(Archive::new(
-        Arc::new((origin, Listed::of(&about, 2))),
+        Arc::new((origin, Listed::of(&about, Layout::Packed))),
         identity,
         monitor.clone(),
         Default::default(),

@@ -15,6 +15,7 @@ use crate::format::packed::manifest::Manifest;
 use crate::format::packed::pack::SealedPack;
 use crate::model::about::About;
 use crate::model::entry::{Entry, Extent};
+use crate::model::layout::Layout;
 use crate::model::pointer::Pointer;
 use crate::model::provider::{Begin, Class, Commit, Committed, Outcome};
 
@@ -25,7 +26,7 @@ pub(super) fn round(job: &Forgetting, archive: &Archive, survey: &Survey) -> Res
     let (packed, flat): (Vec<&Subject>, Vec<&Subject>) = survey
         .subjects
         .iter()
-        .partition(|subject| subject.listed.format >= 2);
+        .partition(|subject| subject.listed.layout().uses_packs());
     flat.iter()
         .filter(|subject| subject.affected)
         .try_for_each(|subject| rewrite_flat(job, archive, subject))?;
@@ -33,7 +34,7 @@ pub(super) fn round(job: &Forgetting, archive: &Archive, survey: &Survey) -> Res
         return Ok(());
     }
     let begun = job.provider.begin(&Begin {
-        format: 2,
+        format: Layout::Packed,
         source: Some(SCRATCH_SOURCE),
         wanted: None,
         total_files: 0,

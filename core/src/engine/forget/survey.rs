@@ -15,6 +15,7 @@ use crate::format::packed::pack;
 use crate::format::snapshot::Snapshot;
 use crate::model::about::About;
 use crate::model::entry::Extent;
+use crate::model::layout::Layout;
 use crate::model::pointer::{Frame, Pointer};
 use crate::model::provider::{Listed, Manifests};
 
@@ -197,7 +198,7 @@ impl Survey {
             };
             let affected = doomed.scrub(&mut about.clone())
                 || present
-                || (listed.format == 1 && has_strays()?);
+                || (listed.layout() == Layout::Geogram && has_strays()?);
             survey.subjects.push(Subject {
                 listed,
                 snapshot,
@@ -230,7 +231,7 @@ impl Survey {
                     survey.found.same_content.insert(text::escape(&node.path()));
                 }
             }
-            if listed.format >= 2 {
+            if listed.layout().uses_packs() {
                 let root = archive.packed_manifest(listed)?.root()?;
                 let mut enter = |page: &Pointer| {
                     pages.note(page);
