@@ -55,6 +55,20 @@ impl fmt::Display for Code {
     }
 }
 
+/// What is wrong with something that was stored.
+///
+/// The released codes cannot tell this. `not_found` also stands for a mistyped path, and `io` for a
+/// thread that died, and neither says anything about a store.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Fault {
+    /// It should be there, and is not. The code is `not_found`.
+    Missing,
+    /// It was read, and its bytes are wrong. The code is `hash_mismatch` or `decryption_failed`.
+    Corrupt,
+    /// The disk refuses to give it, so nothing is known of its bytes. The code is `io`.
+    Unreadable,
+}
+
 /// A failure. It is cheap to clone, because many readers may wait for one download.
 #[derive(Clone, Debug, thiserror::Error, Serialize, Deserialize)]
 #[error("{message} [{code}]")]
@@ -62,6 +76,9 @@ pub struct Error {
     #[serde(rename = "error")]
     code: Code,
     message: String,
+    /// Set where the code alone does not tell. It never leaves this process.
+    #[serde(skip)]
+    fault: Option<Fault>,
 }
 
 impl Error {
@@ -69,6 +86,7 @@ impl Error {
         Self {
             code,
             message: message.into(),
+            fault: None,
         }
     }
 
@@ -82,18 +100,42 @@ impl Error {
 
     /// Puts `subject` in front of the message.
     pub fn about(self, subject: impl fmt::Display) -> Self {
-        Self::new(self.code, format!("{subject}: {}", self.message))
+        Self {
+            message: format!("{subject}: {}", self.message),
+            ..self
+        }
     }
 
-    /// Whether stored data is at fault, as opposed to the link or this machine.
+    /// What is wrong with stored data, or `None` where the failure has another cause.
+    pub(crate) fn fault(&self) -> Option<Fault> {
+        match self.code {
+            Code::HashMismatch | Code::DecryptionFailed => Some(Fault::Corrupt),
+            _ => self.fault,
+        }
+    }
+
+    /// Whether stored data is known to be lost, as opposed to the link or this machine failing.
     pub(crate) fn is_damage(&self) -> bool {
-        matches!(
-            self.code,
-            Code::HashMismatch | Code::DecryptionFailed | Code::NotFound
-        )
+        matches!(self.fault(), Some(Fault::Missing | Fault::Corrupt))
     }
 
-    pub(crate) fn damaged(what: impl fmt::Display) -> Self {
+    /// Something that was stored is gone.
+    pub(crate) fn missing(message: impl Into<String>) -> Self {
+        Self::new(Code::NotFound, message).of_stored_data()
+    }
+
+    /// Says that this came from reading stored data, which gives `not_found` and `io` their meaning.
+    pub(crate) fn of_stored_data(self) -> Self {
+        let fault = match self.code {
+            Code::NotFound => Some(Fault::Missing),
+            Code::Io => Some(Fault::Unreadable),
+            _ => self.fault,
+        };
+        Self { fault, ..self }
+    }
+
+    /// Something that was stored has the wrong bytes.
+    pub(crate) fn corrupt(what: impl fmt::Display) -> Self {
         Self::new(
             Code::HashMismatch,
             format!("the stored data is damaged: {what}"),
@@ -135,5 +177,32 @@ impl<T, E: Into<io::Error>> IoContext<T> for Result<T, E> {
                 _ => Error::new(Code::Io, message),
             }
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_failure_of_stored_data_has_a_fault() {
+        let mistyped = Error::new(Code::NotFound, "there is no such path");
+        let dead_thread = Error::new(Code::Io, "a worker thread died");
+        assert_eq!(mistyped.fault(), None);
+        assert_eq!(dead_thread.fault(), None);
+        assert!(!mistyped.is_damage());
+
+        let bad_sector = Error::new(Code::Io, "cannot read").of_stored_data();
+        assert_eq!(bad_sector.fault(), Some(Fault::Unreadable));
+        assert_eq!(Error::missing("gone").fault(), Some(Fault::Missing));
+        assert_eq!(Error::corrupt("a page").fault(), Some(Fault::Corrupt));
+    }
+
+    #[test]
+    fn a_fault_survives_a_subject_and_stays_out_of_the_json() {
+        let error = Error::missing("gone").about("a pack");
+        assert_eq!(error.fault(), Some(Fault::Missing));
+        let json = serde_json::to_string(&error).unwrap();
+        assert_eq!(json, r#"{"error":"not_found","message":"a pack: gone"}"#);
     }
 }

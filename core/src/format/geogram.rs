@@ -43,7 +43,7 @@ pub(crate) fn seal_blob(keyring: &Keyring, buffer: &mut Vec<u8>) -> Result<()> {
 pub(crate) fn open_blob(keyring: &Keyring, mut blob: Vec<u8>, entry: &Entry) -> Result<Bytes> {
     let header = blob
         .first_chunk::<HEADER_BYTES>()
-        .ok_or_else(|| Error::damaged("the file is cut short"))?;
+        .ok_or_else(|| Error::corrupt("the file is cut short"))?;
     let (ephemeral, nonce) = header
         .split_last_chunk()
         .expect("the header ends in the nonce");
@@ -169,7 +169,7 @@ pub(crate) fn open(
         let path = file.portable_path(windows);
         let mut entry = Entry::new(Arc::default(), path.into_bytes(), Kind::File);
         hex::decode_to_slice(&file.sha1, &mut entry.sha1)
-            .map_err(|_| Error::damaged("a SHA-1 in the manifest is malformed"))?;
+            .map_err(|_| Error::corrupt("a SHA-1 in the manifest is malformed"))?;
         entry.size = file.size.min(i64::MAX as u64);
         entry.mtime = file
             .modified_at

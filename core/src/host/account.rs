@@ -211,10 +211,7 @@ impl Account {
 }
 
 fn lost() -> Error {
-    Error::new(
-        Code::NotFound,
-        "the provider no longer has it; the snapshot may have expired",
-    )
+    Error::missing("the provider no longer has it; the snapshot may have expired")
 }
 
 impl Origin for Account {
@@ -264,12 +261,8 @@ impl Origin for Account {
             .host
             .store
             .read_all(&self.shelf().manifest_key(&self.published(id)?))?;
-        manifest.ok_or_else(|| {
-            Error::new(
-                Code::NotFound,
-                format!("the provider has lost the manifest of {id}"),
-            )
-        })
+        manifest
+            .ok_or_else(|| Error::missing(format!("the provider has lost the manifest of {id}")))
     }
 
     fn read(&self, object: &Object, range: Range<u64>) -> Result<Bytes> {

@@ -9,7 +9,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use crate::base::clock::lenient_time;
-use crate::base::error::{Code, Error, Result};
+use crate::base::error::{Error, Fault, Result};
 use crate::base::json_file::{self, Unknown};
 use crate::base::names::{Callsign, PackId, SnapshotId, SourceTag};
 use crate::base::parallel;
@@ -133,7 +133,7 @@ pub(super) struct Ledger {
 /// `None` where the disk refuses.
 pub(super) fn if_readable<T>(read: Result<T>) -> Result<Option<T>> {
     read.map(Some).or_else(|error| {
-        if error.code() == Code::Io {
+        if error.fault() == Some(Fault::Unreadable) {
             Ok(None)
         } else {
             Err(error)
@@ -195,7 +195,7 @@ impl Shelf<'_> {
         let key = self.key_in(&blank, "status.json");
         // A bad sector, or a folder that root has made, must not stand in the way of the other snapshots.
         let stored = match self.store.read_all(&key) {
-            Err(error) if error.code() == Code::Io && !staged => Some(Err(error)),
+            Err(error) if error.fault() == Some(Fault::Unreadable) && !staged => Some(Err(error)),
             read => read?.map(|bytes| json_file::parse::<Record>(&bytes, Path::new(&key))),
         };
         match stored {
@@ -322,7 +322,7 @@ impl Shelf<'_> {
         sound
             .and_then(|(names, _)| decode_packs(names))
             .ok_or_else(|| {
-                Error::damaged(format_args!(
+                Error::corrupt(format_args!(
                     "the pack list of snapshot {}",
                     record.snapshot_id
                 ))

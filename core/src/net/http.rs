@@ -206,6 +206,7 @@ impl Origin for HttpProvider {
         };
         self.get_json(format_args!("snapshots{query}"))
             .map(|reply: Reply| reply.snapshots)
+            .map_err(Error::of_stored_data)
     }
 
     fn manifest(&self, id: SnapshotId) -> Result<Bytes> {
@@ -217,6 +218,7 @@ impl Origin for HttpProvider {
             ),
             true,
         )
+        .map_err(Error::of_stored_data)
     }
 
     fn read(&self, object: &Object, range: Range<u64>) -> Result<Bytes> {
@@ -232,6 +234,7 @@ impl Origin for HttpProvider {
             request.header("range", format!("bytes={}-{}", range.start, range.end - 1)),
             true,
         )
+        .map_err(Error::of_stored_data)
     }
 }
 

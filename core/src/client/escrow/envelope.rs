@@ -245,13 +245,13 @@ impl Envelope {
             cipher.open_message(&bound_to(npub), &[&first.nonce[..], &first.ct].concat())?,
         );
         let payload: Payload = serde_json::from_slice(&plaintext)
-            .map_err(|_| Error::damaged("the envelope is malformed"))?;
+            .map_err(|_| Error::corrupt("the envelope is malformed"))?;
         let identity =
             Identity::parse(&Zeroizing::new(payload.nsec))?.with_callsign(payload.callsign);
         if identity.npub() == npub {
             Ok((identity, payload.hints))
         } else {
-            Err(Error::damaged("the envelope holds another key"))
+            Err(Error::corrupt("the envelope holds another key"))
         }
     }
 }

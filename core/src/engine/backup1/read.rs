@@ -105,7 +105,7 @@ impl Chain<'_> {
         };
         let document = Document::parse(&bytes)?;
         if id.is_some_and(|id| id != document.id()) {
-            Err(Error::damaged("another document came in its place"))
+            Err(Error::corrupt("another document came in its place"))
         } else {
             Ok(document)
         }
@@ -158,7 +158,7 @@ impl WholeFiles for Arc<Contents> {
     fn load(&self, _: &Entry, name: &BlobName) -> Result<Bytes> {
         self.get(name)
             .cloned()
-            .ok_or_else(|| Error::damaged("the payload lacks a file"))
+            .ok_or_else(|| Error::corrupt("the payload lacks a file"))
     }
 }
 
@@ -170,7 +170,7 @@ fn unpack(
     contents: &mut Contents,
 ) -> Result<()> {
     let malformed = |error| {
-        Error::damaged(format_args!(
+        Error::corrupt(format_args!(
             "its payload is malformed: {}",
             text::from_peer(&format!("{error}"))
         ))
@@ -217,7 +217,7 @@ fn unpack(
             .get(item.path.as_bytes())
             .filter(|found| found.0.as_ref().is_some_and(sound))
         else {
-            return Err(Error::damaged(format_args!(
+            return Err(Error::corrupt(format_args!(
                 "{} is not what its entry says",
                 text::escape(item.path.as_bytes())
             )));

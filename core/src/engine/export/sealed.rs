@@ -225,7 +225,7 @@ pub(crate) fn open(owner: &Identity, path: &Path, monitor: &Monitor) -> Result<A
         owner.derived(KEY_LABEL)?,
         File::open(path).at("open", path)?,
     );
-    let cut_short = || Error::damaged("the export is cut short, or has something appended");
+    let cut_short = || Error::corrupt("the export is cut short, or has something appended");
     let suffix_at = file
         .metadata()
         .at("read", path)?
@@ -266,13 +266,13 @@ pub(crate) fn open(owner: &Identity, path: &Path, monitor: &Monitor) -> Result<A
     {
         // Only to word the refusal: an unsigned header is not parsed.
         return match header.starts_with(format!("{{\"signer\":\"{}\"", identity.npub().to_hex()).as_bytes()) {
-            true => Err(Error::damaged("the export's header does not match its signature")),
+            true => Err(Error::corrupt("the export's header does not match its signature")),
             false => Code::AuthFailed
                 .fail("it is not signed by this key; check that this is the key that made it (`lookback whoami`)"),
         };
     }
     let header: Header = serde_json::from_slice(&header)
-        .map_err(|_| Error::damaged("the export's header is malformed"))?;
+        .map_err(|_| Error::corrupt("the export's header is malformed"))?;
     let mut end = PREFIX_BYTES;
     let mut place = |len: u32| {
         end += u64::from(len);
@@ -321,7 +321,7 @@ impl Origin for (SealedFile, Listed) {
         } else {
             None
         };
-        let pack = found.ok_or_else(|| Error::damaged("the export lacks a pack"))?;
+        let pack = found.ok_or_else(|| Error::corrupt("the export lacks a pack"))?;
         read_range(
             &self.0.file,
             pack.start + range.start..pack.end.min(pack.start + range.end),

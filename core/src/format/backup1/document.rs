@@ -182,7 +182,7 @@ impl Document {
             .ok()
             .filter(|bytes| blake3::hash(bytes).to_string() == header.payload_cid);
         let ciphertext = ciphertext.ok_or_else(|| {
-            Error::damaged("its payload does not have the digest that was signed")
+            Error::corrupt("its payload does not have the digest that was signed")
         })?;
         checked_id(&header.id)?;
         if header.algorithm != ALGORITHM {
@@ -250,7 +250,7 @@ impl Document {
         if merkle_root(tree) == self.header.merkle_root {
             Ok(())
         } else {
-            Err(Error::damaged("its entries do not give its Merkle root"))
+            Err(Error::corrupt("its entries do not give its Merkle root"))
         }
     }
 }

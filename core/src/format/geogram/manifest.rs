@@ -89,7 +89,7 @@ impl Manifest {
         };
         let (json, dialect) = open(Dialect::App).or_else(|_| open(Dialect::Specification))?;
         let manifest: Self = serde_json::from_slice(&json)
-            .map_err(|error| Error::damaged(format_args!("its manifest is malformed: {error}")))?;
+            .map_err(|error| Error::corrupt(format_args!("its manifest is malformed: {error}")))?;
         if manifest.version.split('.').next() != Some("1") {
             let version = crate::base::text::from_peer(&manifest.version);
             return Code::UnsupportedVersion.fail(format!(
@@ -102,7 +102,7 @@ impl Manifest {
             .parse::<SnapshotId>()
             .is_ok_and(|named| named.date != id.date)
         {
-            return Err(Error::damaged(format_args!(
+            return Err(Error::corrupt(format_args!(
                 "the provider sent the manifest of {}",
                 manifest.snapshot_id
             )));

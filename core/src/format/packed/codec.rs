@@ -188,7 +188,7 @@ pub(crate) struct Decoder<'a> {
 }
 
 pub(crate) fn malformed(what: &str) -> Error {
-    Error::damaged(format_args!("the index holds {what}"))
+    Error::corrupt(format_args!("the index holds {what}"))
 }
 
 impl<'a> Decoder<'a> {

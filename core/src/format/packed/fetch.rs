@@ -95,7 +95,7 @@ impl Fetcher {
             Some(bytes) if self.identify(bytes) == pointer.id => Ok(frame.slice_ref(bytes)),
             _ => Err(self.blame(
                 &pointer.frame,
-                Error::damaged("a chunk is not what the index names"),
+                Error::corrupt("a chunk is not what the index names"),
             )),
         }
     }
@@ -210,7 +210,7 @@ impl Fetcher {
             let plaintext = download.as_ref().map_err(Error::clone).and_then(|bytes| {
                 let start = (frame.offset - first.offset) as usize;
                 let sealed = bytes.get(start..start + frame.sealed_len as usize);
-                let sealed = sealed.ok_or_else(|| Error::damaged("the pack is cut short"))?;
+                let sealed = sealed.ok_or_else(|| Error::corrupt("the pack is cut short"))?;
                 let plaintext = opener.open(frame, sealed)?;
                 if let Some(disk) = &self.disk {
                     disk.put(&cache_name(frame), sealed);

@@ -83,7 +83,7 @@ impl Manifest {
             &bound_to(id),
             sealed.strip_prefix(MAGIC).unwrap_or_default(),
         )?;
-        let malformed = |error| Error::damaged(format_args!("its manifest is malformed: {error}"));
+        let malformed = |error| Error::corrupt(format_args!("its manifest is malformed: {error}"));
         let Versioned { version } = serde_json::from_slice(&json).map_err(malformed)?;
         if version != VERSION {
             return Code::UnsupportedVersion.fail(format!(

@@ -174,14 +174,14 @@ impl PackOpener {
     pub(crate) fn open(&self, frame: &Frame, sealed: &[u8]) -> Result<Bytes> {
         let plaintext = self.open_at(frame.offset, sealed, frame.plain_len)?;
         if plaintext.len() != frame.plain_len as usize {
-            return Err(Error::damaged("a frame has the wrong length"));
+            return Err(Error::corrupt("a frame has the wrong length"));
         }
         Ok(plaintext)
     }
 
     fn open_at(&self, offset: u32, sealed: &[u8], limit: u32) -> Result<Bytes> {
         let padded = Bytes::from(self.0.open(offset, sealed)?);
-        let malformed = || Error::damaged("a frame is malformed");
+        let malformed = || Error::corrupt("a frame is malformed");
         let ([method, length @ ..], rest) = padded
             .split_first_chunk::<FRAME_HEADER_BYTES>()
             .ok_or_else(malformed)?;

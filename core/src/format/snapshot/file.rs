@@ -145,7 +145,7 @@ impl OpenFile {
             .reader
             .extents(&self.node, offset..offset + 1)?
             .pop();
-        found.ok_or_else(|| Error::damaged("a file is shorter than its size"))
+        found.ok_or_else(|| Error::corrupt("a file is shorter than its size"))
     }
 
     /// Takes bytes that are known from elsewhere to be the next in the file, in place of downloading them.
@@ -202,7 +202,7 @@ impl OpenFile {
             if proven {
                 Ok(bytes)
             } else {
-                Err(Error::damaged("another provider's copy differs"))
+                Err(Error::corrupt("another provider's copy differs"))
             }
         };
         if let Some(mirror) = self.mirror.get() {

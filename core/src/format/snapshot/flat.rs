@@ -110,7 +110,7 @@ impl Reader for FlatReader {
 
     fn load(&self, entry: &Entry, extent: &Extent) -> Result<Bytes> {
         let Extent::Blob(_, blob) = extent else {
-            return Err(Error::damaged("a file has no blob"));
+            return Err(Error::corrupt("a file has no blob"));
         };
         self.files.load(entry, blob)
     }

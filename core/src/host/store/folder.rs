@@ -11,7 +11,7 @@ use std::{
 use bytes::Bytes;
 
 use crate::base::durable::{self, NewFile, TEMP_PREFIX, UNCACHED_BYTES, optional};
-use crate::base::error::{Code, IoContext, Result};
+use crate::base::error::{Code, Error, IoContext, Result};
 use crate::base::text;
 use crate::host::store::direct;
 use crate::host::store::{Store, Upload};
@@ -40,6 +40,27 @@ impl FolderStore {
             "{} is gone; is its disk plugged in?",
             text::escape_path(&self.root)
         ))
+    }
+
+    fn read_range(&self, key: &str, range: Range<u64>) -> Result<Option<Bytes>> {
+        let path = self.root.join(key);
+        let Some(mut file) = optional(File::open(&path)).at("read", &path)? else {
+            return self.check_present().map(|()| None);
+        };
+        let size = file.metadata().at("read", &path)?.len();
+        let len = range.end.min(size).saturating_sub(range.start);
+        if size >= UNCACHED_BYTES
+            && len >= MIN_DIRECT_BYTES
+            && let Some(bytes) = direct::read(&path, range.start, len as usize)
+        {
+            return Ok(Some(bytes));
+        }
+        let mut bytes = Vec::with_capacity(len as usize);
+        if len > 0 && range.start > 0 {
+            file.seek(SeekFrom::Start(range.start)).at("read", &path)?;
+        }
+        file.take(len).read_to_end(&mut bytes).at("read", &path)?;
+        Ok(Some(bytes.into()))
     }
 }
 
@@ -79,29 +100,13 @@ fn is_temporary(key: &str) -> bool {
 
 impl Store for FolderStore {
     fn read(&self, key: &str, range: Range<u64>) -> Result<Option<Bytes>> {
-        let path = self.root.join(key);
-        let Some(mut file) = optional(File::open(&path)).at("read", &path)? else {
-            return self.check_present().map(|()| None);
-        };
-        let size = file.metadata().at("read", &path)?.len();
-        let len = range.end.min(size).saturating_sub(range.start);
-        if size >= UNCACHED_BYTES
-            && len >= MIN_DIRECT_BYTES
-            && let Some(bytes) = direct::read(&path, range.start, len as usize)
-        {
-            return Ok(Some(bytes));
-        }
-        let mut bytes = Vec::with_capacity(len as usize);
-        if len > 0 && range.start > 0 {
-            file.seek(SeekFrom::Start(range.start)).at("read", &path)?;
-        }
-        file.take(len).read_to_end(&mut bytes).at("read", &path)?;
-        Ok(Some(bytes.into()))
+        self.read_range(key, range).map_err(Error::of_stored_data)
     }
 
     fn size(&self, key: &str) -> Result<Option<u64>> {
         let path = self.root.join(key);
-        match optional(path.metadata()).at("read", &path)? {
+        let metadata = optional(path.metadata()).at("read", &path);
+        match metadata.map_err(Error::of_stored_data)? {
             Some(metadata) => Ok(Some(metadata.len())),
             None => self.check_present().map(|()| None),
         }
@@ -119,13 +124,15 @@ impl Store for FolderStore {
             if !is_temporary(key) {
                 found.push((key.to_owned(), metadata.len()));
             }
-        })?;
+        })
+        .map_err(Error::of_stored_data)?;
         Ok(found)
     }
 
     fn folders(&self, folder: &str) -> Result<Vec<String>> {
         self.check_present()?;
-        Ok(durable::folders_in(&self.root.join(folder))?
+        Ok(durable::folders_in(&self.root.join(folder))
+            .map_err(Error::of_stored_data)?
             .into_iter()
             .filter(|name| !is_temporary(name))
             .collect())
