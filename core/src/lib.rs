@@ -86,3 +86,11 @@ pub mod tunnel {
     pub use crate::net::tunnel::mux::{Mux, Stream};
     pub use crate::net::tunnel::socket::{Station, bridge};
 }
+
+/// The shapes of the JSON that the command line, the HTTP API and the page have in common.
+#[doc(hidden)]
+pub mod summaries {
+    pub use crate::client::summaries::{
+        ClientSummary, EntrySummary, MatchSummary, ProviderSummary, SnapshotSummary, VersionSummary,
+    };
+}

@@ -1,131 +1,296 @@
-//! The JSON shapes that `--json`, the HTTP API and the page have in common. Their fields are a contract.
+//! The JSON shapes that `--json`, the HTTP API and the page have in common. Their fields are a
+//! contract.
 
-use serde_json::{Value, json};
+use jiff::Timestamp;
+use serde::Serialize;
+use serde_json::Value;
 
 use crate::base::error::Result;
+use crate::base::names::{Callsign, SnapshotId};
 use crate::base::text::{escape, escape_path};
 use crate::client::providers::ProviderConfig;
-use crate::engine::archive::Archive;
 use crate::engine::archive::history::{Match, Version};
+use crate::engine::archive::{Archive, Source};
 use crate::host::relationship::Relationship;
+use crate::keys::identity::Npub;
+use crate::model::about::About;
 use crate::model::entry::{Entry, Kind};
-use crate::model::provider::Manifests;
+use crate::model::provider::{Listed, Manifests};
+use crate::model::standing::{Party, Standing};
+use crate::model::status::Status;
+
+fn to_json(summary: impl Serialize) -> Value {
+    serde_json::to_value(summary).expect("a summary has only strings for keys")
+}
+
+/// A file, folder or link in a snapshot. Names are escaped as by [`escape`].
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct EntrySummary {
+    pub path: String,
+    pub name: String,
+    pub kind: Kind,
+    pub size: u64,
+    pub mode: u32,
+    pub uid: u32,
+    pub gid: u32,
+    pub modified_at: Option<Timestamp>,
+    /// In hexadecimal, for a file only.
+    pub sha1: Option<String>,
+    pub link_target: Option<String>,
+    pub stale: bool,
+}
+
+impl From<&Entry> for EntrySummary {
+    fn from(entry: &Entry) -> Self {
+        Self {
+            path: escape(&entry.path()),
+            name: escape(&entry.name),
+            kind: entry.kind,
+            size: entry.size,
+            mode: entry.mode,
+            uid: entry.uid,
+            gid: entry.gid,
+            modified_at: entry.mtime.to_timestamp(),
+            sha1: entry.is_file().then(|| hex::encode(entry.sha1)),
+            link_target: (entry.kind == Kind::Symlink).then(|| escape(&entry.link_target)),
+            stale: entry.stale,
+        }
+    }
+}
 
 impl Entry {
-    /// Names are escaped as by [`escape`].
+    /// This entry as `lookback --json ls` prints it. Names are escaped as by [`escape`].
     pub fn summary(&self) -> Value {
-        json!({
-            "path": escape(&self.path()),
-            "name": escape(&self.name),
-            "kind": self.kind,
-            "size": self.size,
-            "mode": self.mode,
-            "uid": self.uid,
-            "gid": self.gid,
-            "modified_at": self.mtime.to_timestamp(),
-            "sha1": self.is_file().then(|| hex::encode(self.sha1)),
-            "link_target": (self.kind == Kind::Symlink).then(|| escape(&self.link_target)),
-            "stale": self.stale,
-        })
+        to_json(EntrySummary::from(self))
+    }
+}
+
+/// An entry that a search found, with the snapshot that holds it.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct MatchSummary {
+    #[serde(flatten)]
+    pub entry: EntrySummary,
+    pub snapshot_id: SnapshotId,
+}
+
+impl From<&Match> for MatchSummary {
+    fn from(found: &Match) -> Self {
+        Self {
+            entry: EntrySummary::from(&*found.node),
+            snapshot_id: found.snapshot_id,
+        }
     }
 }
 
 impl Match {
+    /// This match as `lookback --json find` prints it.
     pub fn summary(&self) -> Value {
-        let mut summary = self.node.summary();
-        summary["snapshot_id"] = json!(self.snapshot_id);
-        summary
+        to_json(MatchSummary::from(self))
+    }
+}
+
+/// One version of a path, with the first and the last snapshot that hold it.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct VersionSummary {
+    #[serde(flatten)]
+    pub entry: EntrySummary,
+    pub snapshot_id: SnapshotId,
+    pub last_snapshot_id: SnapshotId,
+}
+
+impl From<&Version> for VersionSummary {
+    fn from(version: &Version) -> Self {
+        Self {
+            entry: EntrySummary::from(&*version.node),
+            snapshot_id: version.listed.snapshot_id,
+            last_snapshot_id: version.last_seen,
+        }
     }
 }
 
 impl Version {
+    /// This version as `lookback --json history` prints it.
     pub fn summary(&self) -> Value {
-        let mut summary = self.node.summary();
-        summary["snapshot_id"] = json!(self.listed.snapshot_id);
-        summary["last_snapshot_id"] = json!(self.last_seen);
-        summary
+        to_json(VersionSummary::from(self))
+    }
+}
+
+/// A client, as its provider sees it.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct ClientSummary {
+    pub callsign: Callsign,
+    pub npub: Option<Npub>,
+    pub status: Standing,
+    pub max_storage_bytes: Option<u64>,
+    pub current_storage_bytes: u64,
+    pub max_snapshots: Option<u32>,
+    pub snapshot_count: u64,
+    pub last_backup_at: Option<Timestamp>,
+    pub last_backup_status: Option<Status>,
+    pub created_at: Option<Timestamp>,
+    pub paused_by: Vec<Party>,
+    pub append_only: bool,
+}
+
+impl From<&Relationship> for ClientSummary {
+    fn from(client: &Relationship) -> Self {
+        Self {
+            callsign: client.client_callsign.clone(),
+            npub: client.client_npub,
+            status: client.status,
+            max_storage_bytes: client.max_storage_bytes,
+            current_storage_bytes: client.current_storage_bytes,
+            max_snapshots: client.max_snapshots,
+            snapshot_count: client.snapshot_count,
+            last_backup_at: client.last_backup_at,
+            last_backup_status: client.last_backup_status,
+            created_at: client.created_at,
+            paused_by: client.paused_by.clone(),
+            append_only: client.append_only_days.is_some(),
+        }
     }
 }
 
 impl Relationship {
+    /// This client as `lookback --json client list` prints it.
     pub fn summary(&self) -> Value {
-        json!({
-            "callsign": self.client_callsign,
-            "npub": self.client_npub,
-            "status": self.status,
-            "max_storage_bytes": self.max_storage_bytes,
-            "current_storage_bytes": self.current_storage_bytes,
-            "max_snapshots": self.max_snapshots,
-            "snapshot_count": self.snapshot_count,
-            "last_backup_at": self.last_backup_at,
-            "last_backup_status": self.last_backup_status,
-            "created_at": self.created_at,
-            "paused_by": self.paused_by,
-            "append_only": self.append_only_days.is_some(),
-        })
+        to_json(ClientSummary::from(self))
+    }
+}
+
+/// A provider, as its client sees it.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct ProviderSummary {
+    pub callsign: Callsign,
+    pub npub: Option<Npub>,
+    pub status: Standing,
+    pub max_storage_bytes: Option<u64>,
+    pub current_storage_bytes: u64,
+    pub max_snapshots: Option<u32>,
+    pub backup_interval_days: u32,
+    pub interval_seconds: Option<u64>,
+    pub last_successful_backup: Option<Timestamp>,
+    pub next_scheduled_backup: Option<Timestamp>,
+    pub url: Option<String>,
+    pub folder: Option<String>,
+    pub paused_by: Vec<Party>,
+    pub append_only: bool,
+}
+
+impl From<&ProviderConfig> for ProviderSummary {
+    fn from(config: &ProviderConfig) -> Self {
+        Self {
+            callsign: config.provider_callsign.clone(),
+            npub: config.provider_npub,
+            status: config.status,
+            max_storage_bytes: config.max_storage_bytes,
+            current_storage_bytes: config.current_storage_bytes,
+            max_snapshots: config.max_snapshots,
+            backup_interval_days: config.backup_interval_days,
+            interval_seconds: config.interval_seconds,
+            last_successful_backup: config.last_successful_backup,
+            next_scheduled_backup: config.next_scheduled_backup,
+            url: config.url.clone(),
+            folder: config.folder.as_deref().map(escape_path),
+            paused_by: config.paused_by.clone(),
+            append_only: config.append_only,
+        }
     }
 }
 
 impl ProviderConfig {
+    /// This provider as `lookback --json provider list` prints it.
     pub fn summary(&self) -> Value {
-        json!({
-            "callsign": self.provider_callsign,
-            "npub": self.provider_npub,
-            "status": self.status,
-            "max_storage_bytes": self.max_storage_bytes,
-            "current_storage_bytes": self.current_storage_bytes,
-            "max_snapshots": self.max_snapshots,
-            "backup_interval_days": self.backup_interval_days,
-            "interval_seconds": self.interval_seconds,
-            "last_successful_backup": self.last_successful_backup,
-            "next_scheduled_backup": self.next_scheduled_backup,
-            "url": self.url,
-            "folder": self.folder.as_deref().map(escape_path),
-            "paused_by": self.paused_by,
-            "append_only": self.append_only,
-        })
+        to_json(ProviderSummary::from(self))
+    }
+}
+
+/// A snapshot, or an upload that is not finished.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct SnapshotSummary {
+    pub snapshot_id: SnapshotId,
+    pub status: Status,
+    pub total_files: u64,
+    pub total_bytes: u64,
+    pub started_at: Option<Timestamp>,
+    pub completed_at: Option<Timestamp>,
+    pub format: u32,
+    /// The name of its source.
+    pub source: Option<String>,
+    pub note: Option<String>,
+    pub skipped_files: u64,
+    /// Why its manifest does not open.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub error: Option<String>,
+}
+
+impl SnapshotSummary {
+    /// What the provider says.
+    fn as_listed(listed: &Listed, sources: &[Source]) -> Self {
+        let source = sources.iter().find(|source| source.tag == listed.source);
+        Self {
+            snapshot_id: listed.snapshot_id,
+            status: listed.status,
+            total_files: listed.total_files,
+            total_bytes: listed.total_bytes,
+            started_at: listed.started_at,
+            completed_at: listed.completed_at,
+            format: listed.format,
+            source: source.map(|source| source.name.clone()),
+            note: None,
+            skipped_files: 0,
+            error: None,
+        }
+    }
+
+    /// Takes the manifest's word over the provider's.
+    fn overrule(&mut self, about: &About) {
+        self.status = about.status;
+        self.note = about.note.clone();
+        self.total_files = about.total_files;
+        self.total_bytes = about.total_bytes;
+        self.started_at = Some(about.started_at);
+        self.completed_at = Some(about.completed_at);
+        self.skipped_files = about.skipped_count;
     }
 }
 
 impl Archive {
-    /// Every snapshot and upload, newest first. What a format 2 manifest says overrules the provider; one that
-    /// does not open is listed with its error. Format 1 manifests are large, and are not fetched for this.
+    /// Every snapshot and upload, newest first, as `lookback --json snapshots` prints them.
+    ///
+    /// What a format 2 manifest says overrules the provider, and one that does not open is listed
+    /// with its error. Format 1 manifests are large, and are not fetched for this.
     pub fn describe_all(&self) -> Result<Vec<Value>> {
+        Ok(self.summaries()?.into_iter().map(to_json).collect())
+    }
+
+    /// As [`describe_all`](Self::describe_all), with a type.
+    #[doc(hidden)]
+    pub fn summaries(&self) -> Result<Vec<SnapshotSummary>> {
         let list = self.list(Manifests::All)?;
         let sources = self.sources(&list)?;
-        let describe = |listed: &crate::model::provider::Listed| {
-            let mut summary = json!({
-                "snapshot_id": listed.snapshot_id,
-                "status": listed.status,
-                "total_files": listed.total_files,
-                "total_bytes": listed.total_bytes,
-                "started_at": listed.started_at,
-                "completed_at": listed.completed_at,
-                "format": listed.format,
-                "source": sources.iter().find(|source| source.tag == listed.source).map(|source| &source.name),
-                "note": null,
-                "skipped_files": 0,
-            });
-            match (listed.layout().uses_packs() && listed.status.is_published())
-                .then(|| self.open(listed))
-            {
-                Some(Ok(snapshot)) => {
-                    let about = snapshot.about();
-                    (summary["status"], summary["note"]) = (json!(about.status), json!(about.note));
-                    (summary["total_files"], summary["total_bytes"]) =
-                        (json!(about.total_files), json!(about.total_bytes));
-                    (summary["started_at"], summary["completed_at"]) =
-                        (json!(about.started_at), json!(about.completed_at));
-                    summary["skipped_files"] = json!(about.skipped_count);
-                }
-                Some(Err(error)) => {
-                    (summary["status"], summary["error"]) =
-                        (json!("failed"), json!(error.to_string()))
-                }
-                None => {}
+        let summaries = list.iter().map(|listed| self.summary_of(listed, &sources));
+        Ok(summaries.collect())
+    }
+
+    fn summary_of(&self, listed: &Listed, sources: &[Source]) -> SnapshotSummary {
+        let mut summary = SnapshotSummary::as_listed(listed, sources);
+        if !listed.layout().uses_packs() || !listed.status.is_published() {
+            return summary;
+        }
+        match self.open(listed) {
+            Ok(snapshot) => summary.overrule(snapshot.about()),
+            Err(error) => {
+                summary.status = Status::Failed;
+                summary.error = Some(error.to_string());
             }
-            summary
-        };
-        Ok(list.iter().map(describe).collect())
+        }
+        summary
     }
 }
