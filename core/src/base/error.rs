@@ -11,6 +11,7 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
+#[cfg_attr(feature = "typescript", derive(ts_rs::TS))]
 pub enum Code {
     QuotaExceeded,
     ProviderOffline,
@@ -72,6 +73,7 @@ pub(crate) enum Fault {
 /// A failure. It is cheap to clone, because many readers may wait for one download.
 #[derive(Clone, Debug, thiserror::Error, Serialize, Deserialize)]
 #[error("{message} [{code}]")]
+#[cfg_attr(feature = "typescript", derive(ts_rs::TS))]
 pub struct Error {
     #[serde(rename = "error")]
     code: Code,

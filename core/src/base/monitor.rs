@@ -34,6 +34,7 @@ pub enum Counter {
 /// One path that was left out, or not handled in full.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
+#[cfg_attr(feature = "typescript", derive(ts_rs::TS))]
 pub struct Problem {
     /// Escaped, as by [`text::escape`].
     pub path: String,

@@ -38,6 +38,7 @@ fn invalid<T>(text: &str, what: &str) -> Result<T> {
 
 /// A device's short label, such as `X1ABCD`. It proves nothing: the key is the identity.
 #[derive(Clone, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[cfg_attr(feature = "typescript", derive(ts_rs::TS), ts(type = "string"))]
 pub struct Callsign(pub(crate) String);
 
 impl FromStr for Callsign {
@@ -66,6 +67,7 @@ impl fmt::Display for Callsign {
 
 /// `2026-12-20`, then `2026-12-20.2`. Ids name snapshots; they do not order them.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[cfg_attr(feature = "typescript", derive(ts_rs::TS), ts(type = "string"))]
 pub struct SnapshotId {
     pub(crate) date: Date,
     pub(crate) number: u32,

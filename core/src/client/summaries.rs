@@ -25,6 +25,7 @@ fn to_json(summary: impl Serialize) -> Value {
 
 /// A file, folder or link in a snapshot. Names are escaped as by [`escape`].
 #[derive(Clone, Debug, Serialize)]
+#[cfg_attr(feature = "typescript", derive(ts_rs::TS))]
 #[non_exhaustive]
 pub struct EntrySummary {
     pub path: String,
@@ -34,6 +35,7 @@ pub struct EntrySummary {
     pub mode: u32,
     pub uid: u32,
     pub gid: u32,
+    #[cfg_attr(feature = "typescript", ts(as = "Option<String>"))]
     pub modified_at: Option<Timestamp>,
     /// In hexadecimal, for a file only.
     pub sha1: Option<String>,
@@ -68,6 +70,7 @@ impl Entry {
 
 /// An entry that a search found, with the snapshot that holds it.
 #[derive(Clone, Debug, Serialize)]
+#[cfg_attr(feature = "typescript", derive(ts_rs::TS))]
 #[non_exhaustive]
 pub struct MatchSummary {
     #[serde(flatten)]
@@ -93,6 +96,7 @@ impl Match {
 
 /// One version of a path, with the first and the last snapshot that hold it.
 #[derive(Clone, Debug, Serialize)]
+#[cfg_attr(feature = "typescript", derive(ts_rs::TS))]
 #[non_exhaustive]
 pub struct VersionSummary {
     #[serde(flatten)]
@@ -120,6 +124,7 @@ impl Version {
 
 /// A client, as its provider sees it.
 #[derive(Clone, Debug, Serialize)]
+#[cfg_attr(feature = "typescript", derive(ts_rs::TS))]
 #[non_exhaustive]
 pub struct ClientSummary {
     pub callsign: Callsign,
@@ -129,8 +134,10 @@ pub struct ClientSummary {
     pub current_storage_bytes: u64,
     pub max_snapshots: Option<u32>,
     pub snapshot_count: u64,
+    #[cfg_attr(feature = "typescript", ts(as = "Option<String>"))]
     pub last_backup_at: Option<Timestamp>,
     pub last_backup_status: Option<Status>,
+    #[cfg_attr(feature = "typescript", ts(as = "Option<String>"))]
     pub created_at: Option<Timestamp>,
     pub paused_by: Vec<Party>,
     pub append_only: bool,
@@ -164,6 +171,7 @@ impl Relationship {
 
 /// A provider, as its client sees it.
 #[derive(Clone, Debug, Serialize)]
+#[cfg_attr(feature = "typescript", derive(ts_rs::TS))]
 #[non_exhaustive]
 pub struct ProviderSummary {
     pub callsign: Callsign,
@@ -174,7 +182,9 @@ pub struct ProviderSummary {
     pub max_snapshots: Option<u32>,
     pub backup_interval_days: u32,
     pub interval_seconds: Option<u64>,
+    #[cfg_attr(feature = "typescript", ts(as = "Option<String>"))]
     pub last_successful_backup: Option<Timestamp>,
+    #[cfg_attr(feature = "typescript", ts(as = "Option<String>"))]
     pub next_scheduled_backup: Option<Timestamp>,
     pub url: Option<String>,
     pub folder: Option<String>,
@@ -212,13 +222,16 @@ impl ProviderConfig {
 
 /// A snapshot, or an upload that is not finished.
 #[derive(Clone, Debug, Serialize)]
+#[cfg_attr(feature = "typescript", derive(ts_rs::TS))]
 #[non_exhaustive]
 pub struct SnapshotSummary {
     pub snapshot_id: SnapshotId,
     pub status: Status,
     pub total_files: u64,
     pub total_bytes: u64,
+    #[cfg_attr(feature = "typescript", ts(as = "Option<String>"))]
     pub started_at: Option<Timestamp>,
+    #[cfg_attr(feature = "typescript", ts(as = "Option<String>"))]
     pub completed_at: Option<Timestamp>,
     pub format: u32,
     /// The name of its source.
@@ -227,6 +240,7 @@ pub struct SnapshotSummary {
     pub skipped_files: u64,
     /// Why its manifest does not open.
     #[serde(skip_serializing_if = "Option::is_none")]
+    #[cfg_attr(feature = "typescript", ts(optional))]
     pub error: Option<String>,
 }
 

@@ -46,6 +46,7 @@ fn key_in(pasted: &str) -> Zeroizing<String> {
 
 /// A public key.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[cfg_attr(feature = "typescript", derive(ts_rs::TS), ts(type = "string"))]
 pub struct Npub(pub(crate) PublicKey);
 
 as_text!(Npub);
