@@ -17,11 +17,19 @@ export function takeToken() {
  */
 export async function call(method, path, body) {
   const token = sessionStorage.getItem("token");
-  if (!token) throw new Error("This tab has no token. Run `lookback ui` to open the page.");
-  const headers = { Authorization: `Bearer ${token}`, "Content-Type": "application/json" };
+  if (!token)
+    throw new Error(
+      "This tab has no token. Run `lookback ui` to open the page.",
+    );
+  const headers = {
+    Authorization: `Bearer ${token}`,
+    "Content-Type": "application/json",
+  };
   const request = { method, headers, body: body && JSON.stringify(body) };
   const reply = await fetch(path, request).catch(() => {
-    throw new Error("The agent is not running, so no backups are being made. Start it with `lookback agent`.");
+    throw new Error(
+      "The agent is not running, so no backups are being made. Start it with `lookback agent`.",
+    );
   });
   const content = await reply.json();
   if (!reply.ok) throw new Error(content.message);
@@ -45,7 +53,9 @@ export function about(question, { provider, snapshot, path }, more) {
 export async function snapshotsAt(provider) {
   /** @type {{ snapshots: Snapshot[] }} */
   const { snapshots } = await call("GET", `/page/${provider}/snapshots`);
-  return snapshots.filter(({ status }) => status === "complete" || status === "partial");
+  return snapshots.filter(
+    ({ status }) => status === "complete" || status === "partial",
+  );
 }
 
 /** @param {Partial<Place> & { pattern?: string, everywhere?: string }} place */

@@ -10,7 +10,10 @@ import { size } from "./format.js";
  */
 export function el(tag, properties = {}, ...children) {
   const element = document.createElement(tag);
-  Object.assign(element, typeof properties === "string" ? { className: properties } : properties);
+  Object.assign(
+    element,
+    typeof properties === "string" ? { className: properties } : properties,
+  );
   fill(element, children);
   return element;
 }
@@ -20,7 +23,9 @@ export function el(tag, properties = {}, ...children) {
  * @param {Child[]} children
  */
 export function fill(element, children) {
-  element.replaceChildren(...children.flatMap((child) => (child ? [child] : [])));
+  element.replaceChildren(
+    ...children.flatMap((child) => (child ? [child] : [])),
+  );
 }
 
 /** @param {string} selector */
@@ -33,7 +38,9 @@ export function find(selector) {
  * @param {string} text
  */
 export function prose(text) {
-  return text.split("`").map((part, index) => (index % 2 ? el("code", {}, part) : part));
+  return text
+    .split("`")
+    .map((part, index) => (index % 2 ? el("code", {}, part) : part));
 }
 
 /** @param {unknown} error */
@@ -115,7 +122,13 @@ export function checkbox(text, box) {
  * @param {string} [chosen]
  */
 export function select(options, chosen) {
-  return el("select", {}, ...options.map(([value, text]) => el("option", { value, selected: value === chosen }, text)));
+  return el(
+    "select",
+    {},
+    ...options.map(([value, text]) =>
+      el("option", { value, selected: value === chosen }, text),
+    ),
+  );
 }
 
 /**
@@ -128,7 +141,17 @@ export function select(options, chosen) {
 export function form(verb, action, fields, ...moreButtons) {
   const submit = el("button", "primary", verb);
   const failure = el("div", { hidden: true, role: "alert" });
-  const element = el("form", "stack", el("div", "row fields", ...fields, el("div", "row", submit, ...moreButtons)), failure);
+  const element = el(
+    "form",
+    "stack",
+    el(
+      "div",
+      "row fields",
+      ...fields,
+      el("div", "row", submit, ...moreButtons),
+    ),
+    failure,
+  );
   element.onsubmit = (event) => {
     event.preventDefault();
     failure.hidden = true;
@@ -147,7 +170,12 @@ export function form(verb, action, fields, ...moreButtons) {
 export function dialog(title, content) {
   const element = el("dialog", { ariaLabel: title });
   const close = () => element.close();
-  const heading = el("div", "row", el("h2", "grow", title), button("×", close, { ariaLabel: "Close", className: "bare" }));
+  const heading = el(
+    "div",
+    "row",
+    el("h2", "grow", title),
+    button("×", close, { ariaLabel: "Close", className: "bare" }),
+  );
   fill(element, [el("div", "stack", heading, ...content(close))]);
   element.onclose = () => element.remove();
   document.body.append(element);
@@ -159,12 +187,23 @@ export function dialog(title, content) {
  * @param {string} advice
  */
 export function empty(title, advice) {
-  return el("section", "card empty", el("h2", {}, title), el("p", "quiet", ...prose(advice)));
+  return el(
+    "section",
+    "card empty",
+    el("h2", {}, title),
+    el("p", "quiet", ...prose(advice)),
+  );
 }
 
 /** @param {[string, ...Child[]][]} pairs */
 export function facts(pairs) {
-  return el("dl", {}, ...pairs.map(([name, ...value]) => el("div", {}, el("dt", {}, name), el("dd", {}, ...value))));
+  return el(
+    "dl",
+    {},
+    ...pairs.map(([name, ...value]) =>
+      el("div", {}, el("dt", {}, name), el("dd", {}, ...value)),
+    ),
+  );
 }
 
 /**
@@ -174,7 +213,11 @@ export function facts(pairs) {
  */
 export function stored(used, quota) {
   if (quota === null) return ["Stored", size(used)];
-  return ["Stored", `${size(used)} of ${size(quota)}`, el("progress", { max: quota || 1, value: used, ariaLabel: "Quota used" })];
+  return [
+    "Stored",
+    `${size(used)} of ${size(quota)}`,
+    el("progress", { max: quota || 1, value: used, ariaLabel: "Quota used" }),
+  ];
 }
 
 /**
@@ -182,7 +225,10 @@ export function stored(used, quota) {
  * @param {HTMLElement} body
  */
 export function table(headings, body) {
-  const cells = [...headings.map((text) => el("th", {}, text)), el("th", {}, el("span", "unseen", "Actions"))];
+  const cells = [
+    ...headings.map((text) => el("th", {}, text)),
+    el("th", {}, el("span", "unseen", "Actions")),
+  ];
   return el("table", {}, el("thead", {}, el("tr", {}, ...cells)), body);
 }
 
@@ -192,9 +238,21 @@ export function table(headings, body) {
  * @param {string} detail
  * @param {...Child} buttons
  */
-export function partyHeading({ callsign, status, append_only }, detail, ...buttons) {
+export function partyHeading(
+  { callsign, status, append_only },
+  detail,
+  ...buttons
+) {
   const tone = { active: "good", pending: "warn" }[status] ?? "plain";
-  const badges = [el("span", `badge ${tone}`, status), append_only && el("span", "badge plain", "append-only")];
-  const title = el("div", "grow", el("div", "row", el("h2", {}, callsign), ...badges), el("p", "quiet", detail));
+  const badges = [
+    el("span", `badge ${tone}`, status),
+    append_only && el("span", "badge plain", "append-only"),
+  ];
+  const title = el(
+    "div",
+    "grow",
+    el("div", "row", el("h2", {}, callsign), ...badges),
+    el("p", "quiet", detail),
+  );
   return el("div", "row", title, el("div", "row", ...buttons));
 }

@@ -3,7 +3,9 @@
 /** @param {number} bytes */
 export function size(bytes) {
   const power = Math.min(Math.floor(Math.log2(bytes || 1) / 10), 5);
-  return power ? `${(bytes / 1024 ** power).toFixed(1)}\u00a0${"KMGTP"[power - 1]}iB` : `${bytes} B`;
+  return power
+    ? `${(bytes / 1024 ** power).toFixed(1)}\u00a0${"KMGTP"[power - 1]}iB`
+    : `${bytes} B`;
 }
 
 /**
@@ -17,7 +19,9 @@ export function count(number, noun) {
 /** @param {string | null} time */
 export function when(time) {
   const date = new Date(time ?? "");
-  return isNaN(date.getTime()) ? "" : date.toLocaleString([], { dateStyle: "medium", timeStyle: "short" });
+  return isNaN(date.getTime())
+    ? ""
+    : date.toLocaleString([], { dateStyle: "medium", timeStyle: "short" });
 }
 
 /**
@@ -29,7 +33,9 @@ export function relative(time, otherwise) {
   const minutes = (Date.parse(time) - Date.now()) / 60000;
   const words = new Intl.RelativeTimeFormat("en");
   if (Math.abs(minutes) < 1) return minutes > 0 ? "in a moment" : "just now";
-  if (Math.abs(minutes) < 90) return words.format(Math.round(minutes), "minute");
-  if (Math.abs(minutes) < 2160) return words.format(Math.round(minutes / 60), "hour");
+  if (Math.abs(minutes) < 90)
+    return words.format(Math.round(minutes), "minute");
+  if (Math.abs(minutes) < 2160)
+    return words.format(Math.round(minutes / 60), "hour");
   return words.format(Math.round(minutes / 1440), "day");
 }

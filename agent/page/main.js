@@ -16,7 +16,10 @@ let busy = false;
 
 function route() {
   const [name, query] = location.hash.slice(1).split("?");
-  return { name: Object.hasOwn(views, name) ? name : "overview", query: new URLSearchParams(query) };
+  return {
+    name: Object.hasOwn(views, name) ? name : "overview",
+    query: new URLSearchParams(query),
+  };
 }
 
 /** @param {State} state */
@@ -26,12 +29,19 @@ async function draw(state) {
   for (const link of document.querySelectorAll("header nav a")) {
     link.ariaCurrent = link.getAttribute("href") === `#${name}` ? "page" : null;
   }
-  const content = await views[name](state, query).catch((error) => [banner("bad", messageOf(error))]);
+  const content = await views[name](state, query).catch((error) => [
+    banner("bad", messageOf(error)),
+  ]);
   if (turn !== drawing) return;
   // A redraw must not take the keyboard's place from it.
-  const focused = main.contains(document.activeElement) ? document.activeElement : null;
+  const focused = main.contains(document.activeElement)
+    ? document.activeElement
+    : null;
   fill(main, content);
-  if (focused) (document.getElementById(focused.id) ?? main).focus({ preventScroll: true });
+  if (focused)
+    (document.getElementById(focused.id) ?? main).focus({
+      preventScroll: true,
+    });
 }
 
 /** @param {boolean} always Whether to draw even if nothing has changed. */
@@ -43,11 +53,17 @@ async function update(always) {
     const { invites } = state.health;
     offline.hidden = true;
     find("#callsign").textContent = state.callsign;
-    Object.assign(find("#invites"), { textContent: invites.length, hidden: !invites.length });
+    Object.assign(find("#invites"), {
+      textContent: invites.length,
+      hidden: !invites.length,
+    });
     busy = state.backups.length > 0 || state.restore?.status === "in_progress";
     // Sections with forms are left alone while someone may be typing.
     const { name } = route();
-    const watched = JSON.stringify({ overview: [state, new Date().getMinutes()], friends: invites }[name] ?? name);
+    const watched = JSON.stringify(
+      { overview: [state, new Date().getMinutes()], friends: invites }[name] ??
+        name,
+    );
     if (always || watched !== shown) {
       shown = watched;
       await draw(state);

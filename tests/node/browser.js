@@ -5,6 +5,14 @@ import { execFileSync } from "node:child_process";
 import { chromium } from "playwright-core";
 
 export function launch() {
-  const executablePath = execFileSync("sh", ["-c", "command -v chromium || command -v chromium-browser"]).toString().trim();
-  return chromium.launch({ executablePath, args: ["--disable-gpu", "--disable-quic"] });
+  const executablePath = execFileSync("sh", [
+    "-c",
+    "command -v chromium || command -v chromium-browser",
+  ])
+    .toString()
+    .trim();
+  return chromium.launch({
+    executablePath,
+    args: ["--disable-gpu", "--disable-quic"],
+  });
 }

@@ -11,16 +11,30 @@ const browser = await launch();
 const page = await browser.newPage();
 const complaints = [];
 page.on("pageerror", (error) => complaints.push(error.message));
-page.on("dialog", (dialog) => complaints.push(`a script ran: ${dialog.message()}`));
-page.on("console", (message) => message.type() === "error" && complaints.push(message.text()));
-page.on("request", (request) => request.url().startsWith(new URL(url).origin) || complaints.push(request.url()));
+page.on("dialog", (dialog) =>
+  complaints.push(`a script ran: ${dialog.message()}`),
+);
+page.on(
+  "console",
+  (message) => message.type() === "error" && complaints.push(message.text()),
+);
+page.on(
+  "request",
+  (request) =>
+    request.url().startsWith(new URL(url).origin) ||
+    complaints.push(request.url()),
+);
 
 /** @type {(role: string, name: string | RegExp) => Promise<void>} */
-const click = (role, name) => page.getByRole(role, { name, exact: true }).first().click();
+const click = (role, name) =>
+  page.getByRole(role, { name, exact: true }).first().click();
 
 /** @type {(name: string, to: string) => Promise<void>} */
 async function download(name, to) {
-  const [file] = await Promise.all([page.waitForEvent("download"), page.getByRole("button", { name, exact: true }).last().click()]);
+  const [file] = await Promise.all([
+    page.waitForEvent("download"),
+    page.getByRole("button", { name, exact: true }).last().click(),
+  ]);
   await file.saveAs(`${scratch}/${to}`);
 }
 
@@ -60,15 +74,27 @@ try {
   await page.getByRole("heading", { name: "Restored", exact: true }).waitFor();
 
   await click("link", "Providers");
-  await page.getByLabel("Folder, address, callsign or npub").fill(`${scratch}/usb`);
+  await page
+    .getByLabel("Folder, address, callsign or npub")
+    .fill(`${scratch}/usb`);
   await click("button", "Add");
   await page.getByRole("heading", { name: "DISK-2" }).waitFor();
 
   await page.setViewportSize({ width: 360, height: 700 });
-  for (const [section, heading] of [["Overview", /backed up/], ["Browse", "Browse"], ["Providers", /Where/], ["Friends", /Friends/]]) {
+  for (const [section, heading] of [
+    ["Overview", /backed up/],
+    ["Browse", "Browse"],
+    ["Providers", /Where/],
+    ["Friends", /Friends/],
+  ]) {
     await click("link", section);
     await page.getByRole("heading", { level: 1, name: heading }).waitFor();
-    assert(await page.evaluate(() => document.documentElement.scrollWidth <= innerWidth), `${section} is too wide`);
+    assert(
+      await page.evaluate(
+        () => document.documentElement.scrollWidth <= innerWidth,
+      ),
+      `${section} is too wide`,
+    );
   }
   assert.deepEqual(complaints, []);
 } finally {

@@ -10,12 +10,22 @@ const page = await browser.newPage();
 const devtools = await page.context().newCDPSession(page);
 await devtools.send("WebAuthn.enable");
 await devtools.send("WebAuthn.addVirtualAuthenticator", {
-  options: { protocol: "ctap2", ctap2Version: "ctap2_1", transport: "usb", hasResidentKey: true, hasUserVerification: true, isUserVerified: true, hasPrf: true },
+  options: {
+    protocol: "ctap2",
+    ctap2Version: "ctap2_1",
+    transport: "usb",
+    hasResidentKey: true,
+    hasUserVerification: true,
+    isUserVerified: true,
+    hasPrf: true,
+  },
 });
 
 for await (const url of createInterface({ input: process.stdin })) {
   await page.goto(url);
   await page.getByRole("button").click();
-  console.log(JSON.stringify(await page.locator("h2, .banner.bad").textContent()));
+  console.log(
+    JSON.stringify(await page.locator("h2, .banner.bad").textContent()),
+  );
 }
 await browser.close();

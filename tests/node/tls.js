@@ -6,7 +6,15 @@ import { connect } from "node:net";
 import { pipeline } from "node:stream";
 import { createServer } from "node:tls";
 
-const server = createServer({ key: readFileSync("key.pem"), cert: readFileSync("cert.pem") }, (client) => {
-  pipeline(client, connect(Number(process.argv[2]), "127.0.0.1"), client, () => client.destroy());
-});
+const server = createServer(
+  { key: readFileSync("key.pem"), cert: readFileSync("cert.pem") },
+  (client) => {
+    pipeline(
+      client,
+      connect(Number(process.argv[2]), "127.0.0.1"),
+      client,
+      () => client.destroy(),
+    );
+  },
+);
 server.listen(0, "127.0.0.1", () => console.log(String(server.address().port)));
