@@ -1,6 +1,7 @@
 //! The provider's logic, written once for a served store and for a plain disk: who may store what, and for how long.
 
 pub(crate) mod account;
+pub(crate) mod client_folder;
 pub(crate) mod commit;
 pub(crate) mod documents;
 pub(crate) mod messages;
@@ -9,7 +10,6 @@ pub(crate) mod registry;
 pub(crate) mod relationship;
 pub(crate) mod retention;
 pub(crate) mod scrub;
-pub(crate) mod shelf;
 pub(crate) mod store;
 pub(crate) mod sweep;
 pub(crate) mod upload;

@@ -12,8 +12,8 @@ use crate::base::durable::{self, Lock};
 use crate::base::error::{Code, Error, Result};
 use crate::base::names::{BlobName, Callsign, PackId, SnapshotId};
 use crate::host::Host;
+use crate::host::client_folder::{ClientFolder, Record, if_readable};
 use crate::host::relationship::{ClientRef, Relationship, Terms};
-use crate::host::shelf::{Record, Shelf, if_readable};
 use crate::host::sweep::Urgency;
 use crate::host::upload::Body;
 use crate::keys::identity::Npub;
@@ -96,8 +96,8 @@ impl Account {
         &self.callsign
     }
 
-    pub(super) fn shelf(&self) -> Shelf<'_> {
-        Shelf {
+    pub(super) fn shelf(&self) -> ClientFolder<'_> {
+        ClientFolder {
             store: &*self.host.store,
             callsign: &self.callsign,
         }

@@ -3,10 +3,10 @@
 
 use crate::base::error::{Code, Result};
 use crate::host::account::Account;
+use crate::host::client_folder::Record;
 use crate::host::quota::Reservation;
 use crate::host::relationship::ClientRef;
 use crate::host::retention;
-use crate::host::shelf::Record;
 use crate::host::sweep::Urgency;
 use crate::host::upload::disk_full;
 use crate::keys::crypto;

@@ -9,7 +9,7 @@ use crate::base::names::{Callsign, SnapshotId};
 use crate::base::text;
 use crate::host::Host;
 use crate::host::account::Account;
-use crate::host::shelf::if_readable;
+use crate::host::client_folder::if_readable;
 use crate::model::provider::{Class, full};
 
 /// The part of a limit that file content may not use, so that a full account can still finish or rewrite a snapshot.

@@ -1,6 +1,6 @@
 //! Which snapshots of one source go when a new one is published.
 
-use crate::host::shelf::Record;
+use crate::host::client_folder::Record;
 use crate::model::status::Status;
 
 /// `published` is in commit order and ends with the new snapshot. Only those for which `may_drop` holds are chosen.

@@ -2,7 +2,7 @@
 
 use crate::base::error::Result;
 use crate::host::account::Account;
-use crate::host::shelf::if_readable;
+use crate::host::client_folder::if_readable;
 
 const SCRUB_INTERVAL_SECONDS: i64 = 30 * 86_400;
 const SCRUB_STEP_BYTES: u64 = 4 << 20;

@@ -6,8 +6,8 @@ use crate::base::error::Result;
 use crate::base::names::{Callsign, PackId};
 use crate::host::Host;
 use crate::host::account::Account;
+use crate::host::client_folder::{Record, if_readable};
 use crate::host::relationship::ClientRef;
-use crate::host::shelf::{Record, if_readable};
 use crate::model::status::Status;
 
 /// How long a released pack stays, for mounts that still have its snapshot open.

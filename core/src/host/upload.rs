@@ -10,8 +10,8 @@ use crate::base::text;
 use crate::format::geogram;
 use crate::format::packed::pack::MAX_PACK_BYTES;
 use crate::host::account::{Account, no_snapshot};
+use crate::host::client_folder::Record;
 use crate::host::quota::Reservation;
-use crate::host::shelf::Record;
 use crate::host::store::Upload;
 use crate::model::layout::Layout;
 use crate::model::provider::{

@@ -141,12 +141,12 @@ pub(super) fn if_readable<T>(read: Result<T>) -> Result<Option<T>> {
     })
 }
 
-pub(super) struct Shelf<'a> {
+pub(super) struct ClientFolder<'a> {
     pub store: &'a dyn Store,
     pub callsign: &'a Callsign,
 }
 
-impl Shelf<'_> {
+impl ClientFolder<'_> {
     pub(super) fn key(&self, rest: impl std::fmt::Display) -> String {
         format!("{}/{rest}", self.callsign)
     }
