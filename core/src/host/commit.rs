@@ -1,19 +1,24 @@
-//! Publishes a snapshot. Packs, manifest and pack list are each synced before `status.json` says that they count,
-//! and nothing is dropped until after that: a crash at any point leaves the old state or the new.
+//! Publishes a snapshot.
+//!
+//! Packs, manifest and pack list are each synced before `status.json` says that they count, and
+//! nothing is dropped until after that. So a crash at any point leaves the old state or the new.
+
+use bytes::Bytes;
 
 use crate::base::error::{Code, Result};
+use crate::base::names::PackId;
 use crate::host::account::Account;
-use crate::host::client_folder::Record;
-use crate::host::quota::Reservation;
-use crate::host::relationship::ClientRef;
+use crate::host::quota::{Reservation, disk_full_as_quota};
+use crate::host::record::{Record, Slot};
 use crate::host::retention;
 use crate::host::sweep::Urgency;
-use crate::host::upload::disk_full;
 use crate::keys::crypto;
 use crate::model::event::Signed;
 use crate::model::protocol::Receipt;
 use crate::model::provider::{Class, Commit, Committed, MAX_MANIFEST_BYTES};
 use crate::model::status::Status;
+
+const SECONDS_A_DAY: i64 = 86_400;
 
 impl Account {
     pub(super) fn commit_upload(&self, commit: &Commit) -> Result<Committed> {
@@ -24,118 +29,124 @@ impl Account {
             return Code::TooLarge.fail("the manifest is too large");
         }
         // Taken before the lock, since making room takes the lock too.
-        let mut room = Reservation::new(self, Class::Index)?;
-        room.grow_to((commit.manifest.len() + 32 * commit.packs.len()) as u64)?;
+        let mut reservation = Reservation::new(self, Class::Index)?;
+        let pack_list_bytes = size_of::<PackId>() * commit.packs.len();
+        reservation.grow_to((commit.manifest.len() + pack_list_bytes) as u64)?;
+
         let _lock = self.lock()?;
-        let (shelf, records) = (self.shelf(), self.settled_records()?);
-        let published = records
-            .iter()
-            .find(|record| record.snapshot_id == commit.id && record.status.is_published());
-        // The answer to a commit can get lost. Sending it again gives the same receipt.
-        if let Some(record) = published
-            && shelf
-                .store
-                .read_all(&shelf.manifest_key(record))?
-                .is_some_and(|stored| stored == commit.manifest)
-        {
+        let records = self.settled_records()?;
+        if let Some(record) = self.committed_before(commit, &records)? {
             return self.receipt(record, &commit.manifest);
         }
-        let rewritten = commit
-            .outcome
-            .generation
-            .map(|generation| self.rewritable(commit, generation))
-            .transpose()?;
-        let mut record = match &rewritten {
-            Some(old) => Record {
-                generation: old.generation + 1,
-                ..old.clone()
-            },
-            None => self.open_upload(commit.id)?,
-        };
-        if commit.outcome.status == Status::Failed && rewritten.is_none() {
-            record.status = Status::Failed;
-            return shelf
-                .save(&record)
-                .and_then(|()| self.receipt(&record, &[]));
+        match commit.outcome.generation {
+            Some(generation) => self.rewrite(commit, generation),
+            None => self.publish(commit, &records),
         }
-        if record.format.uses_packs() {
-            let stored = self.packs()?;
-            let missing: Vec<_> = commit
-                .packs
-                .iter()
-                .filter(|name| !stored.contains_key(name))
-                .copied()
-                .collect();
-            if !missing.is_empty() {
-                return Ok(Committed::Missing(missing));
-            }
-            if commit.packs.is_empty() {
-                return Code::InvalidInput.fail("a format 2 commit must list its packs");
-            }
-            shelf
-                .save_references(&record, &commit.packs)
-                .map_err(disk_full)?;
-        }
-        if rewritten.is_some() {
-            // Before the manifest: once that has lost their names, nobody could ask for these to go.
-            let blob = |name| shelf.key_in(&record, format_args!("files/{name}"));
-            shelf.store.remove(
-                &commit
-                    .outcome
-                    .remove_blobs
-                    .iter()
-                    .map(blob)
-                    .collect::<Vec<_>>(),
-            )?;
-        }
-        let manifest = match shelf.store.read_all(&shelf.manifest_key(&record))? {
-            _ if !commit.manifest.is_empty() => {
-                shelf
-                    .store
-                    .write(&shelf.manifest_key(&record), &commit.manifest)
-                    .map_err(disk_full)?;
-                commit.manifest.clone()
-            }
-            Some(uploaded) if !uploaded.is_empty() => uploaded.into(),
-            _ => {
-                return Code::InvalidInput.fail(
-                    "a snapshot needs a manifest: send it with the message, or upload it first",
-                );
-            }
-        };
-        (record.total_files, record.files_transferred) =
-            (Some(commit.outcome.total_files), commit.outcome.total_files);
-        (record.total_bytes, record.bytes_transferred) =
-            (Some(commit.outcome.total_bytes), commit.outcome.total_bytes);
-        if rewritten.is_none() {
-            self.mark_published(&mut record, commit.outcome.status, &records)?;
-        }
-        shelf.save(&record).map_err(disk_full)?;
+    }
 
-        // The snapshot is safe. Housekeeping that fails now is done by the next commit.
-        let housekeeping = match rewritten {
-            Some(_) => self.remove_other_generations(&record),
-            None => self.after_publishing(&record),
-        };
-        if let Err(error) = housekeeping {
-            tracing::warn!(
-                "snapshot {} is stored, but tidying up after it failed: {error}",
-                record.snapshot_id
-            );
+    /// The answer to a commit can get lost. Sending it again gives the same receipt.
+    fn committed_before<'a>(
+        &self,
+        commit: &Commit,
+        records: &'a [Record],
+    ) -> Result<Option<&'a Record>> {
+        let folder = self.folder();
+        let is_it = |record: &&Record| record.snapshot_id == commit.id && record.is_published();
+        if let Some(record) = records.iter().find(is_it)
+            && let Some(stored) = folder.store.read_all(&folder.manifest_key(record))?
+            && stored == commit.manifest
+        {
+            return Ok(Some(record));
         }
+        Ok(None)
+    }
+
+    /// Ends an open upload.
+    fn publish(&self, commit: &Commit, records: &[Record]) -> Result<Committed> {
+        let mut record = self.open_upload(commit.id)?;
+        if commit.outcome.status == Status::Failed {
+            record.status = Status::Failed;
+            self.folder().save(&record)?;
+            return self.receipt(&record, &[]);
+        }
+        let missing = self.missing_packs(&record, commit)?;
+        if !missing.is_empty() {
+            return Ok(Committed::Missing(missing));
+        }
+        self.store_pack_list(&record, commit)?;
+        let manifest = self.store_manifest(&record, commit)?;
+        set_totals(&mut record, commit);
+        self.mark_published(&mut record, commit.outcome.status, records)?;
+        self.folder().save(&record).map_err(disk_full_as_quota)?;
+
+        warn_if_untidy(&record, self.after_publishing(&record));
         self.receipt(&record, &manifest)
     }
 
-    fn rewritable(&self, commit: &Commit, generation: u32) -> Result<Record> {
+    /// Replaces a published snapshot with its next generation.
+    fn rewrite(&self, commit: &Commit, generation: u32) -> Result<Committed> {
+        let folder = self.folder();
         self.require_erasable()?;
-        let old = self.published(commit.id)?;
-        if old.generation.checked_add(1) != Some(generation) || commit.manifest.is_empty() {
-            return Code::Conflict.fail(format!(
-                "snapshot {} was rewritten meanwhile; try again",
-                commit.id
-            ));
+        let mut record = self.published(commit.id)?;
+        if record.generation.checked_add(1) != Some(generation) || commit.manifest.is_empty() {
+            let id = commit.id;
+            return Code::Conflict
+                .fail(format!("snapshot {id} was rewritten meanwhile; try again"));
         }
-        Ok(old)
+        record.generation = generation;
+        let missing = self.missing_packs(&record, commit)?;
+        if !missing.is_empty() {
+            return Ok(Committed::Missing(missing));
+        }
+        self.store_pack_list(&record, commit)?;
+        // Before the manifest: once that has lost their names, nobody could ask for these to go.
+        let blobs = commit.outcome.remove_blobs.iter();
+        let blob_keys: Vec<String> = blobs.map(|name| folder.blob_key(&record, name)).collect();
+        folder.store.remove(&blob_keys)?;
+        let manifest = self.store_manifest(&record, commit)?;
+        set_totals(&mut record, commit);
+        folder.save(&record).map_err(disk_full_as_quota)?;
+
+        warn_if_untidy(&record, self.remove_other_generations(&record));
+        self.receipt(&record, &manifest)
+    }
+
+    fn missing_packs(&self, record: &Record, commit: &Commit) -> Result<Vec<PackId>> {
+        if !record.format.uses_packs() {
+            return Ok(Vec::new());
+        }
+        let stored = self.packs()?;
+        let needed = commit.packs.iter().copied();
+        Ok(needed.filter(|name| !stored.contains_key(name)).collect())
+    }
+
+    fn store_pack_list(&self, record: &Record, commit: &Commit) -> Result<()> {
+        if !record.format.uses_packs() {
+            return Ok(());
+        }
+        if commit.packs.is_empty() {
+            return Code::InvalidInput.fail("a format 2 commit must list its packs");
+        }
+        let saved = self.folder().save_pack_list(record, &commit.packs);
+        saved.map_err(disk_full_as_quota)
+    }
+
+    /// Gives the manifest that came with the commit, or else the one that was uploaded before it.
+    fn store_manifest(&self, record: &Record, commit: &Commit) -> Result<Bytes> {
+        let store = &self.host.store;
+        let key = self.folder().manifest_key(record);
+        let uploaded = store.read_all(&key)?.unwrap_or_default();
+        if !commit.manifest.is_empty() {
+            store
+                .write(&key, &commit.manifest)
+                .map_err(disk_full_as_quota)?;
+            return Ok(Bytes::copy_from_slice(&commit.manifest));
+        }
+        if uploaded.is_empty() {
+            return Code::InvalidInput
+                .fail("a snapshot needs a manifest: send it with the message, or upload it first");
+        }
+        Ok(uploaded)
     }
 
     fn mark_published(
@@ -144,83 +155,77 @@ impl Account {
         status: Status,
         records: &[Record],
     ) -> Result<()> {
-        let complete = |other: &Record| {
-            other.snapshot_id == record.snapshot_id && other.status == Status::Complete
-        };
-        if status == Status::Partial && records.iter().any(complete) {
-            // A partial snapshot never displaces a complete one, so it moves to an id of its own first.
-            let (shelf, date) = (self.shelf(), record.snapshot_id.date);
-            let highest = records
-                .iter()
-                .filter(|other| other.snapshot_id.date == date)
-                .map(|other| other.snapshot_id.number);
-            record.snapshot_id = self.reserve_id(date, highest.max())?;
-            let staged = std::mem::replace(&mut record.folder, record.snapshot_id.to_string());
-            shelf
+        let id = record.snapshot_id;
+        let is_displaced =
+            |other: &Record| other.snapshot_id == id && other.status == Status::Complete;
+        if status == Status::Partial && records.iter().any(is_displaced) {
+            // A partial snapshot never displaces a complete one, so it moves to an id of its own.
+            let folder = self.folder();
+            let staged_key = folder.key_of(record);
+            record.snapshot_id = self.reserve_id(id.date, records)?;
+            record.slot = Slot::Main;
+            folder
                 .store
-                .rename_folder(&shelf.key(staged), &shelf.key(&record.folder))?;
+                .rename_folder(&staged_key, &folder.key_of(record))?;
         }
+        let last_sequence = records.iter().map(|other| other.sequence).max();
         record.status = status;
-        record.sequence = records
-            .iter()
-            .map(|other| other.sequence)
-            .max()
-            .unwrap_or(0)
-            + 1;
+        record.sequence = last_sequence.unwrap_or(0) + 1;
         record.completed_at = Some(self.host.clock.now());
         record.last_activity_at = record.completed_at;
         Ok(())
     }
 
+    /// Notes the backup in the relationship, and applies retention to the snapshot's source.
     fn after_publishing(&self, new: &Record) -> Result<()> {
-        let shelf = self.shelf();
-        shelf.store.remove_folder(&shelf.key_in(new, "pieces"))?;
-        let client = self
-            .host
-            .update(&ClientRef::Callsign(self.callsign.clone()), |client| {
-                client.last_backup_status = Some(new.status);
-                if new.status == Status::Complete {
-                    client.last_backup_at = new.completed_at;
-                }
-                Ok(())
-            })?;
+        let folder = self.folder();
+        folder.store.remove_folder(&folder.key_in(new, "pieces"))?;
+        let client = self.update_relationship(|client| {
+            client.last_backup_status = Some(new.status);
+            if new.status == Status::Complete {
+                client.last_backup_at = new.completed_at;
+            }
+            Ok(())
+        })?;
         let records = self.settled_records()?;
         let of_source: Vec<&Record> = records
             .iter()
-            .filter(|record| {
-                record.source == new.source && record.status.is_published() && !record.guessed
-            })
+            .filter(|record| record.source == new.source)
+            .filter(|record| record.is_published() && !record.guessed)
             .collect();
-        let old_enough = |record: &Record| {
-            let age = record
-                .listed()
-                .completed_at
-                .map_or(0, |then| self.host.clock.since(then));
-            client
-                .append_only_days
-                .is_none_or(|days| age >= i64::from(days) * 86_400)
+        let is_old_enough = |record: &Record| match client.append_only_days {
+            Some(days) => self.age_in_seconds(record) >= i64::from(days) * SECONDS_A_DAY,
+            None => true,
         };
-        let expired = retention::expired(&of_source, client.max_snapshots, old_enough);
+        let expired = retention::expired(&of_source, client.max_snapshots, is_old_enough);
         self.drop_and_sweep(&records, &expired, Urgency::Routine)
+    }
+
+    fn age_in_seconds(&self, record: &Record) -> i64 {
+        match record.finished_at() {
+            Some(then) => self.host.clock.since(then),
+            None => 0,
+        }
     }
 
     /// Removes the manifests and pack lists that a rewrite has replaced.
     pub(super) fn remove_other_generations(&self, record: &Record) -> Result<()> {
-        let shelf = self.shelf();
-        let current = [shelf.manifest_key(record), shelf.references_key(record)];
-        let keys = shelf
-            .store
-            .list(&shelf.key(&record.folder))?
-            .into_iter()
-            .filter_map(|(name, _)| {
-                let versioned = !name.contains('/')
-                    && (name.ends_with("manifest.json") || name.ends_with("packs"));
-                Some(shelf.key_in(record, name)).filter(|key| versioned && !current.contains(key))
-            });
-        shelf.store.remove(&keys.collect::<Vec<_>>())
+        let folder = self.folder();
+        let current = [folder.manifest_key(record), folder.pack_list_key(record)];
+        let mut replaced = Vec::new();
+        for file in folder.store.list(&folder.key_of(record))? {
+            let name = file.path;
+            let has_generations = name.ends_with("manifest.json") || name.ends_with("packs");
+            let key = folder.key_in(record, &name);
+            if has_generations && !name.contains('/') && !current.contains(&key) {
+                replaced.push(key);
+            }
+        }
+        folder.store.remove(&replaced)
     }
 
     fn receipt(&self, record: &Record, manifest: &[u8]) -> Result<Committed> {
+        let host = &self.host;
         let receipt = Receipt {
             snapshot_id: record.snapshot_id,
             status: record.status,
@@ -229,13 +234,28 @@ impl Account {
         };
         let client = self.relationship()?.client_npub;
         let event = Signed::action(
-            &self.host.identity,
-            &self.host.clock,
+            &host.identity,
+            &host.clock,
             "receipt",
             client,
             &[],
             &receipt,
         )?;
         Ok(Committed::Done(Box::new(event)))
+    }
+}
+
+fn set_totals(record: &mut Record, commit: &Commit) {
+    record.total_files = Some(commit.outcome.total_files);
+    record.total_bytes = Some(commit.outcome.total_bytes);
+    record.files_transferred = commit.outcome.total_files;
+    record.bytes_transferred = commit.outcome.total_bytes;
+}
+
+/// The snapshot is safe by now. Housekeeping that fails is done by the next commit.
+fn warn_if_untidy(record: &Record, housekeeping: Result<()>) {
+    if let Err(error) = housekeeping {
+        let id = record.snapshot_id;
+        tracing::warn!("snapshot {id} is stored, but tidying up after it failed: {error}");
     }
 }

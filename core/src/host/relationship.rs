@@ -14,18 +14,24 @@ use crate::keys::identity::Npub;
 use crate::model::standing::{Party, Standing};
 use crate::model::status::Status;
 
-/// `backups/settings.json`.
+/// A provider's own settings, which it keeps in `backups/settings.json`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(default)]
 #[non_exhaustive]
 pub struct HostSettings {
     /// Whether new clients are taken. Those already accepted carry on.
     pub enabled: bool,
+    /// What all clients together may store.
     pub max_total_storage_bytes: u64,
+    /// The quota of a client that is accepted with no other.
     pub default_max_client_storage_bytes: u64,
+    /// How many snapshots of each source such a client may keep.
     pub default_max_snapshots: u32,
+    /// Whether an invite from one of the contacts is accepted unasked.
     pub auto_accept_from_contacts: bool,
+    /// Keys whose invites are taken even when too many others are waiting.
     pub contacts: Vec<Npub>,
+    /// When lookback last saved them.
     #[serde(deserialize_with = "lenient_time")]
     pub updated_at: Option<Timestamp>,
     #[serde(flatten)]
@@ -47,26 +53,36 @@ impl Default for HostSettings {
     }
 }
 
-/// `backups/<callsign>/config.json`. An absent limit is no limit.
+/// What a provider has agreed with one client, which it keeps in `backups/<callsign>/config.json`.
+/// An absent limit is no limit.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Relationship {
     /// Absent where a callsign was accepted and its invite has not arrived.
     pub client_npub: Option<Npub>,
+    /// The client's name here, and that of its folder.
     #[serde(default = "unnamed")]
     pub client_callsign: Callsign,
+    /// The client's quota.
     pub max_storage_bytes: Option<u64>,
+    /// How many snapshots of each source are kept.
     pub max_snapshots: Option<u32>,
+    /// What was stored at the last sweep, less what was about to be freed. It is for display.
     #[serde(default)]
     pub current_storage_bytes: u64,
+    /// How many snapshots there were at the last sweep.
     #[serde(default)]
     pub snapshot_count: u64,
+    /// Whether backups are taken now.
     #[serde(default)]
     pub status: Standing,
+    /// When the client was first invited or accepted.
     #[serde(default, deserialize_with = "lenient_time")]
     pub created_at: Option<Timestamp>,
+    /// When the last complete snapshot arrived.
     #[serde(default, deserialize_with = "lenient_time")]
     pub last_backup_at: Option<Timestamp>,
+    /// How the last backup ended.
     pub last_backup_status: Option<Status>,
     /// Each side lifts only its own pause.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -114,65 +130,79 @@ impl Relationship {
         self.was_accepted || !matches!(self.status, Standing::Pending | Standing::Declined)
     }
 
+    /// Fails, with what the client can do about it, unless backups are taken now.
     pub(super) fn require_active(&self) -> Result<()> {
-        let npub = self
-            .client_npub
-            .map_or(self.client_callsign.to_string(), |npub| npub.to_string());
-        Code::RelationshipNotActive.fail(match self.status {
+        let reason = match self.status {
             Standing::Active => return Ok(()),
             Standing::Pending => {
-                format!(
-                    "the invite is pending; ask the provider to run `lookback client accept {npub}`"
+                let who = match self.client_npub {
+                    Some(npub) => npub.to_string(),
+                    None => self.client_callsign.to_string(),
+                };
+                &format!(
+                    "the invite is pending; ask the provider to run \
+                     `lookback client accept {who}`"
                 )
             }
-            Standing::Declined => "the provider declined the invite".into(),
+            Standing::Declined => "the provider declined the invite",
             Standing::Terminated => {
-                "the relationship has ended; what is stored can still be restored".into()
+                "the relationship has ended; what is stored can still be restored"
             }
             Standing::Paused if self.paused_by == [Party::Client] => {
-                "you paused this provider; `lookback provider resume` lifts that".into()
+                "you paused this provider; `lookback provider resume` lifts that"
             }
             Standing::Paused => {
-                "the provider paused your backups, and only the provider can resume them".into()
+                "the provider paused your backups, and only the provider can resume them"
             }
-        })
+        };
+        Code::RelationshipNotActive.fail(reason)
     }
 
+    /// Moves to another standing, if the side `by` may ask for that.
     pub(super) fn change(&mut self, by: Party, to: Standing) -> Result<()> {
-        let running = matches!(self.status, Standing::Active | Standing::Paused);
+        let is_running = matches!(self.status, Standing::Active | Standing::Paused);
+        let is_unaccepted = matches!(self.status, Standing::Pending | Standing::Declined);
+        // A config that does not say who paused counts as paused by the provider.
         if self.status == Standing::Paused && self.paused_by.is_empty() {
             self.paused_by.push(Party::Provider);
         }
-        let holds_pause = self.paused_by.contains(&by);
         match to {
-            Standing::Paused if running => self.paused_by.extend((!holds_pause).then_some(by)),
-            Standing::Active if running && (holds_pause || self.paused_by.is_empty()) => {
-                self.paused_by.retain(|party| *party != by);
+            Standing::Paused if is_running => self.pause(by),
+            Standing::Active if is_running => self.resume(by)?,
+            Standing::Terminated if self.may_read() => {
+                self.paused_by.clear();
+                self.status = Standing::Terminated;
             }
-            Standing::Active if running => {
-                return Code::Forbidden
-                    .fail("the other side paused this relationship, and only it can resume");
-            }
-            Standing::Terminated if self.may_read() => self.paused_by.clear(),
-            Standing::Terminated | Standing::Declined
-                if matches!(self.status, Standing::Pending | Standing::Declined) =>
-            {
+            Standing::Terminated | Standing::Declined if is_unaccepted => {
                 self.status = Standing::Declined;
-                return Ok(());
             }
             _ => {
-                let message = format!(
-                    "the relationship is {}, and cannot become {to}",
-                    self.status
-                );
-                return Code::RelationshipNotActive.fail(message);
+                let now = self.status;
+                return Code::RelationshipNotActive
+                    .fail(format!("the relationship is {now}, and cannot become {to}"));
             }
         }
-        self.status = if self.paused_by.is_empty() {
-            to
+        Ok(())
+    }
+
+    fn pause(&mut self, by: Party) {
+        if !self.paused_by.contains(&by) {
+            self.paused_by.push(by);
+        }
+        self.status = Standing::Paused;
+    }
+
+    fn resume(&mut self, by: Party) -> Result<()> {
+        if !self.paused_by.is_empty() && !self.paused_by.contains(&by) {
+            return Code::Forbidden
+                .fail("the other side paused this relationship, and only it can resume");
+        }
+        self.paused_by.retain(|party| *party != by);
+        if self.paused_by.is_empty() {
+            self.status = Standing::Active;
         } else {
-            Standing::Paused
-        };
+            self.status = Standing::Paused;
+        }
         Ok(())
     }
 }
@@ -180,7 +210,9 @@ impl Relationship {
 /// How a person names a client or a provider.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum ClientRef {
+    /// By its public key, which nobody else can claim.
     Key(Npub),
+    /// By its short name.
     Callsign(Callsign),
 }
 
@@ -188,6 +220,7 @@ impl FromStr for ClientRef {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
+        // No callsign is this long, and no key this short.
         if text.trim().len() > 32 {
             text.parse().map(Self::Key)
         } else {
@@ -209,9 +242,13 @@ impl fmt::Display for ClientRef {
 #[derive(Clone, Debug, Default, Deserialize)]
 #[non_exhaustive]
 pub struct Terms {
+    /// The client's quota.
     pub max_storage_bytes: Option<u64>,
+    /// How many snapshots of each source are kept. It must be at least 1.
     pub max_snapshots: Option<u32>,
+    /// Whether the client can delete and rewrite nothing.
     pub append_only: Option<bool>,
+    /// Under append-only, retention drops nothing younger than this.
     pub append_only_days: Option<u32>,
     /// The label for a new key whose own callsign is taken.
     pub callsign: Option<Callsign>,

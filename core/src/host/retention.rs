@@ -1,77 +1,107 @@
-//! Which snapshots of one source go when a new one is published.
+//! Which snapshots of one source go when a new one is published. This is a pure rule.
 
-use crate::host::client_folder::Record;
+use crate::host::record::Record;
 use crate::model::status::Status;
 
-/// `published` is in commit order and ends with the new snapshot. Only those for which `may_drop` holds are chosen.
+fn is_partial(record: &Record) -> bool {
+    record.status == Status::Partial
+}
+
+/// Whether a later complete snapshot has the date of the one at `index`.
+fn is_superseded(kept: &[&Record], index: usize) -> bool {
+    let date = kept[index].snapshot_id.date;
+    let mut later = kept[index + 1..].iter();
+    later.any(|record| !is_partial(record) && record.snapshot_id.date == date)
+}
+
+/// The snapshots to drop. `published` is in commit order and ends with the new snapshot. Only those
+/// for which `may_drop` holds are chosen.
 pub(super) fn expired<'a>(
     published: &[&'a Record],
     max_snapshots: Option<u32>,
     may_drop: impl Fn(&Record) -> bool,
 ) -> Vec<&'a Record> {
-    let is_partial = |record: &Record| record.status == Status::Partial;
     let newest_partial = published.iter().rposition(|record| is_partial(record));
-    let (mut kept, mut dropped) = (Vec::new(), Vec::new());
-    for (index, record) in published.iter().enumerate() {
-        let outdated = is_partial(record) && Some(index) != newest_partial && may_drop(record);
-        if outdated { &mut dropped } else { &mut kept }.push(*record);
+    let mut kept = Vec::new();
+    let mut dropped = Vec::new();
+    for (index, &record) in published.iter().enumerate() {
+        if is_partial(record) && Some(index) != newest_partial && may_drop(record) {
+            dropped.push(record);
+        } else {
+            kept.push(record);
+        }
     }
-    let Some(limit) = max_snapshots.filter(|_| kept.last().is_some_and(|new| !is_partial(new)))
-    else {
+    let Some(limit) = max_snapshots else {
         return dropped;
     };
-    while kept.len() > limit.max(1) as usize {
-        let superseded = |index: usize| {
-            kept[index + 1..].iter().any(|later| {
-                !is_partial(later) && later.snapshot_id.date == kept[index].snapshot_id.date
-            })
-        };
-        let oldest = |rule: &dyn Fn(usize) -> bool| {
-            (0..kept.len() - 1).find(|at| may_drop(kept[*at]) && rule(*at))
-        };
-        // Protected snapshots of one day must not push out earlier days: those wait until the burst can be thinned.
-        let burst = (0..kept.len() - 1)
-            .filter(|at| is_partial(kept[*at]) || superseded(*at))
-            .count();
-        let next = oldest(&|at| is_partial(kept[at]))
-            .or_else(|| oldest(&superseded))
-            .or_else(|| oldest(&|_| kept.len() - burst > limit.max(1) as usize));
-        let Some(index) = next else { break };
+    // A partial snapshot never pushes out a complete one.
+    if kept.last().is_none_or(|new| is_partial(new)) {
+        return dropped;
+    }
+    let limit = limit.max(1) as usize;
+    while kept.len() > limit
+        && let Some(index) = next_to_drop(&kept, limit, &may_drop)
+    {
         dropped.push(kept.remove(index));
     }
     dropped
 }
 
+/// Partial snapshots go first, then those that their day has a later one of, then the oldest. The
+/// newest never goes.
+fn next_to_drop(
+    kept: &[&Record],
+    limit: usize,
+    may_drop: impl Fn(&Record) -> bool,
+) -> Option<usize> {
+    let earlier = 0..kept.len() - 1;
+    let droppable = || earlier.clone().filter(|&index| may_drop(kept[index]));
+    if let Some(index) = droppable().find(|&index| is_partial(kept[index])) {
+        return Some(index);
+    }
+    if let Some(index) = droppable().find(|&index| is_superseded(kept, index)) {
+        return Some(index);
+    }
+    // Protected snapshots of one day must not push out earlier days: those wait until the burst can
+    // be thinned.
+    let is_in_burst = |&index: &usize| is_partial(kept[index]) || is_superseded(kept, index);
+    let burst = earlier.clone().filter(is_in_burst).count();
+    if kept.len() - burst <= limit {
+        return None;
+    }
+    droppable().next()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::host::record::Slot;
+    use crate::model::layout::Layout;
+
+    fn record(word: &str) -> Record {
+        let id = format!("2026-01-0{}", word.trim_end_matches(['p', '!']));
+        let mut record = Record::new(id.parse().unwrap(), Slot::Main, Layout::Packed);
+        record.status = Status::Complete;
+        if word.contains('p') {
+            record.status = Status::Partial;
+        }
+        record
+    }
 
     /// Ids are days of one month; `p` marks a partial snapshot and `!` one too young to drop.
     fn dropped(history: &str, limit: u32) -> String {
-        let record = |word: &str| {
-            let mut record = Record::new(
-                format!("2026-01-0{}", word.trim_end_matches(['p', '!']))
-                    .parse()
-                    .unwrap(),
-                false,
-                crate::model::layout::Layout::Packed,
-            );
-            record.status = if word.contains('p') {
-                Status::Partial
-            } else {
-                Status::Complete
-            };
-            record.folder = word.to_owned();
-            record
+        let words: Vec<&str> = history.split(' ').collect();
+        let records: Vec<Record> = words.iter().map(|word| record(word)).collect();
+        let word_of = |wanted: &Record| {
+            let index = records
+                .iter()
+                .position(|record| record.shares_folder_with(wanted));
+            words[index.unwrap()]
         };
-        let records: Vec<Record> = history.split(' ').map(record).collect();
-        let gone = expired(&records.iter().collect::<Vec<_>>(), Some(limit), |record| {
-            !record.folder.contains('!')
-        });
-        gone.iter()
-            .map(|record| &*record.folder)
-            .collect::<Vec<_>>()
-            .join(" ")
+        let may_drop = |record: &Record| !word_of(record).contains('!');
+        let gone = expired(&Vec::from_iter(&records), Some(limit), may_drop);
+        let gone_words: Vec<&str> = gone.into_iter().map(word_of).collect();
+        gone_words.join(" ")
     }
 
     #[test]

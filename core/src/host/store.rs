@@ -1,34 +1,53 @@
-//! Where a provider keeps bytes: a folder or a bucket. Keys are relative paths made of validated names.
+//! Where a provider keeps bytes: a folder or a bucket. Keys are relative paths made of validated
+//! names.
 
 pub(crate) mod bucket;
 pub(crate) mod direct;
 pub(crate) mod folder;
 
-use std::{ops::Range, path::Path, sync::Arc};
+use std::ops::Range;
 
 use bytes::Bytes;
 
-use crate::base::error::Result;
-use crate::host::store::bucket::Bucket;
-use crate::host::store::folder::FolderStore;
+use crate::base::error::{Fault, Result};
 
-/// The store of the provider whose `backups` folder this is.
-pub(crate) fn open(root: &Path) -> Arc<dyn Store> {
-    match Bucket::chosen_in(root) {
-        Some(bucket) => Arc::new(bucket),
-        None => Arc::new(FolderStore::new(root.to_owned())),
+/// One row of a listing.
+pub(crate) struct StoredObject {
+    /// From the folder that was listed.
+    pub path: String,
+    pub size: u64,
+}
+
+/// What to do about another data dir that has a store.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Claim {
+    /// Fail.
+    IfFree,
+    /// Take it, after which the other can neither publish nor delete.
+    TakeOver,
+}
+
+/// `None` where the disk refuses to give what was asked for. Other failures stay errors.
+pub(crate) fn if_readable<T>(read: Result<T>) -> Result<Option<T>> {
+    match read {
+        Ok(value) => Ok(Some(value)),
+        Err(error) if error.fault() == Some(Fault::Unreadable) => Ok(None),
+        Err(error) => Err(error),
     }
 }
 
+/// Objects under keys, which is all that the provider's logic needs of a disk or a bucket.
+///
 /// Every change is permanent once it returns, and a crash leaves it done or not done.
 pub(crate) trait Store: Send + Sync {
-    /// `None` where there is no such object. The result is shorter than `range` where the object ends.
+    /// `None` where there is no such object. The result is shorter than `range` where the object
+    /// ends.
     fn read(&self, key: &str, range: Range<u64>) -> Result<Option<Bytes>>;
     fn size(&self, key: &str) -> Result<Option<u64>>;
     /// Starts an object, which replaces any of that key when it is finished.
     fn create(&self, key: &str) -> Result<Box<dyn Upload>>;
-    /// Every object below `folder` at any depth, by its path from there, with its size.
-    fn list(&self, folder: &str) -> Result<Vec<(String, u64)>>;
+    /// Every object below `folder` at any depth.
+    fn list(&self, folder: &str) -> Result<Vec<StoredObject>>;
     /// The folders directly in `folder`.
     fn folders(&self, folder: &str) -> Result<Vec<String>>;
     /// Keys that do not exist are passed over.
@@ -49,8 +68,8 @@ pub(crate) trait Store: Send + Sync {
         false
     }
 
-    /// Makes sure that no other data dir uses this store; with `take_over`, none from now on.
-    fn claim(&self, _take_over: bool) -> Result<()> {
+    /// Makes sure that no other data dir uses this store.
+    fn claim(&self, _claim: Claim) -> Result<()> {
         Ok(())
     }
 

@@ -1,13 +1,19 @@
 //! Frees what no snapshot needs. That takes no key.
+//!
+//! A snapshot's folder goes first, in one step. Then each pack that no remaining pack list names is
+//! *released*: it lingers for some hours, and a later sweep removes it. A crash between the two
+//! leaves only unneeded packs, which the next sweep finds.
 
 use std::collections::{BTreeMap, HashSet};
+use std::sync::Arc;
 
 use crate::base::error::Result;
-use crate::base::names::{Callsign, PackId};
+use crate::base::names::PackId;
 use crate::host::Host;
 use crate::host::account::Account;
-use crate::host::client_folder::{Record, if_readable};
-use crate::host::relationship::ClientRef;
+use crate::host::ledger::Ledger;
+use crate::host::record::{Record, Slot};
+use crate::host::store::if_readable;
 use crate::model::status::Status;
 
 /// How long a released pack stays, for mounts that still have its snapshot open.
@@ -15,8 +21,10 @@ const LINGER_SECONDS: i64 = 6 * 3600;
 /// How long an upload may lie idle and still be resumed.
 const UPLOAD_IDLE_SECONDS: i64 = 7 * 86_400;
 
+/// How much a sweep must achieve.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Urgency {
+    /// Released packs linger.
     Routine,
     /// Room is needed, so nothing lingers.
     Room,
@@ -25,55 +33,64 @@ pub(super) enum Urgency {
 }
 
 impl Account {
-    /// The records, after finishing a replacement that was published but not yet moved into place. Needs the lock.
+    /// The records, after finishing a replacement that was published but not yet moved into place.
+    /// Needs the lock.
     pub(super) fn settled_records(&self) -> Result<Vec<Record>> {
-        let (shelf, records) = (self.shelf(), self.shelf().records()?);
-        let is_due = |record: &&Record| record.is_staged() && record.status.is_published();
-        if !records.iter().any(|record| is_due(&record)) {
+        let folder = self.folder();
+        let records = folder.records()?;
+        let is_due = |record: &Record| record.slot == Slot::Staged && record.is_published();
+        if !records.iter().any(is_due) {
             return Ok(records);
         }
-        for record in records.iter().filter(is_due) {
-            shelf.store.remove_folder(&shelf.key(record.snapshot_id))?;
-            shelf
+        for record in records.iter().filter(|record| is_due(record)) {
+            let main_key = folder.key(record.snapshot_id);
+            folder.store.remove_folder(&main_key)?;
+            folder
                 .store
-                .rename_folder(&shelf.key(&record.folder), &shelf.key(record.snapshot_id))?;
+                .rename_folder(&folder.key_of(record), &main_key)?;
         }
-        shelf.records()
+        folder.records()
     }
 
-    /// The stored packs that none of `records` needs. Fails if any list is damaged: then nothing may be freed.
-    fn unneeded<'a>(
-        &self,
-        records: impl DoubleEndedIterator<Item = &'a Record>,
-    ) -> Result<BTreeMap<PackId, u64>> {
-        let mut packs = self.shelf().packs()?;
-        for record in records.rev() {
+    /// The stored packs that none of `records` needs. Fails if any list is damaged: then nothing may
+    /// be freed.
+    fn unneeded_packs(&self, records: &[&Record]) -> Result<BTreeMap<PackId, u64>> {
+        let mut packs = self.folder().packs()?;
+        for record in records.iter().rev() {
             if packs.is_empty() {
                 break;
             }
-            for name in self.shelf().references(record)? {
+            for name in self.folder().pack_list(record)? {
                 packs.remove(&name);
             }
         }
         Ok(packs)
     }
 
+    /// The size of the packs that uploads have sent, and no snapshot names yet.
     pub(super) fn uncommitted_bytes(&self) -> Result<u64> {
-        let (unneeded, ledger) = (
-            self.unneeded(self.shelf().records()?.iter())?,
-            self.shelf().ledger()?,
-        );
-        Ok(unneeded
-            .iter()
-            .filter(|(name, _)| !ledger.released.contains_key(name))
-            .map(|(_, size)| size)
-            .sum())
+        let records = self.folder().records()?;
+        let mut packs = self.unneeded_packs(&Vec::from_iter(&records))?;
+        let ledger = self.folder().ledger()?;
+        packs.retain(|name, _| !ledger.released.contains_key(name));
+        Ok(packs.values().sum())
     }
 
+    /// The size of the released packs, which go as soon as their room is wanted.
     pub(super) fn lingering_bytes(&self) -> Result<u64> {
-        let shelf = self.shelf();
-        let size = |name: PackId| Ok(shelf.store.size(&shelf.pack_key(name))?.unwrap_or(0));
-        shelf.ledger()?.released.into_keys().map(size).sum()
+        let folder = self.folder();
+        let mut bytes = 0;
+        for name in folder.ledger()?.released.into_keys() {
+            bytes += folder.store.size(&folder.pack_key(name))?.unwrap_or(0);
+        }
+        Ok(bytes)
+    }
+
+    fn is_expired_upload(&self, record: &Record) -> bool {
+        let Some(last_active) = record.last_activity_at.or(record.started_at) else {
+            return false;
+        };
+        !record.is_published() && self.host.clock.since(last_active) > UPLOAD_IDLE_SECONDS
     }
 
     /// Removes `doomed` and uploads that have expired, then the packs that are due. Needs the lock.
@@ -83,157 +100,131 @@ impl Account {
         doomed: &[&Record],
         urgency: Urgency,
     ) -> Result<()> {
-        let (shelf, clock) = (self.shelf(), &self.host.clock);
-        let has_expired = |record: &Record| {
-            let idle = record
-                .last_activity_at
-                .or(record.started_at)
-                .map_or(0, |then| clock.since(then));
-            !record.status.is_published() && idle > UPLOAD_IDLE_SECONDS
-        };
-        let (gone, kept): (Vec<&Record>, Vec<&Record>) = records.iter().partition(|record| {
-            has_expired(record) || doomed.iter().any(|d| d.folder == record.folder)
-        });
+        let folder = self.folder();
+        let mut kept = Vec::new();
         let mut let_go = HashSet::new();
-        for record in gone {
-            let_go.extend(shelf.references(record).unwrap_or_default());
-            shelf.store.remove_folder(&shelf.key(&record.folder))?;
+        for record in records {
+            let is_doomed = doomed.iter().any(|other| other.shares_folder_with(record));
+            if is_doomed || self.is_expired_upload(record) {
+                let_go.extend(folder.pack_list(record).unwrap_or_default());
+                folder.store.remove_folder(&folder.key_of(record))?;
+            } else {
+                kept.push(record);
+            }
         }
-        let tidied = shelf.store.tidy(&self.callsign.0);
+        let tidied = folder.store.tidy(&self.callsign.0);
         if urgency == Urgency::Erase {
-            tidied?
+            tidied?;
         } else {
-            if_readable(tidied).map(drop)?
+            if_readable(tidied)?;
         }
-        match self.unneeded(kept.iter().copied()) {
-            Ok(unneeded) => {
-                let uploading = kept.iter().any(|record| {
-                    record.status == Status::InProgress && record.format.uses_packs()
-                });
-                self.free(unneeded, &let_go, uploading, urgency)?;
-            }
+        match self.unneeded_packs(&kept) {
+            Ok(unneeded) => self.free(unneeded, &let_go, &kept, urgency)?,
             Err(error) if urgency == Urgency::Erase => return Err(error),
-            Err(error) => {
-                tracing::warn!(
-                    "client {}: no space is freed until that snapshot is deleted: {error}",
-                    self.callsign
-                )
-            }
+            Err(error) => tracing::warn!(
+                "client {}: no space is freed until that snapshot is deleted: {error}",
+                self.callsign
+            ),
         }
+        self.update_totals(&kept)
+    }
+
+    /// Writes the stored bytes and the count of snapshots into the relationship.
+    fn update_totals(&self, kept: &[&Record]) -> Result<()> {
         self.host.usage.invalidate(&self.callsign);
-        let bytes = self
-            .host
-            .stored_bytes(&self.callsign)?
-            .saturating_sub(self.lingering_bytes()?);
-        let count = kept
-            .iter()
-            .filter(|record| record.status.is_published())
-            .count() as u64;
+        let stored_bytes = self.host.stored_bytes(&self.callsign)?;
+        let bytes = stored_bytes.saturating_sub(self.lingering_bytes()?);
+        let count = kept.iter().filter(|record| record.is_published()).count();
         // These two are for display alone, so a full disk must not turn a deletion into a failure.
-        let _ = self
-            .host
-            .update(&ClientRef::Callsign(self.callsign.clone()), |client| {
-                (client.current_storage_bytes, client.snapshot_count) = (bytes, count);
-                Ok(())
-            });
+        let _ = self.update_relationship(|client| {
+            client.current_storage_bytes = bytes;
+            client.snapshot_count = count as u64;
+            Ok(())
+        });
         Ok(())
     }
 
+    /// Removes those of `unneeded` that are due, and notes the others in the ledger. `let_go` are
+    /// the packs of the snapshots that have just been dropped.
     fn free(
         &self,
         unneeded: BTreeMap<PackId, u64>,
         let_go: &HashSet<PackId>,
-        uploading: bool,
+        kept: &[&Record],
         urgency: Urgency,
     ) -> Result<()> {
-        let (shelf, clock) = (self.shelf(), &self.host.clock);
-        let before = shelf.ledger()?;
-        let (mut ledger, mut due) = (before.clone(), Vec::new());
+        let folder = self.folder();
+        let clock = &self.host.clock;
+        let is_uploading = kept
+            .iter()
+            .any(|record| record.status == Status::InProgress && record.format.uses_packs());
+        let before = folder.ledger()?;
+        let mut ledger = before.clone();
         ledger.released.clear();
+        let mut due = Vec::new();
         for name in unneeded.into_keys() {
-            match before
-                .released
-                .get(&name)
-                .copied()
-                .or_else(|| let_go.contains(&name).then(|| clock.now()))
-            {
-                Some(since)
-                    if urgency == Urgency::Routine && clock.since(since).abs() < LINGER_SECONDS =>
+            let mut released_at = before.released.get(&name).copied();
+            if released_at.is_none() && let_go.contains(&name) {
+                released_at = Some(clock.now());
+            }
+            match released_at {
+                Some(then)
+                    if urgency == Urgency::Routine && clock.since(then).abs() < LINGER_SECONDS =>
                 {
-                    ledger.released.insert(name, since);
+                    ledger.released.insert(name, then);
                 }
                 // It was never committed, and an open upload may yet want it.
-                None if uploading => {}
+                None if is_uploading => {}
                 _ => {
                     ledger.damaged.remove(&name);
-                    due.push(shelf.pack_key(name));
+                    due.push(name);
                 }
             }
         }
-        shelf.store.remove(&due)?;
-        // Before the ledger: an upload that finds nothing lingering there must also find the room that this has made.
+        self.remove_packs(due)?;
+        // Before the ledger: an upload that finds nothing lingering there must also find the room
+        // that this has made.
         self.host.usage.invalidate(&self.callsign);
-        if ledger != before && shelf.save_ledger(&ledger).is_err() {
-            // Most likely the disk is full, which is no time to linger.
-            let lingering = std::mem::take(&mut ledger.released);
-            shelf.store.remove(
-                &lingering
-                    .into_keys()
-                    .map(|name| shelf.pack_key(name))
-                    .collect::<Vec<_>>(),
-            )?;
-            shelf.save_ledger(&ledger)?;
+        if ledger != before {
+            self.save_ledger_or_stop_lingering(ledger)?;
         }
         Ok(())
     }
 
-    fn sweep(&self, urgency: Urgency) -> Result<()> {
+    fn save_ledger_or_stop_lingering(&self, mut ledger: Ledger) -> Result<()> {
+        if self.folder().save_ledger(&ledger).is_ok() {
+            return Ok(());
+        }
+        // Most likely the disk is full, which is no time to linger.
+        let lingering = std::mem::take(&mut ledger.released);
+        self.remove_packs(lingering.into_keys())?;
+        self.folder().save_ledger(&ledger)
+    }
+
+    fn remove_packs(&self, packs: impl IntoIterator<Item = PackId>) -> Result<()> {
+        let folder = self.folder();
+        let keys: Vec<String> = packs
+            .into_iter()
+            .map(|name| folder.pack_key(name))
+            .collect();
+        folder.store.remove(&keys)
+    }
+
+    pub(super) fn sweep(&self, urgency: Urgency) -> Result<()> {
         let _lock = self.lock()?;
-        self.drop_and_sweep(&self.settled_records()?, &[], urgency)
+        let records = self.settled_records()?;
+        self.drop_and_sweep(&records, &[], urgency)
     }
 }
 
 impl Host {
-    fn accounts(self: &std::sync::Arc<Self>) -> Result<Vec<Account>> {
-        let accepted = |callsign: &Callsign| {
-            self.relationship(callsign)
-                .is_ok_and(|c| c.is_some_and(|c| c.may_read()))
-        };
-        let account = |callsign| Account {
-            host: self.clone(),
-            callsign,
-        };
-        Ok(self
-            .callsigns_on_disk()?
-            .into_iter()
-            .filter(accepted)
-            .map(account)
-            .collect())
-    }
-
-    pub(super) fn free_lingering(self: &std::sync::Arc<Self>) -> Result<()> {
+    /// Removes every client's released packs, because their room is wanted.
+    pub(super) fn free_lingering(self: &Arc<Self>) -> Result<()> {
         for account in self.accounts()? {
-            if !account.shelf().ledger()?.released.is_empty() {
+            if !account.folder().ledger()?.released.is_empty() {
                 account.sweep(Urgency::Room)?;
             }
         }
         Ok(())
-    }
-
-    /// Expires idle uploads, frees what has lingered, and scrubs each client's packs once a month (or now, with
-    /// `scrub_now`). Returns the clients whose scrub found damaged packs, with how many.
-    pub fn maintain(
-        self: &std::sync::Arc<Self>,
-        scrub_now: bool,
-    ) -> Result<Vec<(Callsign, usize)>> {
-        let mut damage = Vec::new();
-        for account in self.accounts()? {
-            account.sweep(Urgency::Routine)?;
-            if scrub_now || account.is_scrub_due()? {
-                damage.push((account.callsign.clone(), account.scrub()?));
-            }
-        }
-        damage.retain(|(_, packs)| *packs > 0);
-        Ok(damage)
     }
 }

@@ -1,36 +1,46 @@
-//! Starts an upload and takes its bytes, within the quota, as they stream in.
-
-use std::collections::BTreeMap;
+//! Takes the bytes of an upload as they stream in, within the quota.
 
 use sha2::{Digest, Sha256};
 
-use crate::base::error::{Code, Error, Result};
+use crate::base::error::{Code, Result};
 use crate::base::names::{BlobName, PackId, SnapshotId};
 use crate::base::text;
 use crate::format::geogram;
 use crate::format::packed::pack::MAX_PACK_BYTES;
-use crate::host::account::{Account, no_snapshot};
-use crate::host::client_folder::Record;
-use crate::host::quota::Reservation;
+use crate::host::Role;
+use crate::host::account::{Account, no_snapshot_error};
+use crate::host::quota::{Reservation, disk_full_as_quota};
+use crate::host::record::Record;
 use crate::host::store::Upload;
 use crate::model::layout::Layout;
-use crate::model::provider::{
-    Begin, Begun, Class, MAX_FILE_BYTES, MAX_MANIFEST_BYTES, Piece, Progress, full,
-};
-use crate::model::status::Status;
+use crate::model::provider::{Class, MAX_FILE_BYTES, MAX_MANIFEST_BYTES, Piece};
 
 /// How stale an upload's time of last activity may get. Renewing it costs two syncs.
 const ACTIVITY_STEP_SECONDS: i64 = 600;
-/// Each source has at most one, and each takes a folder.
-const MAX_OPEN_UPLOADS: usize = 256;
-const COPY_STEP_BYTES: u64 = 4 << 20;
+const MAX_BLOB_BYTES: u64 = MAX_FILE_BYTES + geogram::OVERHEAD_BYTES;
 
 /// What a request's body is.
 #[derive(Clone, Debug)]
 pub enum Body {
+    /// A pack of format 2.
     Pack(PackId, Class),
+    /// A file of format 1, or one piece of it.
     Blob(BlobName, Option<Piece>),
+    /// A manifest that is too large to travel with the commit.
     Manifest,
+}
+
+/// Where a body goes, and on which terms.
+struct Destination {
+    key: String,
+    class: Class,
+    limit_bytes: u64,
+}
+
+/// The SHA-256 that a request's signature gives for its body, and that of the bytes so far.
+struct SignedHash {
+    expected_hex: String,
+    hasher: Sha256,
 }
 
 /// A body on its way into the store. Nothing of it is visible until [`finish`](Self::finish).
@@ -38,373 +48,185 @@ pub struct Incoming {
     account: Account,
     record: Record,
     body: Body,
-    key: String,
+    destination: Destination,
     upload: Box<dyn Upload>,
     reservation: Reservation,
     received_bytes: u64,
-    limit_bytes: u64,
-    pack_hash: blake3::Hasher,
-    signed_hash: Option<(String, Sha256)>,
+    /// Set for a pack from another process. A client in this one has just computed the name from
+    /// these very bytes.
+    pack_hasher: Option<blake3::Hasher>,
+    signed_hash: Option<SignedHash>,
 }
 
 impl Account {
-    pub(super) fn begin_upload(&self, begin: &Begin) -> Result<Begun> {
-        let client = self.relationship()?;
-        client.require_active()?;
-        if let Layout::Unknown(_) = begin.format {
-            return Code::UnsupportedVersion.fail(format!(
-                "this provider cannot store format {}",
-                begin.format
-            ));
+    /// Starts taking a body for the open upload `id`. Its length, where it is known, is reserved at
+    /// once.
+    pub fn receive(&self, id: SnapshotId, body: Body, len: Option<u64>) -> Result<Incoming> {
+        let store = &self.host.store;
+        let len = len.unwrap_or(0);
+        let record = self.open_upload(id)?;
+        self.note_activity(&record)?;
+        let destination = self.destination(&record, &body)?;
+        // Others may be arriving too, and a write that fails for want of room ends a backup.
+        if !store.has_room(len.saturating_add(MAX_PACK_BYTES)) {
+            self.host.free_lingering()?;
+        }
+        let reservation = Reservation::new(self, destination.class)?;
+        let upload = store.create(&destination.key).map_err(disk_full_as_quota)?;
+        let checks_name = matches!(body, Body::Pack(..)) && self.host.role == Role::Server;
+        let mut incoming = Incoming {
+            account: self.clone(),
+            record,
+            body,
+            destination,
+            upload,
+            reservation,
+            received_bytes: 0,
+            pack_hasher: checks_name.then(blake3::Hasher::new),
+            signed_hash: None,
+        };
+        incoming.make_room_for(len)?;
+        Ok(incoming)
+    }
+
+    /// Keeps an upload from expiring.
+    fn note_activity(&self, record: &Record) -> Result<()> {
+        let clock = &self.host.clock;
+        let idle_seconds = clock.since(record.last_activity_at.unwrap_or_default());
+        if idle_seconds.abs() <= ACTIVITY_STEP_SECONDS {
+            return Ok(());
         }
         let _lock = self.lock()?;
-        let (shelf, records, now) = (self.shelf(), self.settled_records()?, self.host.clock.now());
-        let wanted = begin.wanted.filter(|_| begin.format == Layout::Geogram);
-        let date = wanted.map_or(self.host.clock.today(), |id| id.date);
-        let same_kind =
-            |record: &&Record| record.source == begin.source && record.format == begin.format;
-        let (resumed, abandoned): (Vec<&Record>, Vec<&Record>) = records
-            .iter()
-            .filter(|record| !record.status.is_published())
-            .filter(same_kind)
-            .partition(|record| {
-                // Format 1 blobs lie in the upload's own folder, so our client's upload goes on under its old date.
-                record.snapshot_id.date == date
-                    || (begin.format == Layout::Geogram && begin.source.is_some())
-            });
-        for record in abandoned.iter().filter(|_| begin.source.is_some()) {
-            shelf.store.remove_folder(&shelf.key(&record.folder))?;
-        }
-        let mut record = match resumed.last() {
-            Some(record) => Record {
-                status: Status::InProgress,
-                error: None,
-                ..(*record).clone()
-            },
-            None if records
-                .iter()
-                .filter(|record| !record.status.is_published())
-                .count()
-                >= MAX_OPEN_UPLOADS =>
+        let mut record = self.open_upload(record.snapshot_id)?;
+        record.last_activity_at = Some(clock.now());
+        self.folder().save(&record).map_err(disk_full_as_quota)
+    }
+
+    fn destination(&self, record: &Record, body: &Body) -> Result<Destination> {
+        let folder = self.folder();
+        match (body, record.format) {
+            (Body::Pack(name, class), Layout::Packed) => Ok(Destination {
+                key: folder.pack_key(*name),
+                class: *class,
+                limit_bytes: MAX_PACK_BYTES,
+            }),
+            (Body::Manifest, _) => Ok(Destination {
+                key: folder.manifest_key(record),
+                class: Class::Index,
+                limit_bytes: MAX_MANIFEST_BYTES,
+            }),
+            (Body::Blob(name, None), Layout::Geogram) => Ok(Destination {
+                key: folder.blob_key(record, name),
+                class: Class::Data,
+                limit_bytes: MAX_BLOB_BYTES,
+            }),
+            (Body::Blob(name, Some(piece)), Layout::Geogram)
+                if piece.total <= MAX_BLOB_BYTES && piece.offset < piece.total =>
             {
-                return Code::Busy
-                    .fail("too many unfinished uploads; `lookback delete ID` removes one");
-            }
-            None => {
-                let of_date = || {
-                    records
-                        .iter()
-                        .filter(|record| record.snapshot_id.date == date)
-                };
-                // As in the specification, a format 1 snapshot replaces that of its date: but never another source's.
-                let replaced = of_date().rfind(same_kind).filter(|old| {
-                    wanted.is_some()
-                        && client.append_only_days.is_none()
-                        && !old.guessed
-                        && of_date()
-                            .filter(|other| other.snapshot_id == old.snapshot_id)
-                            .count()
-                            == 1
-                });
-                let id = match (replaced, wanted) {
-                    (Some(old), _) => old.snapshot_id,
-                    (None, Some(id)) if of_date().all(|other| other.snapshot_id != id) => id,
-                    _ => self.reserve_id(
-                        date,
-                        of_date().map(|record| record.snapshot_id.number).max(),
-                    )?,
-                };
-                let mut record = Record::new(id, replaced.is_some(), begin.format);
-                (record.source, record.started_at) = (begin.source, Some(now));
-                record
-            }
-        };
-        (record.files_total, record.bytes_total) = (begin.total_files, begin.total_bytes);
-        record.last_activity_at = Some(now);
-        shelf.save(&record).map_err(disk_full)?;
-        self.host.usage.invalidate(&self.callsign);
-        let room = Reservation::new(self, Class::Data)?;
-        let available_bytes = match room.available()? {
-            Some(bytes) => Some(bytes + self.lingering_bytes()?),
-            None => None,
-        };
-        Ok(Begun {
-            snapshot_id: record.snapshot_id,
-            available_bytes,
-            headroom_bytes: room.headroom(),
-        })
-    }
-
-    pub(super) fn reserve_id(
-        &self,
-        date: jiff::civil::Date,
-        highest_present: Option<u32>,
-    ) -> Result<SnapshotId> {
-        let mut ledger = self.shelf().ledger()?;
-        let last = ledger.last_numbers.entry(date).or_default();
-        *last = highest_present.unwrap_or(0).max(*last).saturating_add(1);
-        let id = SnapshotId {
-            date,
-            number: *last,
-        };
-        self.shelf()
-            .save_ledger(&ledger)
-            .map(|()| id)
-            .map_err(disk_full)
-    }
-
-    pub(super) fn open_upload(&self, id: SnapshotId) -> Result<Record> {
-        self.relationship()?.require_active()?;
-        self.shelf().upload(id)?.ok_or_else(|| {
-            let message = format!(
-                "no upload of {id} is open: it was never started, is finished or has expired"
-            );
-            Error::new(Code::SnapshotNotFound, message)
-        })
-    }
-
-    /// Starts taking a body for the open upload `id`. Its length, where it is known, is reserved at once.
-    pub fn receive(&self, id: SnapshotId, body: Body, len: Option<u64>) -> Result<Incoming> {
-        let (shelf, record) = (self.shelf(), self.open_upload(id)?);
-        if self
-            .host
-            .clock
-            .since(record.last_activity_at.unwrap_or_default())
-            .abs()
-            > ACTIVITY_STEP_SECONDS
-        {
-            let _lock = self.lock()?;
-            let mut record = self.open_upload(id)?;
-            record.last_activity_at = Some(self.host.clock.now());
-            shelf.save(&record).map_err(disk_full)?;
-        }
-        let max_blob_bytes = MAX_FILE_BYTES + geogram::OVERHEAD_BYTES;
-        let (key, class, limit_bytes) = match (&body, record.format) {
-            (Body::Pack(name, class), Layout::Packed) => {
-                (shelf.pack_key(*name), *class, MAX_PACK_BYTES)
-            }
-            (Body::Manifest, _) => (
-                shelf.manifest_key(&record),
-                Class::Index,
-                MAX_MANIFEST_BYTES,
-            ),
-            (Body::Blob(name, None), Layout::Geogram) => (
-                shelf.key_in(&record, format!("files/{name}")),
-                Class::Data,
-                max_blob_bytes,
-            ),
-            (Body::Blob(name, Some(Piece { offset, total })), Layout::Geogram)
-                if *total <= max_blob_bytes && offset < total =>
-            {
-                let received = self
-                    .pieces(&record, name)?
-                    .iter()
-                    .map(|(_, size)| size)
-                    .sum::<u64>();
-                if *offset > received {
+                let received = self.received_bytes(record, name)?;
+                if piece.offset > received {
                     return Code::Conflict.fail(format!(
                         "{received} bytes of {name} have arrived; go on from there"
                     ));
                 }
-                (
-                    shelf.key_in(&record, format!("pieces/{name}/{offset}")),
-                    Class::Data,
-                    total - offset,
-                )
+                Ok(Destination {
+                    key: self.piece_key(record, name, piece.offset),
+                    class: Class::Data,
+                    limit_bytes: piece.total - piece.offset,
+                })
             }
-            _ => {
-                return Code::InvalidInput.fail(format!(
-                    "that does not fit an upload of format {}",
-                    record.format
-                ));
-            }
-        };
-        // Others may be arriving too, and a write that fails for want of room ends the client's backup.
-        if !shelf
-            .store
-            .has_room(len.unwrap_or(0).saturating_add(MAX_PACK_BYTES))
-        {
-            self.host.free_lingering()?;
-        }
-        let mut incoming = Incoming {
-            account: self.clone(),
-            reservation: Reservation::new(self, class)?,
-            upload: shelf.store.create(&key).map_err(disk_full)?,
-            record,
-            body,
-            key,
-            received_bytes: 0,
-            limit_bytes,
-            pack_hash: blake3::Hasher::new(),
-            signed_hash: None,
-        };
-        incoming.allow(len.unwrap_or(0))?;
-        Ok(incoming)
-    }
-
-    /// The unbroken run of pieces from the start of a blob: key and size.
-    fn pieces(&self, record: &Record, name: &BlobName) -> Result<Vec<(String, u64)>> {
-        let folder = self.shelf().key_in(record, format_args!("pieces/{name}"));
-        let sizes: BTreeMap<String, u64> = self.host.store.list(&folder)?.into_iter().collect();
-        let (mut run, mut offset) = (Vec::new(), 0u64);
-        while let Some(size @ 1..) = sizes.get(&offset.to_string()).copied() {
-            run.push((format!("{folder}/{offset}"), size));
-            offset += size;
-        }
-        Ok(run)
-    }
-
-    /// Joins the pieces of a blob once all have arrived.
-    fn assemble(&self, record: &Record, name: &BlobName, total: u64) -> Result<()> {
-        let (shelf, pieces) = (self.shelf(), self.pieces(record, name)?);
-        if pieces.iter().map(|(_, size)| size).sum::<u64>() != total {
-            return Ok(());
-        }
-        let mut blob = shelf
-            .store
-            .create(&shelf.key_in(record, format_args!("files/{name}")))?;
-        for (key, size) in pieces {
-            for start in (0..size).step_by(COPY_STEP_BYTES as usize) {
-                let bytes = shelf.store.read(&key, start..start + COPY_STEP_BYTES)?;
-                blob.write(&bytes.ok_or_else(|| no_snapshot(record.snapshot_id))?)?;
+            (_, format) => {
+                Code::InvalidInput.fail(format!("that does not fit an upload of format {format}"))
             }
         }
-        blob.finish()?;
-        shelf
-            .store
-            .remove_folder(&shelf.key_in(record, format_args!("pieces/{name}")))
-    }
-
-    pub fn progress(&self, id: SnapshotId) -> Result<Progress> {
-        let shelf = self.shelf();
-        let record = shelf.upload(id)?.map_or_else(|| self.published(id), Ok)?;
-        let (mut files, mut whole) = (BTreeMap::new(), 0);
-        for (name, size) in shelf.store.list(&shelf.key_in(&record, "files"))? {
-            files.extend(name.parse().ok().map(|name: BlobName| (name, size)));
-            whole += 1;
-        }
-        for name in shelf
-            .store
-            .folders(&shelf.key_in(&record, "pieces"))?
-            .iter()
-            .filter_map(|name| name.parse().ok())
-        {
-            // The last piece is not counted until the blob is joined: sending it again does that.
-            let pieces = self.pieces(&record, &name)?;
-            files
-                .entry(name)
-                .or_insert(pieces.iter().rev().skip(1).map(|(_, size)| size).sum());
-        }
-        let (files_transferred, bytes_transferred) = match (record.status, record.format) {
-            (Status::InProgress, Layout::Geogram) => (whole, files.values().sum()),
-            (Status::InProgress, _) => (0, self.uncommitted_bytes()?),
-            _ => (record.files_transferred, record.bytes_transferred),
-        };
-        let Record {
-            snapshot_id,
-            status,
-            files_total,
-            bytes_total,
-            started_at,
-            last_activity_at,
-            error,
-            ..
-        } = record;
-        Ok(Progress {
-            snapshot_id,
-            status,
-            files_total,
-            files_transferred,
-            bytes_total,
-            bytes_transferred,
-            started_at,
-            last_activity_at,
-            error,
-            files,
-        })
-    }
-}
-
-/// To a client, a full disk is one more way of running out of room.
-pub(super) fn disk_full(error: Error) -> Error {
-    if error.code() == Code::DiskFull {
-        full("the provider's disk is full")
-    } else {
-        error
     }
 }
 
 impl Incoming {
     /// Makes [`finish`](Self::finish) refuse a body that does not have this SHA-256.
     pub fn expect_sha256(&mut self, hex: String) {
-        self.signed_hash = Some((hex, Sha256::new()));
+        self.signed_hash = Some(SignedHash {
+            expected_hex: hex,
+            hasher: Sha256::new(),
+        });
     }
 
-    fn allow(&mut self, bytes: u64) -> Result<()> {
-        if bytes > self.limit_bytes {
-            return Code::TooLarge.fail(format!(
-                "this upload may be {} at most",
-                text::size(self.limit_bytes)
-            ));
+    fn make_room_for(&mut self, bytes: u64) -> Result<()> {
+        if bytes > self.destination.limit_bytes {
+            let limit = text::size(self.destination.limit_bytes);
+            return Code::TooLarge.fail(format!("this upload may be {limit} at most"));
         }
         self.reservation.grow_to(bytes)
     }
 
+    /// Takes the next bytes of the body. Fails as soon as they pass a limit.
     pub fn write(&mut self, bytes: &[u8]) -> Result<()> {
         self.received_bytes += bytes.len() as u64;
-        self.allow(self.received_bytes)?;
-        // A client in this process has just computed the name from these very bytes.
-        if matches!(self.body, Body::Pack(..)) && self.account.host.served {
-            self.pack_hash.update(bytes);
+        self.make_room_for(self.received_bytes)?;
+        if let Some(hasher) = &mut self.pack_hasher {
+            hasher.update(bytes);
         }
-        if let Some((_, hash)) = &mut self.signed_hash {
-            hash.update(bytes);
+        if let Some(signed) = &mut self.signed_hash {
+            signed.hasher.update(bytes);
         }
-        self.upload.write(bytes).map_err(|error| {
-            if error.code() == Code::DiskFull {
-                let _ = self.account.host.free_lingering();
-            }
-            disk_full(error)
-        })
+        let written = self.upload.write(bytes);
+        if let Err(error) = &written
+            && error.code() == Code::DiskFull
+        {
+            // This body is lost either way, but the next one may fit.
+            let _ = self.account.host.free_lingering();
+        }
+        written.map_err(disk_full_as_quota)
     }
 
-    pub fn finish(self) -> Result<()> {
-        let Self {
-            account,
-            record,
-            body,
-            key,
-            upload,
-            reservation,
-            received_bytes,
-            ..
-        } = self;
-        if self.signed_hash.is_some_and(|(signed, hash)| {
-            !signed.eq_ignore_ascii_case(&hex::encode(hash.finalize()))
-        }) {
-            return Code::AuthFailed.fail("the body is not the one that the `payload` tag names");
+    fn check_hashes(&mut self) -> Result<()> {
+        if let Some(signed) = self.signed_hash.take() {
+            let actual_hex = hex::encode(signed.hasher.finalize());
+            if !signed.expected_hex.eq_ignore_ascii_case(&actual_hex) {
+                return Code::AuthFailed
+                    .fail("the body is not the one that the `payload` tag names");
+            }
         }
-        if matches!(body, Body::Pack(name, _) if account.host.served && self.pack_hash.finalize() != name.0)
+        if let Body::Pack(name, _) = self.body
+            && let Some(hasher) = &self.pack_hasher
+            && hasher.finalize() != name.0
         {
             return Code::HashMismatch.fail("the pack's bytes do not hash to its name");
         }
-        // Unlike a pack, a blob or manifest is not named by its content: one held back until its snapshot is
-        // published must not land on it.
-        let _lock = (!matches!(body, Body::Pack(..)))
-            .then(|| account.lock())
-            .transpose()?;
-        if _lock.is_some() && account.open_upload(record.snapshot_id)?.folder != record.folder {
-            return Err(no_snapshot(record.snapshot_id));
+        Ok(())
+    }
+
+    /// Checks the body, and stores it for good.
+    pub fn finish(mut self) -> Result<()> {
+        self.check_hashes()?;
+        if let Body::Pack(..) = self.body {
+            return self.store();
         }
-        let replaced = account.host.store.size(&key)?.unwrap_or(0);
-        reservation
-            .settle(received_bytes, replaced, || upload.finish())
-            .map_err(disk_full)?;
-        match body {
-            Body::Blob(name, Some(piece)) => account
-                .assemble(&record, &name, piece.total)
-                .map_err(disk_full),
-            _ => Ok(()),
+        // Unlike a pack, a blob or manifest is not named by its content: one that was held back
+        // until its snapshot is published must not land on it.
+        let _lock = self.account.lock()?;
+        let id = self.record.snapshot_id;
+        if !self
+            .account
+            .open_upload(id)?
+            .shares_folder_with(&self.record)
+        {
+            return Err(no_snapshot_error(id));
         }
+        self.store()
+    }
+
+    fn store(self) -> Result<()> {
+        let store = &self.account.host.store;
+        let replaced_bytes = store.size(&self.destination.key)?.unwrap_or(0);
+        self.reservation
+            .settle(self.received_bytes, replaced_bytes, || self.upload.finish())
+            .map_err(disk_full_as_quota)?;
+        if let Body::Blob(name, Some(piece)) = &self.body {
+            self.account
+                .join_pieces(&self.record, name, piece.total)
+                .map_err(disk_full_as_quota)?;
+        }
+        Ok(())
     }
 }

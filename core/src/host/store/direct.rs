@@ -1,5 +1,5 @@
-//! Reads past the page cache. For a large part of a pack that is not cached, this spares the kernel filling pages and
-//! copying out of them, and leaves the cache to the user's own work.
+//! Reads past the page cache. For a large part of a pack that is not cached, this spares the kernel
+//! filling pages and copying out of them, and leaves the cache to the user's own work.
 
 use std::{
     fs::File,
@@ -12,8 +12,8 @@ use bytes::Bytes;
 /// Offset, length and memory must be aligned to the disk's blocks, which are no larger than this.
 const ALIGNMENT: usize = 4096;
 
-/// `len` bytes from `start`. `None` if anything is amiss, such as a file system that cannot do this: an ordinary
-/// read then does the job, or names the fault.
+/// `len` bytes from `start`. `None` if anything is amiss, such as a file system that cannot do
+/// this: an ordinary read then does the job, or names the fault.
 pub(super) fn read(path: &Path, start: u64, len: usize) -> Option<Bytes> {
     let file = File::options()
         .read(true)
@@ -27,7 +27,11 @@ pub(super) fn read(path: &Path, start: u64, len: usize) -> Option<Bytes> {
     let filled = file
         .read_at(&mut buffer[padding..padding + span], start - lead as u64)
         .ok()?;
-    (filled >= lead + len).then(|| Bytes::from(buffer).slice(padding + lead..padding + lead + len))
+    if filled < lead + len {
+        return None;
+    }
+    let first = padding + lead;
+    Some(Bytes::from(buffer).slice(first..first + len))
 }
 
 #[cfg(test)]
@@ -39,7 +43,8 @@ mod tests {
         // Beside the test binary, since a temporary folder may be in memory, with no direct reads.
         let folder =
             tempfile::tempdir_in(std::env::current_exe().unwrap().parent().unwrap()).unwrap();
-        let (path, mut content) = (folder.path().join("pack"), vec![0; 3 * ALIGNMENT + 37]);
+        let path = folder.path().join("pack");
+        let mut content = vec![0; 3 * ALIGNMENT + 37];
         blake3::Hasher::new().finalize_xof().fill(&mut content);
         std::fs::write(&path, &content).unwrap();
         for range in [

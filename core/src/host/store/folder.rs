@@ -14,7 +14,7 @@ use crate::base::durable::{self, NewFile, TEMP_PREFIX, UNCACHED_BYTES, optional}
 use crate::base::error::{Code, Error, IoContext, Result};
 use crate::base::text;
 use crate::host::store::direct;
-use crate::host::store::{Store, Upload};
+use crate::host::store::{Store, StoredObject, Upload};
 use crate::keys::crypto;
 
 /// A writer takes its lock just after it creates its file; this covers the moment between.
@@ -22,6 +22,7 @@ const TEMP_GRACE_SECONDS: u64 = 10;
 /// Smaller reads gain more from the kernel's read-ahead than from going around it.
 const MIN_DIRECT_BYTES: u64 = 256 << 10;
 
+/// Keeps each object as a file below one folder, which must exist.
 pub(crate) struct FolderStore {
     root: PathBuf,
 }
@@ -45,7 +46,8 @@ impl FolderStore {
     fn read_range(&self, key: &str, range: Range<u64>) -> Result<Option<Bytes>> {
         let path = self.root.join(key);
         let Some(mut file) = optional(File::open(&path)).at("read", &path)? else {
-            return self.check_present().map(|()| None);
+            self.check_present()?;
+            return Ok(None);
         };
         let size = file.metadata().at("read", &path)?.len();
         let len = range.end.min(size).saturating_sub(range.start);
@@ -70,19 +72,16 @@ fn walk(
     prefix: &str,
     visit: &mut dyn FnMut(&str, &Path, &fs::Metadata),
 ) -> Result<()> {
-    for entry in optional(fs::read_dir(folder))
-        .at("list", folder)?
-        .into_iter()
-        .flatten()
-    {
+    let Some(entries) = optional(fs::read_dir(folder)).at("list", folder)? else {
+        return Ok(());
+    };
+    for entry in entries {
         let path = entry.at("list", folder)?.path();
         let Some(metadata) = optional(path.metadata()).at("list", &path)? else {
             continue;
         };
-        let key = format!(
-            "{prefix}{}",
-            path.file_name().unwrap_or_default().to_string_lossy()
-        );
+        let name = path.file_name().unwrap_or_default().to_string_lossy();
+        let key = format!("{prefix}{name}");
         if metadata.is_dir() && !is_temporary(&key) {
             walk(&path, &format!("{key}/"), visit)?;
         } else {
@@ -93,9 +92,21 @@ fn walk(
 }
 
 fn is_temporary(key: &str) -> bool {
-    key.rsplit('/')
-        .next()
-        .is_some_and(|name| name.starts_with(TEMP_PREFIX))
+    let name = key.rsplit('/').next().unwrap_or(key);
+    name.starts_with(TEMP_PREFIX)
+}
+
+/// Whether the process that was writing a temporary file has died.
+fn is_abandoned(path: &Path, metadata: &fs::Metadata) -> bool {
+    let age = metadata
+        .modified()
+        .ok()
+        .and_then(|then| then.elapsed().ok());
+    let is_old = age.is_some_and(|age| age.as_secs() > TEMP_GRACE_SECONDS);
+    if metadata.len() == 0 && !is_old {
+        return false;
+    }
+    File::open(path).is_ok_and(|file| file.try_lock().is_ok())
 }
 
 impl Store for FolderStore {
@@ -106,10 +117,11 @@ impl Store for FolderStore {
     fn size(&self, key: &str) -> Result<Option<u64>> {
         let path = self.root.join(key);
         let metadata = optional(path.metadata()).at("read", &path);
-        match metadata.map_err(Error::of_stored_data)? {
-            Some(metadata) => Ok(Some(metadata.len())),
-            None => self.check_present().map(|()| None),
+        if let Some(metadata) = metadata.map_err(Error::of_stored_data)? {
+            return Ok(Some(metadata.len()));
         }
+        self.check_present()?;
+        Ok(None)
     }
 
     fn create(&self, key: &str) -> Result<Box<dyn Upload>> {
@@ -117,50 +129,50 @@ impl Store for FolderStore {
         Ok(Box::new(NewFile::create(&self.root.join(key))?))
     }
 
-    fn list(&self, folder: &str) -> Result<Vec<(String, u64)>> {
+    fn list(&self, folder: &str) -> Result<Vec<StoredObject>> {
         self.check_present()?;
         let mut found = Vec::new();
-        walk(&self.root.join(folder), "", &mut |key, _, metadata| {
+        let mut note = |key: &str, _: &Path, metadata: &fs::Metadata| {
             if !is_temporary(key) {
-                found.push((key.to_owned(), metadata.len()));
+                found.push(StoredObject {
+                    path: key.to_owned(),
+                    size: metadata.len(),
+                });
             }
-        })
-        .map_err(Error::of_stored_data)?;
+        };
+        walk(&self.root.join(folder), "", &mut note).map_err(Error::of_stored_data)?;
         Ok(found)
     }
 
     fn folders(&self, folder: &str) -> Result<Vec<String>> {
         self.check_present()?;
-        Ok(durable::folders_in(&self.root.join(folder))
-            .map_err(Error::of_stored_data)?
-            .into_iter()
-            .filter(|name| !is_temporary(name))
-            .collect())
+        let path = self.root.join(folder);
+        let mut names = durable::folders_in(&path).map_err(Error::of_stored_data)?;
+        names.retain(|name| !is_temporary(name));
+        Ok(names)
     }
 
     fn remove(&self, keys: &[String]) -> Result<()> {
         let mut one_in_each_folder = BTreeMap::new();
-        for path in keys.iter().map(|key| self.root.join(key)) {
-            if optional(fs::remove_file(&path))
-                .at("remove", &path)?
-                .is_some()
-            {
+        for key in keys {
+            let path = self.root.join(key);
+            let removed = optional(fs::remove_file(&path)).at("remove", &path)?;
+            if removed.is_some() {
                 one_in_each_folder.insert(path.parent().map(Path::to_owned), path);
             }
         }
-        one_in_each_folder
-            .values()
-            .try_for_each(|path| durable::sync_parent(path))
+        for path in one_in_each_folder.values() {
+            durable::sync_parent(path)?;
+        }
+        Ok(())
     }
 
     fn remove_folder(&self, folder: &str) -> Result<()> {
         // Renamed first, so that a crash cannot leave half a snapshot under its name.
         let path = self.root.join(folder);
         let doomed = path.with_file_name(format!("{TEMP_PREFIX}{}", crypto::random_token()));
-        if optional(fs::rename(&path, &doomed))
-            .at("remove", &path)?
-            .is_some()
-        {
+        let renamed = optional(fs::rename(&path, &doomed)).at("remove", &path)?;
+        if renamed.is_some() {
             durable::sync_parent(&path)?;
             optional(fs::remove_dir_all(&doomed)).at("remove", &doomed)?;
         }
@@ -178,19 +190,17 @@ impl Store for FolderStore {
     }
 
     fn tidy(&self, folder: &str) -> Result<()> {
-        walk(&self.root.join(folder), "", &mut |key, path, metadata| {
-            let age = || metadata.modified().ok()?.elapsed().ok();
-            let abandoned = || File::open(path).is_ok_and(|file| file.try_lock().is_ok());
-            if is_temporary(key) && metadata.is_dir() {
+        let mut clear = |key: &str, path: &Path, metadata: &fs::Metadata| {
+            if !is_temporary(key) {
+                return;
+            }
+            if metadata.is_dir() {
                 let _ = fs::remove_dir_all(path);
-            } else if is_temporary(key)
-                && (metadata.len() > 0
-                    || age().is_some_and(|age| age.as_secs() > TEMP_GRACE_SECONDS))
-                && abandoned()
-            {
+            } else if is_abandoned(path, metadata) {
                 let _ = fs::remove_file(path);
             }
-        })
+        };
+        walk(&self.root.join(folder), "", &mut clear).map_err(Error::of_stored_data)
     }
 }
 

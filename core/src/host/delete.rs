@@ -1,0 +1,39 @@
+//! What a client may ask to have removed, unless the provider is append-only.
+
+use crate::base::error::Result;
+use crate::base::names::SnapshotId;
+use crate::host::account::{Account, no_snapshot_error};
+use crate::host::record::Record;
+use crate::host::sweep::Urgency;
+
+impl Account {
+    /// Drops a snapshot or an unfinished upload. Its packs linger, for mounts that have it open.
+    pub fn delete(&self, id: SnapshotId) -> Result<()> {
+        self.require_erasable()?;
+        let _lock = self.lock()?;
+        let records = self.settled_records()?;
+        let doomed: Vec<&Record> = records
+            .iter()
+            .filter(|record| record.snapshot_id == id)
+            .collect();
+        if doomed.is_empty() {
+            return Err(no_snapshot_error(id));
+        }
+        self.drop_and_sweep(&records, &doomed, Urgency::Routine)
+    }
+
+    /// Drops every unfinished upload and every pack that no snapshot needs, at once.
+    pub fn purge(&self) -> Result<()> {
+        self.require_erasable()?;
+        let _lock = self.lock()?;
+        let records = self.settled_records()?;
+        for record in records.iter().filter(|record| record.generation > 0) {
+            self.remove_other_generations(record)?;
+        }
+        let unfinished: Vec<&Record> = records
+            .iter()
+            .filter(|record| !record.is_published())
+            .collect();
+        self.drop_and_sweep(&records, &unfinished, Urgency::Erase)
+    }
+}

@@ -1,0 +1,120 @@
+//! What a client reads of its account: the list of snapshots, manifests, packs and blobs. None of
+//! it takes a lock.
+
+use std::collections::{BTreeMap, HashSet};
+use std::ops::Range;
+
+use bytes::Bytes;
+
+use crate::base::error::{Error, Result};
+use crate::base::names::{PackId, SnapshotId};
+use crate::host::account::{Account, no_snapshot_error};
+use crate::host::record::{Record, Slot};
+use crate::host::store::if_readable;
+use crate::model::provider::{Listed, Manifests, Object, Origin};
+use crate::model::status::Status;
+
+fn lost_error() -> Error {
+    Error::missing("the provider no longer has it; the snapshot may have expired")
+}
+
+/// Leaves one record of each id. Where two folders share one, a published record wins over an
+/// unfinished one, and else the staged one wins.
+fn without_outranked(records: &[Record]) -> Vec<&Record> {
+    let rank = |record: &Record| (record.is_published(), record.slot);
+    let staged_ids: Vec<SnapshotId> = records
+        .iter()
+        .filter(|record| record.slot == Slot::Staged)
+        .map(|record| record.snapshot_id)
+        .collect();
+    let is_outranked = |record: &Record| {
+        let id = record.snapshot_id;
+        let outranks = |other: &Record| other.snapshot_id == id && rank(other) > rank(record);
+        staged_ids.contains(&id) && records.iter().any(outranks)
+    };
+    records
+        .iter()
+        .filter(|record| !is_outranked(record))
+        .collect()
+}
+
+/// A record that goes into a list.
+struct Row<'a> {
+    record: &'a Record,
+    with_manifest: bool,
+}
+
+impl Account {
+    fn object_key(&self, object: &Object) -> Result<String> {
+        let folder = self.folder();
+        match object {
+            Object::Pack(name) => Ok(folder.pack_key(*name)),
+            Object::Blob(id, name) => match folder.current(*id)? {
+                Some(record) => Ok(folder.blob_key(&record, name)),
+                None => Err(no_snapshot_error(*id)),
+            },
+        }
+    }
+
+    /// The length of a pack or blob, in bytes.
+    pub fn size(&self, object: &Object) -> Result<u64> {
+        let key = self.object_key(object)?;
+        self.host.store.size(&key)?.ok_or_else(lost_error)
+    }
+
+    /// Every pack that is not known to be damaged, with its size.
+    pub fn packs(&self) -> Result<BTreeMap<PackId, u64>> {
+        let mut packs = self.folder().packs()?;
+        let ledger = self.folder().ledger()?;
+        packs.retain(|name, _| !ledger.damaged.contains(name));
+        Ok(packs)
+    }
+
+    /// A manifest that cannot be read is left out, so that the other snapshots are still listed.
+    fn listed(&self, row: Row) -> Result<Listed> {
+        let mut listed = row.record.listed();
+        if row.with_manifest {
+            let key = self.folder().manifest_key(row.record);
+            let manifest = if_readable(self.host.store.read_all(&key))?.flatten();
+            listed.manifest = manifest.unwrap_or_default().into();
+        }
+        Ok(listed)
+    }
+}
+
+impl Origin for Account {
+    fn list(&self, manifests: Manifests) -> Result<Vec<Listed>> {
+        let mut records = self.folder().records()?;
+        records.reverse();
+        let mut rows = Vec::new();
+        let mut sources_seen = HashSet::new();
+        for record in without_outranked(&records) {
+            let mut is_newest = false;
+            if record.status == Status::Complete {
+                is_newest = sources_seen.insert(record.source);
+            }
+            let is_wanted = match manifests {
+                Manifests::None => false,
+                Manifests::Newest => is_newest || record.guessed,
+                Manifests::All => true,
+            };
+            rows.push(Row {
+                record,
+                with_manifest: is_wanted && record.needs_packs(),
+            });
+        }
+        self.folder().read_each(rows, |row| self.listed(row))
+    }
+
+    fn manifest(&self, id: SnapshotId) -> Result<Bytes> {
+        let key = self.folder().manifest_key(&self.published(id)?);
+        let manifest = self.host.store.read_all(&key)?;
+        manifest
+            .ok_or_else(|| Error::missing(format!("the provider has lost the manifest of {id}")))
+    }
+
+    fn read(&self, object: &Object, range: Range<u64>) -> Result<Bytes> {
+        let key = self.object_key(object)?;
+        self.host.store.read(&key, range)?.ok_or_else(lost_error)
+    }
+}
