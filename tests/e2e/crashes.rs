@@ -147,14 +147,23 @@ fn a_provider_under_a_backup() {
 fn a_delete() {
     let (world, alice) = World::with_files();
     on_the_third_day(&world, &alice, "disk", "packed");
-    let line = format!("delete {}", alice.ids("disk")[1]);
-    at_every_step(
-        "delete",
-        &alice,
-        &line,
-        world.checkpoint("alice disk"),
-        || check_days(&world, &alice, "disk", 2),
-    );
+    let [kept, doomed] = <[String; 2]>::try_from(alice.ids("disk")).unwrap();
+    let line = format!("delete {doomed}");
+    let reset = world.checkpoint("alice disk");
+    at_every_step("delete", &alice, &line, reset, || {
+        check_days(&world, &alice, "disk", 2);
+        if alice.ids("disk").contains(&doomed) {
+            let report = world.text("traced.out");
+            assert!(!report.contains("Deleted"), "still listed after: {report}");
+            alice.ok(&line);
+        } else {
+            alice.fails(&line, "snapshot_not_found");
+        }
+        assert_eq!(alice.ids("disk"), [kept.as_str()]);
+        let restore = format!("restore {doomed} --from disk --into gone");
+        alice.fails(&restore, "snapshot_not_found");
+        check_days(&world, &alice, "disk", 2);
+    });
 }
 
 #[test]
