@@ -5,7 +5,7 @@ pub(crate) mod ahead;
 pub(crate) mod diff;
 pub(crate) mod file;
 pub(crate) mod flat;
-pub(crate) mod sum;
+pub(crate) mod running_sha1;
 
 use std::{
     ops::{Deref, Range},

@@ -13,7 +13,7 @@ use crate::base::error::{Code, Error, Result};
 use crate::base::waiting;
 use crate::format::packed::chunker::MAX_CHUNK_BYTES;
 use crate::format::snapshot::ahead::READ_AHEAD_BYTES;
-use crate::format::snapshot::sum::Sum;
+use crate::format::snapshot::running_sha1::Sum;
 use crate::format::snapshot::{Node, Snapshot};
 use crate::model::entry::Extent;
 
