@@ -1,18 +1,27 @@
 //! What differs between two snapshots, or between one and a live folder.
+//!
+//! Both sides give their entries in the same order, so they are merged like two sorted lists. Each
+//! step takes the entry that sorts first, from both sides if both have its path.
 
-use std::cmp::Ordering;
+use std::{
+    cmp::Ordering,
+    path::{Path, PathBuf},
+};
 
 use crate::base::error::Result;
 use crate::base::monitor::Monitor;
-use crate::format::snapshot::{Node, Snapshot};
+use crate::format::snapshot::{Entries, Node, Snapshot};
 use crate::model::entry::{Entry, FileTime, is_within};
 use crate::model::local::Selection;
 use crate::model::local::walk::{Found, Walk};
 
+/// How a path differs between the older side and the newer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Change {
+    /// Only the newer side has it.
     Added,
+    /// Only the older side has it.
     Removed,
     /// The content or the kind differs.
     Modified,
@@ -20,23 +29,39 @@ pub enum Change {
     Metadata,
 }
 
+/// One path that is not the same on both sides of a comparison.
 #[non_exhaustive]
 pub struct Difference {
+    /// What happened to the path.
     pub change: Change,
+    /// The entry on the older side, unless the path was added.
     pub old: Option<Entry>,
+    /// The entry on the newer side, unless the path was removed.
     pub new: Option<Entry>,
     /// When the live entry last changed in any way.
     pub(crate) changed_at: Option<FileTime>,
 }
 
 impl Difference {
-    fn between(old: Option<&Entry>, new: Option<&Entry>, same_content: bool) -> Option<Self> {
+    /// The difference at a path that at least one side has, if there is one. `same_content` is
+    /// asked only if both sides have the path.
+    fn between(
+        old: Option<&Entry>,
+        new: Option<&Entry>,
+        same_content: impl FnOnce(&Entry, &Entry) -> bool,
+    ) -> Option<Self> {
         let change = match (old, new) {
-            (Some(_), Some(_)) if !same_content => Change::Modified,
-            (Some(old), Some(new)) if old.same_metadata(new) => return None,
-            (Some(_), Some(_)) => Change::Metadata,
-            (Some(_), None) => Change::Removed,
             (None, _) => Change::Added,
+            (Some(_), None) => Change::Removed,
+            (Some(old), Some(new)) => {
+                if !same_content(old, new) {
+                    Change::Modified
+                } else if !old.same_metadata(new) {
+                    Change::Metadata
+                } else {
+                    return None;
+                }
+            }
         };
         Some(Self {
             change,
@@ -46,16 +71,15 @@ impl Difference {
         })
     }
 
+    /// The path that differs, from the snapshot's root.
     pub fn path(&self) -> Vec<u8> {
-        self.new
-            .as_ref()
-            .or(self.old.as_ref())
-            .map(Entry::path)
-            .unwrap_or_default()
+        let entry = self.new.as_ref().or(self.old.as_ref());
+        entry.map(Entry::path).unwrap_or_default()
     }
 }
 
-/// Which of two sorted streams is behind. `None` once both have ended.
+/// Compares the next entries of two sides. A side that has ended sorts last, and the result is
+/// `None` once both have.
 fn order(old: Option<&Entry>, new: Option<&Entry>) -> Option<Ordering> {
     match (old, new) {
         (Some(old), Some(new)) => Some(old.key().cmp(&new.key())),
@@ -65,44 +89,123 @@ fn order(old: Option<&Entry>, new: Option<&Entry>) -> Option<Ordering> {
     }
 }
 
-/// Gives each difference to `take`, in index order. Pages that the two share are not downloaded.
+/// Gives each difference between two snapshots to `take`, in index order. Pages that the two share
+/// are not downloaded.
 pub fn diff(
     old: &Snapshot,
     new: &Snapshot,
     mut take: impl FnMut(Difference) -> Result<()>,
 ) -> Result<()> {
-    let (mut olds, mut news) = (old.entries_from(0), new.entries_from(0));
-    let (mut a, mut b): (Option<Node>, Option<Node>) = (None, None);
+    let mut old_entries = old.entries_from(0);
+    let mut new_entries = new.entries_from(0);
+    let mut next_old: Option<Node> = None;
+    let mut next_new: Option<Node> = None;
     loop {
-        if a.is_none() && b.is_none() {
-            let (left, right) = (olds.spans_ahead(), news.spans_ahead());
-            if let Some((x, y)) = left
-                .iter()
-                .find_map(|x| Some((x, right.iter().find(|y| y.id == x.id)?)))
-            {
-                olds.pass(x);
-                news.pass(y);
-                continue;
-            }
+        if next_old.is_none() && next_new.is_none() {
+            skip_shared_spans(&mut old_entries, &mut new_entries);
         }
-        a = a.map(Ok).or_else(|| olds.next()).transpose()?;
-        b = b.map(Ok).or_else(|| news.next()).transpose()?;
-        let Some(order) = order(a.as_deref(), b.as_deref()) else {
+        if next_old.is_none() {
+            next_old = old_entries.next().transpose()?;
+        }
+        if next_new.is_none() {
+            next_new = new_entries.next().transpose()?;
+        }
+        let Some(order) = order(next_old.as_deref(), next_new.as_deref()) else {
             return Ok(());
         };
-        let (x, y) = (a.take_if(|_| order.is_le()), b.take_if(|_| order.is_ge()));
-        let same = x
-            .as_ref()
-            .zip(y.as_ref())
-            .is_some_and(|(x, y)| x.same_content(y));
-        Difference::between(x.as_deref(), y.as_deref(), same)
-            .map(&mut take)
-            .transpose()?;
+        let old = if order.is_le() { next_old.take() } else { None };
+        let new = if order.is_ge() { next_new.take() } else { None };
+        let difference = Difference::between(old.as_deref(), new.as_deref(), Entry::same_content);
+        if let Some(difference) = difference {
+            take(difference)?;
+        }
     }
 }
 
-/// As [`diff`], with a live folder as the newer side. What cannot be read goes to `monitor`. With `trust_times`,
-/// a file that seems untouched since the snapshot is not read; but a failing disk changes no times.
+/// Moves both sides past the entries that come next in both and are known to be the same.
+fn skip_shared_spans(old_entries: &mut Entries, new_entries: &mut Entries) {
+    loop {
+        let old_spans = old_entries.spans_ahead();
+        let new_spans = new_entries.spans_ahead();
+        let largest_shared = old_spans.iter().find_map(|old| {
+            let new = new_spans.iter().find(|new| new.id == old.id)?;
+            Some((old, new))
+        });
+        let Some((old_span, new_span)) = largest_shared else {
+            return;
+        };
+        old_entries.pass(old_span);
+        new_entries.pass(new_span);
+    }
+}
+
+/// An entry of a live folder.
+struct LiveEntry {
+    entry: Entry,
+    /// When it last changed in any way: its ctime.
+    changed_at: FileTime,
+}
+
+/// The next entry of `walk`. Paths that cannot be read on the way go to `monitor` and `unreadable`.
+fn next_live_entry(
+    walk: &mut Walk,
+    unreadable: &mut Vec<Vec<u8>>,
+    monitor: &Monitor,
+) -> Option<LiveEntry> {
+    loop {
+        match walk.next()? {
+            Found::Entry(entry, stamp) => {
+                return Some(LiveEntry {
+                    entry,
+                    changed_at: stamp.ctime,
+                });
+            }
+            Found::Unreadable(path, error) => {
+                monitor.report(&path, error);
+                unreadable.push(path);
+            }
+            Found::Unknown(_) => {}
+        }
+    }
+}
+
+/// Compares the content of live entries with that of a snapshot's.
+struct LiveComparison<'a> {
+    selection: &'a Selection,
+    monitor: &'a Monitor,
+    backed_up_at: FileTime,
+    /// Whether a file that seems untouched since the backup is taken to be the same, unread.
+    trust_times: bool,
+}
+
+impl LiveComparison<'_> {
+    /// A file that cannot be read is reported, and counts as different.
+    fn same_content(&self, old: &Entry, live: &Entry, changed_at: Option<FileTime>) -> bool {
+        if !old.is_file() || !live.is_file() {
+            return old.same_content(live);
+        }
+        if old.size != live.size {
+            return false;
+        }
+        let untouched =
+            old.mtime == live.mtime && changed_at < Some(self.backed_up_at) && !old.stale;
+        if self.trust_times && untouched {
+            return true;
+        }
+        match self.selection.sha1(live) {
+            Ok(sha1) => sha1 == old.sha1,
+            Err(error) => {
+                self.monitor.report(&live.path(), error);
+                false
+            }
+        }
+    }
+}
+
+/// As [`diff`], with a live folder as the newer side. What cannot be read goes to `monitor`.
+///
+/// With `trust_times`, a file that seems untouched since the snapshot is not read. That misses what
+/// a failing disk has done, since it changes no times.
 pub(crate) fn live_changes(
     snapshot: &Snapshot,
     selection: &Selection,
@@ -110,72 +213,63 @@ pub(crate) fn live_changes(
     monitor: &Monitor,
     mut take: impl FnMut(Difference) -> Result<()>,
 ) -> Result<()> {
-    let backed_up_at = FileTime::from(snapshot.about().started_at);
-    let (mut olds, mut walk) = (snapshot.entries_from(0), Walk::new(selection)?);
-    let (mut a, mut b): (Option<Node>, Option<(Entry, FileTime)>) = (None, None);
+    let comparison = LiveComparison {
+        selection,
+        monitor,
+        backed_up_at: FileTime::from(snapshot.about().started_at),
+        trust_times,
+    };
+    let mut old_entries = snapshot.entries_from(0);
+    let mut walk = Walk::new(selection)?;
+    let mut next_old: Option<Node> = None;
+    let mut next_live: Option<LiveEntry> = None;
     let mut unreadable: Vec<Vec<u8>> = Vec::new();
     loop {
-        a = a.map(Ok).or_else(|| olds.next()).transpose()?;
-        while b.is_none() {
-            match walk.next() {
-                Some(Found::Entry(entry, stamp)) => b = Some((entry, stamp.ctime)),
-                Some(Found::Unreadable(path, error)) => {
-                    monitor.report(&path, error);
-                    unreadable.push(path);
-                }
-                Some(Found::Unknown(_)) => {}
-                None => break,
-            }
+        if next_old.is_none() {
+            next_old = old_entries.next().transpose()?;
         }
-        let Some(order) = order(a.as_deref(), b.as_ref().map(|(entry, _)| entry)) else {
+        if next_live.is_none() {
+            next_live = next_live_entry(&mut walk, &mut unreadable, monitor);
+        }
+        let next_entry = next_live.as_ref().map(|live| &live.entry);
+        let Some(order) = order(next_old.as_deref(), next_entry) else {
             return Ok(());
         };
-        let (old, live) = (a.take_if(|_| order.is_le()), b.take_if(|_| order.is_ge()));
-        let (mut live, ctime) = live.unzip();
-        let same = match (&old, &mut live) {
-            (Some(old), Some(live)) => {
-                selection.read_xattrs(live);
-                let untouched = old.mtime == live.mtime && ctime < Some(backed_up_at) && !old.stale;
-                match old.is_file() && live.is_file() {
-                    true if old.size != live.size => false,
-                    true if trust_times && untouched => true,
-                    true => {
-                        selection
-                            .sha1(live)
-                            .inspect_err(|e| monitor.report(&live.path(), e.clone()))
-                            .ok()
-                            == Some(old.sha1)
-                    }
-                    false => old.same_content(live),
-                }
-            }
-            (Some(old), None) if unreadable.iter().any(|top| is_within(&old.path(), top)) => {
-                continue;
-            }
-            _ => false,
+        let old = if order.is_le() { next_old.take() } else { None };
+        let mut live = if order.is_ge() {
+            next_live.take()
+        } else {
+            None
         };
-        if let Some(difference) = Difference::between(old.as_deref(), live.as_ref(), same) {
-            take(Difference {
-                changed_at: ctime,
-                ..difference
-            })?;
+        if let Some(old) = &old {
+            match &mut live {
+                Some(live) => selection.read_xattrs(&mut live.entry),
+                // What lies in a folder that cannot be read is not known to be gone.
+                None if unreadable.iter().any(|top| is_within(&old.path(), top)) => continue,
+                None => {}
+            }
+        }
+        let changed_at = live.as_ref().map(|live| live.changed_at);
+        let new = live.as_ref().map(|live| &live.entry);
+        let same = |old: &Entry, new: &Entry| comparison.same_content(old, new, changed_at);
+        if let Some(mut difference) = Difference::between(old.as_deref(), new, same) {
+            difference.changed_at = changed_at;
+            take(difference)?;
         }
     }
 }
 
-/// As [`diff`], with a live folder as the newer side, less the snapshot's excludes and `own_folders`.
+/// As [`diff`], with a live folder as the newer side, less the snapshot's excludes and
+/// `own_folders`. A file whose size and times say that it is untouched is not read.
 pub fn diff_live(
     snapshot: &Snapshot,
-    folder: &std::path::Path,
-    own_folders: &[std::path::PathBuf],
+    folder: &Path,
+    own_folders: &[PathBuf],
     monitor: &Monitor,
     take: impl FnMut(Difference) -> Result<()>,
 ) -> Result<()> {
-    live_changes(
-        snapshot,
-        &Selection::new(folder, snapshot.about().excludes.clone(), own_folders)?,
-        true,
-        monitor,
-        take,
-    )
+    let excludes = snapshot.about().excludes.clone();
+    let selection = Selection::new(folder, excludes, own_folders)?;
+    let trust_times = true;
+    live_changes(snapshot, &selection, trust_times, monitor, take)
 }

@@ -17,62 +17,41 @@ pub(crate) trait WholeFiles: Send + Sync {
     fn load(&self, entry: &Entry, blob: &BlobName) -> Result<Bytes>;
 }
 
+/// Holds all the entries of a snapshot in memory, as one leaf.
 pub(crate) struct FlatReader {
     leaf: Leaf,
     files: Box<dyn WholeFiles>,
 }
 
 impl FlatReader {
-    /// `listed` are entries whose `name` is their whole path. The folders between are made up, and a path that
-    /// could leave the snapshot, or that clashes with another, is noted in `about` and left out.
+    /// `listed` are entries whose `name` is their whole path. The folders between are made up. A
+    /// path that could leave the snapshot, or that clashes with another, is left out and noted in
+    /// `about`, whose totals are set to those of what remains.
     pub(crate) fn new(about: &mut About, listed: Vec<Entry>, files: Box<dyn WholeFiles>) -> Self {
-        let (_, uid, gid) = about.root_access;
-        let at = |path: &[u8], like: Entry| {
-            let Key(folder, name) = Key::of(path);
-            Entry {
-                folder: folder.into(),
-                name: name.to_vec(),
-                uid,
-                gid,
-                ..like
-            }
-        };
         let folder = Entry {
             mtime: about.completed_at.into(),
             ..Entry::new(Arc::default(), Vec::new(), Kind::Folder)
         };
-        let mut folders = HashSet::from([Vec::new()]);
-        for entry in listed.iter().filter(|entry| is_valid_path(&entry.name)) {
-            let mut path = if entry.is_folder() {
-                &entry.name[..]
-            } else {
-                Key::of(&entry.name).0
-            };
-            while folders.insert(path.to_vec()) {
-                path = Key::of(path).0;
-            }
-        }
+        let folders = folder_paths(&listed);
         let mut entries: Vec<Entry> = folders
             .iter()
-            .map(|path| at(path, folder.clone()))
+            .map(|path| placed_at(path, folder.clone(), about))
             .collect();
         let mut taken = folders;
         for mut entry in listed {
             let path = std::mem::take(&mut entry.name);
-            let why = match is_valid_path(&path) {
-                true if entry.is_folder() => continue,
-                true if taken.insert(path.clone()) => {
-                    entries.push(at(&path, entry));
-                    continue;
-                }
-                true => "the manifest uses this path twice",
-                false => "this path would leave the snapshot",
-            };
-            about.skipped.push(Problem {
-                path: text::escape(&path),
-                error: Error::new(Code::InvalidInput, why),
-            });
-            about.skipped_count += 1;
+            if !is_valid_path(&path) {
+                note_skipped(about, &path, "this path would leave the snapshot");
+                continue;
+            }
+            if entry.is_folder() {
+                continue;
+            }
+            if taken.insert(path.clone()) {
+                entries.push(placed_at(&path, entry, about));
+            } else {
+                note_skipped(about, &path, "the manifest uses this path twice");
+            }
         }
         entries.sort_by(|a, b| a.key().cmp(&b.key()));
         about.total_files = entries.iter().filter(|entry| entry.is_file()).count() as u64;
@@ -87,6 +66,48 @@ impl FlatReader {
             files,
         }
     }
+}
+
+/// The paths of the root, of the listed folders, and of all the folders above what is listed.
+fn folder_paths(listed: &[Entry]) -> HashSet<Vec<u8>> {
+    let mut folders = HashSet::from([Vec::new()]);
+    for entry in listed.iter().filter(|entry| is_valid_path(&entry.name)) {
+        let mut path = if entry.is_folder() {
+            &entry.name[..]
+        } else {
+            parent(&entry.name)
+        };
+        while folders.insert(path.to_vec()) {
+            path = parent(path);
+        }
+    }
+    folders
+}
+
+fn parent(path: &[u8]) -> &[u8] {
+    let Key(folder, _) = Key::of(path);
+    folder
+}
+
+/// Gives `entry` its folder and name, and the root's owner, since these formats record none.
+fn placed_at(path: &[u8], entry: Entry, about: &About) -> Entry {
+    let (_, uid, gid) = about.root_access;
+    let Key(folder, name) = Key::of(path);
+    Entry {
+        folder: folder.into(),
+        name: name.to_vec(),
+        uid,
+        gid,
+        ..entry
+    }
+}
+
+fn note_skipped(about: &mut About, path: &[u8], reason: &str) {
+    about.skipped.push(Problem {
+        path: text::escape(path),
+        error: Error::new(Code::InvalidInput, reason),
+    });
+    about.skipped_count += 1;
 }
 
 impl Reader for FlatReader {
