@@ -1,13 +1,20 @@
-//! The seam between formats and all that reads them. A snapshot is a sorted sequence of entries, each with a
-//! position; whatever the format, one can look up, list and read a range.
+//! One view of a snapshot for all that reads it, whatever its format.
+//!
+//! A snapshot is a sequence of entries, sorted by folder and then by name. An entry's *position* is
+//! its rank in that order. Each format supplies a [`Reader`], and [`Snapshot`] builds looking up,
+//! listing and reading on top of that.
 
 pub(crate) mod ahead;
 pub(crate) mod diff;
 pub(crate) mod file;
 pub(crate) mod flat;
-pub(crate) mod running_sha1;
+mod running_sha1;
+mod scan;
+mod typed_paths;
 
 use std::{
+    collections::BTreeMap,
+    iter,
     ops::{Deref, Range},
     sync::Arc,
     time::Duration,
@@ -16,15 +23,14 @@ use std::{
 use bytes::Bytes;
 
 use crate::base::error::{Code, Error, Result};
-use crate::base::text;
-use crate::format::snapshot::ahead::Streams;
+use crate::format::snapshot::ahead::{FolderAhead, Streams};
 use crate::model::about::About;
-use crate::model::entry::{Entry, Extent, Key, components, is_within};
+use crate::model::entry::{Entry, Extent, Key, is_within};
 
-/// Consecutive entries.
+/// Consecutive entries that are loaded together, such as those of one index page.
 #[derive(Clone)]
 pub(crate) struct Leaf {
-    /// The position of the first.
+    /// The position of the first entry.
     pub first: u64,
     pub entries: Arc<[Entry]>,
 }
@@ -35,43 +41,62 @@ pub(crate) struct Span {
     pub id: [u8; 32],
 }
 
-/// One implementation a format.
+/// Gives the entries and content of one snapshot. Each way of storing a snapshot implements this.
 pub(crate) trait Reader: Send + Sync {
+    /// How many entries there are, the root folder included.
     fn len(&self) -> u64;
+
     /// The leaf that holds a position below [`len`](Self::len).
     fn leaf_at(&self, position: u64) -> Result<Leaf>;
+
     /// The leaf in which `key` is or would be.
     fn leaf_for(&self, key: Key) -> Result<Leaf>;
+
     /// The spans around `position` that are known with no download, largest first.
     fn spans_at(&self, _position: u64) -> Vec<Span> {
         Vec::new()
     }
+
     /// The holes, chunks or blob that overlap `range`, each with its offset in the file.
     fn extents(&self, entry: &Entry, range: Range<u64>) -> Result<Vec<(u64, Extent)>>;
+
     /// The authenticated bytes of a chunk or blob.
     fn load(&self, entry: &Entry, extent: &Extent) -> Result<Bytes>;
+
+    /// Starts downloading `extents` in the background, if the format can.
     fn prefetch(&self, _extents: &mut dyn Iterator<Item = &Extent>) {}
+
     /// Whether `bytes` are provably those of `extent`.
     fn is_chunk(&self, _extent: &Extent, _bytes: &[u8]) -> bool {
         false
     }
 }
 
-/// Those of `extents`, which follow one another from `start`, that overlap `range`.
+/// Those of `extents` that overlap `range`, each with its offset in the file. The extents follow
+/// one another from the offset `start`.
 pub(crate) fn overlapping<'a>(
     extents: &'a [Extent],
     start: u64,
     range: &Range<u64>,
-) -> impl Iterator<Item = (u64, &'a Extent)> {
-    let placed = extents.iter().scan(start, |next, extent| {
-        Some((std::mem::replace(next, *next + extent.len()), extent))
+) -> impl Iterator<Item = (u64, &'a Extent)> + use<'a> {
+    let Range {
+        start: from,
+        end: to,
+    } = *range;
+    let with_offsets = extents.iter().scan(start, |next, extent| {
+        let offset = *next;
+        *next += extent.len();
+        Some((offset, extent))
     });
-    placed
-        .skip_while(|(at, extent)| at + extent.len() <= range.start)
-        .take_while(|(at, _)| *at < range.end)
+    with_offsets
+        .skip_while(move |(offset, extent)| offset + extent.len() <= from)
+        .take_while(move |(offset, _)| *offset < to)
 }
 
-/// An entry of a snapshot, with its position.
+/// An entry of a snapshot, with its position. It dereferences to the [`Entry`].
+///
+/// A node is cheap to clone, because it shares the index page that holds the entry. To keep one for
+/// long, use [`detached`](Self::detached).
 #[derive(Clone)]
 pub struct Node {
     leaf: Leaf,
@@ -113,12 +138,21 @@ pub(crate) trait Fallback: Send + Sync {
     fn patience(&self) -> Duration;
 }
 
+/// A folder as it was when one backup ran, opened for reading.
+///
+/// It looks up, lists and reads in the same way whatever format it is stored in. Its manifest has
+/// been authenticated. Index pages and content are downloaded and checked only when they are
+/// needed, so any method that returns a `Result` may wait for the provider. Many threads can use
+/// one snapshot at once.
+///
+/// Paths are bytes, and start at the folder that was backed up.
 pub struct Snapshot {
     about: About,
     pub(crate) reader: Box<dyn Reader>,
+    /// Shared with the other snapshots of the same provider.
     streams: Arc<Streams>,
     fallback: Arc<dyn Fallback>,
-    folder_ahead: ahead::FolderAhead,
+    folder_ahead: FolderAhead,
 }
 
 impl Snapshot {
@@ -133,83 +167,32 @@ impl Snapshot {
             reader,
             streams,
             fallback,
-            folder_ahead: Default::default(),
+            folder_ahead: FolderAhead::default(),
         })
     }
 
+    /// What the manifest says of the snapshot as a whole, such as when and where it was made.
     pub fn about(&self) -> &About {
         &self.about
     }
 
+    /// The entry whose [`Node::position`] is `position`.
     pub fn at(&self, position: u64) -> Result<Node> {
-        self.entries_from(position)
-            .next()
-            .unwrap_or_else(|| Code::NotFound.fail("there is no such entry"))
+        match self.entries_from(position).next() {
+            Some(node) => node,
+            None => Code::NotFound.fail("there is no such entry"),
+        }
     }
 
-    /// The entry at a path from the root, with no slash at either end. Symbolic links are not followed.
+    /// The entry at a path from the root, with no slash at either end. Symbolic links are not
+    /// followed.
     pub fn lookup(&self, path: &[u8]) -> Result<Option<Node>> {
         let key = Key::of(path);
         let leaf = self.reader.leaf_for(key)?;
-        Ok(leaf
-            .entries
-            .binary_search_by(|entry| entry.key().cmp(&key))
-            .ok()
-            .map(|index| Node { leaf, index }))
-    }
-
-    /// As [`lookup`](Self::lookup), for a path that must exist, as a person types it or a listing has escaped it.
-    pub fn find(&self, typed: &[u8]) -> Result<Node> {
-        let as_listed = || {
-            str::from_utf8(typed).map_or(Ok(None), |typed| {
-                self.lookup(&self.relative(&text::unescape(typed)))
-            })
-        };
-        self.lookup(&self.relative(typed))?
-            .map_or_else(as_listed, |node| Ok(Some(node)))?
-            .ok_or_else(|| {
-                let (path, id) = (text::escape(typed), self.about.id);
-                Error::new(
-                    Code::NotFound,
-                    format!("{path} is not in snapshot {id}; `lookback find` searches them all"),
-                )
-            })
-    }
-
-    /// The entries at typed paths, less those that lie inside another; with no paths, the root.
-    pub fn select(&self, paths: &[Vec<u8>]) -> Result<Vec<Node>> {
-        let mut tops = paths
-            .iter()
-            .map(|path| self.find(path))
-            .collect::<Result<Vec<_>>>()?;
-        if tops.is_empty() {
-            tops.push(self.find(b"")?);
+        match leaf.entries.binary_search_by(|entry| entry.key().cmp(&key)) {
+            Ok(index) => Ok(Some(Node { leaf, index })),
+            Err(_) => Ok(None),
         }
-        tops.sort_by_key(Node::position);
-        let mut outermost: Vec<Node> = Vec::new();
-        for top in tops {
-            if !outermost
-                .iter()
-                .any(|outer| is_within(&top.path(), &outer.path()))
-            {
-                outermost.push(top.detached());
-            }
-        }
-        Ok(outermost)
-    }
-
-    /// A typed path from the snapshot's root. It may start with the folder that was backed up.
-    pub fn relative(&self, typed: &[u8]) -> Vec<u8> {
-        let folder = self.about.folder.as_bytes();
-        let inside = if is_within(typed, folder) {
-            &typed[folder.len()..]
-        } else {
-            typed
-        };
-        components(inside)
-            .filter(|name| *name != b".")
-            .collect::<Vec<_>>()
-            .join(&b'/')
     }
 
     /// The position of the first entry in `folder`, or of where it would be.
@@ -217,10 +200,12 @@ impl Snapshot {
         // No name sorts before this one, but the root's empty name does.
         let key = Key(folder, b"\0");
         let leaf = self.reader.leaf_for(key)?;
-        Ok(leaf.first + leaf.entries.partition_point(|entry| entry.key() < key) as u64)
+        let index = leaf.entries.partition_point(|entry| entry.key() < key);
+        Ok(leaf.first + index as u64)
     }
 
-    /// Every entry from `position` on. A damaged page gives one error, and the entries after it still follow.
+    /// Every entry from `position` on. A damaged page gives one error, and the entries after it
+    /// still follow.
     pub(crate) fn entries_from(&self, position: u64) -> Entries<'_> {
         Entries {
             reader: &*self.reader,
@@ -235,9 +220,12 @@ impl Snapshot {
         folder: &'a [u8],
         skip: u64,
     ) -> Result<impl Iterator<Item = Result<Node>> + 'a> {
-        let entries = self.entries_from(self.start_of(folder)?.saturating_add(skip));
-        Ok(entries
-            .take_while(move |node| node.as_ref().map_or(true, |node| *node.folder == *folder)))
+        let start = self.start_of(folder)?.saturating_add(skip);
+        let in_folder = move |node: &Result<Node>| match node {
+            Ok(node) => *node.folder == *folder,
+            Err(_) => true,
+        };
+        Ok(self.entries_from(start).take_while(in_folder))
     }
 
     /// `top` and all that lies below it. A folder comes before its content.
@@ -248,61 +236,55 @@ impl Snapshot {
         } else {
             self.reader.len()
         };
-        let below = move |node: &Result<Node>| {
-            node.as_ref()
-                .map_or(true, |node| is_within(&node.folder, &path))
+        let is_below = move |node: &Result<Node>| match node {
+            Ok(node) => is_within(&node.folder, &path),
+            Err(_) => true,
         };
-        Ok(std::iter::once(Ok(top)).chain(self.entries_from(start).take_while(below)))
+        let below = self.entries_from(start).take_while(is_below);
+        Ok(iter::once(Ok(top)).chain(below))
     }
 
-    /// A file's holes and chunks, with its lists unfolded.
+    /// A file's holes and chunks, with each list replaced by the extents that it holds.
     pub(crate) fn unfolded(&self, entry: &Entry) -> Result<Vec<Extent>> {
-        Ok(self
-            .reader
-            .extents(entry, 0..entry.size)?
-            .into_iter()
-            .map(|(_, extent)| extent)
-            .collect())
+        let with_offsets = self.reader.extents(entry, 0..entry.size)?;
+        Ok(with_offsets.into_iter().map(|(_, extent)| extent).collect())
     }
 
     /// `tops`, all below them and the folders above them, the root too, in the snapshot's order.
     pub(crate) fn covering(&self, tops: &[Node]) -> Result<impl Iterator<Item = Result<Node>>> {
         type Run<'a> = Box<dyn Iterator<Item = Result<Node>> + 'a>;
-        let mut runs = std::collections::BTreeMap::<u64, Run>::new();
+        // Runs of consecutive entries, each under the position of its first.
+        let mut runs = BTreeMap::<u64, Run>::new();
         for top in tops {
             let mut below = self.walk(top.clone())?.skip(1).peekable();
             if let Some(first) = below.peek() {
-                runs.insert(
-                    first.as_ref().map_err(Error::clone)?.position(),
-                    Box::new(below),
-                );
+                let position = first.as_ref().map_err(Error::clone)?.position();
+                runs.insert(position, Box::new(below));
             }
             let mut next = Some(top.detached());
             while let Some(node) = next {
-                next = if node.position() == 0 {
-                    None
-                } else {
-                    self.lookup(&node.folder)?.map(|folder| folder.detached())
-                };
-                runs.insert(node.position(), Box::new(std::iter::once(Ok(node))));
+                next = self.parent_of(&node)?;
+                runs.insert(node.position(), Box::new(iter::once(Ok(node))));
             }
         }
         Ok(runs.into_values().flatten())
     }
 
-    /// Starts downloading the files that will be read next. Only the beginning of a large one is fetched.
-    pub(crate) fn prefetch(&self, files: &[Node]) {
-        self.reader.prefetch(
-            &mut files
-                .iter()
-                .flat_map(|file| ahead::beginning(file, 4 << 20)),
-        );
+    /// The folder that holds `node`, detached. The root has none.
+    fn parent_of(&self, node: &Node) -> Result<Option<Node>> {
+        if node.position() == 0 {
+            return Ok(None);
+        }
+        Ok(self.lookup(&node.folder)?.map(|folder| folder.detached()))
     }
 }
 
+/// Goes through a snapshot's entries in order, loading one leaf at a time.
 pub(crate) struct Entries<'a> {
     reader: &'a dyn Reader,
+    /// The position of the next entry.
     position: u64,
+    /// The leaf that was loaded last.
     leaf: Option<Leaf>,
 }
 
@@ -317,17 +299,39 @@ impl Entries<'_> {
         spans
     }
 
+    /// Skips the entries of a span that [`spans_ahead`](Self::spans_ahead) gave.
     pub(crate) fn pass(&mut self, span: &Span) {
         self.position = span.positions.end;
     }
 
+    /// The next entry, if it lies in the leaf that is already loaded.
     fn in_leaf(&self) -> Option<Node> {
         let leaf = self.leaf.as_ref()?;
         let index = usize::try_from(self.position.checked_sub(leaf.first)?).ok()?;
-        (index < leaf.entries.len()).then(|| Node {
+        if index >= leaf.entries.len() {
+            return None;
+        }
+        Some(Node {
             leaf: leaf.clone(),
             index,
         })
+    }
+
+    /// Moves past a leaf that failed to load, and returns the error to report. Damage costs only
+    /// the entries below the damaged page. Any other error ends the iteration.
+    fn skip_unreadable(&mut self, error: Error) -> Error {
+        let smallest_span = self.reader.spans_at(self.position).pop();
+        if !error.is_damage() {
+            self.position = self.reader.len();
+            return error;
+        }
+        let end = match smallest_span {
+            Some(span) => span.positions.end,
+            None => self.reader.len(),
+        };
+        let count = end - self.position;
+        self.position = end;
+        error.about(format_args!("an index page with up to {count} names"))
     }
 }
 
@@ -340,27 +344,13 @@ impl Iterator for Entries<'_> {
         }
         let node = match self.in_leaf() {
             Some(node) => node,
-            None => match self.reader.leaf_at(self.position) {
-                Ok(leaf) => {
-                    self.leaf = Some(leaf);
-                    self.in_leaf()?
+            None => {
+                match self.reader.leaf_at(self.position) {
+                    Ok(leaf) => self.leaf = Some(leaf),
+                    Err(error) => return Some(Err(self.skip_unreadable(error))),
                 }
-                Err(error) => {
-                    let lost = self
-                        .reader
-                        .spans_at(self.position)
-                        .pop()
-                        .filter(|_| error.is_damage());
-                    let end = lost.map_or(self.reader.len(), |span| span.positions.end);
-                    let count = end - std::mem::replace(&mut self.position, end);
-                    let what = format_args!("an index page with up to {count} names");
-                    return Some(Err(if error.is_damage() {
-                        error.about(what)
-                    } else {
-                        error
-                    }));
-                }
-            },
+                self.in_leaf()?
+            }
         };
         self.position += 1;
         Some(Ok(node))

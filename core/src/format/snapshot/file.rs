@@ -1,5 +1,18 @@
-//! Reads one file: fetches the chunks that are touched, reads ahead once reading proves sequential, and checks
-//! the SHA-1 of whatever is read from start to end before it hands out the last bytes.
+//! Reads one file of a snapshot.
+//!
+//! A file is read in *pieces*: a chunk, a blob (a file that is stored whole), or up to 1 MiB of a
+//! hole. The last two pieces are kept, and a read that neither can serve takes four steps:
+//!
+//! 1. It finds the extent that holds the offset.
+//! 2. It starts downloading what follows, as far as `ahead.rs` says that the reader has earned.
+//! 3. It loads the piece, which the format's reader authenticates. If the provider fails, the same
+//!    file at another provider becomes the *mirror*, which is asked first from then on.
+//! 4. If the piece continues what has been hashed, it extends the file's SHA-1. So a file that is
+//!    read from start to end is checked before its last bytes are handed out. After a mismatch,
+//!    every read fails.
+//!
+//! Several threads may read one open file at once. Under [`waiting::attempt`], a step that would
+//! wait for a provider fails with [`Code::WouldBlock`], and the read can be repeated later.
 
 use std::{
     ops::Range,
@@ -11,17 +24,19 @@ use parking_lot::Mutex;
 
 use crate::base::error::{Code, Error, Result};
 use crate::base::waiting;
-use crate::format::packed::chunker::MAX_CHUNK_BYTES;
-use crate::format::snapshot::ahead::READ_AHEAD_BYTES;
-use crate::format::snapshot::running_sha1::Sum;
+use crate::format::snapshot::ahead::{FileAhead, READ_AHEAD_BYTES, Step};
+use crate::format::snapshot::running_sha1::RunningSha1;
 use crate::format::snapshot::{Node, Snapshot};
 use crate::model::entry::Extent;
 
-/// A hole is served in pieces of this.
-static ZEROS: LazyLock<Bytes> = LazyLock::new(|| vec![0; 1 << 20].into());
-/// A sequential reader may have fetched ahead this many times what it has read.
-const GROWTH: u64 = 4;
+/// The largest piece that is kept between reads, or waited for when another has overtaken it. A
+/// format that cuts files into chunks must stay within this. A blob may be larger.
+pub(crate) const MAX_PIECE_BYTES: usize = 2 << 20;
+/// A hole is served in pieces of this size.
+const HOLE_PIECE_BYTES: u64 = 1 << 20;
+static ZEROS: LazyLock<Bytes> = LazyLock::new(|| vec![0; HOLE_PIECE_BYTES as usize].into());
 
+/// How a file is going to be read, which decides how much of it is fetched ahead.
 #[derive(Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Access {
@@ -31,39 +46,64 @@ pub enum Access {
     Whole,
 }
 
-/// Verified bytes, and their offset in the file.
-type Piece = (u64, Bytes);
+/// Authenticated bytes of a file.
+#[derive(Clone)]
+struct Piece {
+    /// The offset in the file of the first byte.
+    start: u64,
+    bytes: Bytes,
+}
 
+impl Piece {
+    fn holds(&self, offset: u64) -> bool {
+        (self.start..self.start + self.bytes.len() as u64).contains(&offset)
+    }
+}
+
+/// The part of a file that makes up the piece at `offset`, in an extent that begins at `start`.
+fn piece_range(start: u64, extent: &Extent, offset: u64) -> Range<u64> {
+    let end = start + extent.len();
+    if !matches!(extent, Extent::Hole(_)) {
+        return start..end;
+    }
+    let piece_start = start + (offset - start) / HOLE_PIECE_BYTES * HOLE_PIECE_BYTES;
+    piece_start..end.min(piece_start + HOLE_PIECE_BYTES)
+}
+
+/// A file of a snapshot, open for reading at any offset and from several threads.
+///
+/// All the bytes that it gives are authenticated. If it is read from start to end, it also checks
+/// the file's SHA-1 before it gives the last of them.
 pub struct OpenFile {
     snapshot: Arc<Snapshot>,
     node: Node,
     access: Access,
     state: Mutex<State>,
     /// Held while hashing, which may wait for a chunk.
-    check: Mutex<Sum>,
+    sha1: Mutex<RunningSha1>,
     /// The same content at another provider, once this one has failed.
     mirror: OnceLock<Box<OpenFile>>,
 }
 
 #[derive(Default)]
 struct State {
-    /// The kernel reads a chunk in several steps, and not quite in order.
+    /// The last pieces, newest first. The kernel reads a chunk in several steps, and not quite in
+    /// order.
     recent: [Option<Piece>; 2],
-    /// The piece that was last asked for.
-    last: Option<Range<u64>>,
-    sequential_bytes: u64,
-    fetched_to: u64,
-    wrong: bool,
+    ahead: FileAhead,
+    /// Whether the file has been hashed to its end, and does not have the recorded SHA-1.
+    sha1_is_wrong: bool,
 }
 
 impl Snapshot {
+    /// Opens a file of this snapshot. Nothing is downloaded until it is read.
     pub fn open(self: &Arc<Self>, node: Node, access: Access) -> OpenFile {
         OpenFile {
             snapshot: self.clone(),
             node,
             access,
             state: Mutex::default(),
-            check: Mutex::default(),
+            sha1: Mutex::default(),
             mirror: OnceLock::new(),
         }
     }
@@ -77,6 +117,7 @@ fn sha1_mismatch() -> Error {
 }
 
 impl OpenFile {
+    /// The entry that was opened, with its size and other metadata.
     pub fn node(&self) -> &Node {
         &self.node
     }
@@ -86,7 +127,7 @@ impl OpenFile {
         self.state.lock().recent = Default::default();
     }
 
-    /// `len` bytes, or fewer where the file ends. Within one chunk nothing is copied.
+    /// Reads `len` bytes, or fewer where the file ends. Within one chunk nothing is copied.
     pub fn read(&self, offset: u64, len: usize) -> Result<Bytes> {
         let len = self.node.size.saturating_sub(offset).min(len as u64) as usize;
         let first = if len == 0 {
@@ -101,7 +142,8 @@ impl OpenFile {
         joined.extend_from_slice(&first);
         while joined.len() < len {
             let next = self.read_some(offset + joined.len() as u64)?;
-            joined.extend_from_slice(&next[..next.len().min(len - joined.len())]);
+            let wanted = next.len().min(len - joined.len());
+            joined.extend_from_slice(&next[..wanted]);
         }
         Ok(joined.into())
     }
@@ -117,169 +159,183 @@ impl OpenFile {
         Ok(())
     }
 
-    /// As `lseek` with `SEEK_HOLE` or `SEEK_DATA`: `None` where there is none from `offset` on.
+    /// Finds the next hole from `offset` on, or with `hole` false the next data, as `lseek` does
+    /// with `SEEK_HOLE` and `SEEK_DATA`. The file's end counts as a hole. It gives `None` if there
+    /// is no more data, or if `offset` is not below the size.
     pub fn seek(&self, mut offset: u64, hole: bool) -> Result<Option<u64>> {
         let size = self.node.size;
-        if offset >= size || self.node.hole_bytes == 0 {
-            return Ok((offset < size).then_some(if hole { size } else { offset }));
+        if offset >= size {
+            return Ok(None);
+        }
+        if self.node.hole_bytes == 0 {
+            return Ok(Some(if hole { size } else { offset }));
         }
         while offset < size {
-            for (start, extent) in self
-                .snapshot
-                .reader
-                .extents(&self.node, offset..offset + READ_AHEAD_BYTES)?
-            {
+            for (start, extent) in self.extents(offset..offset + READ_AHEAD_BYTES)? {
                 if matches!(extent, Extent::Hole(_)) == hole {
                     return Ok(Some(offset));
                 }
                 offset = start + extent.len();
             }
         }
-        Ok(hole.then_some(size))
+        if hole { Ok(Some(size)) } else { Ok(None) }
+    }
+
+    fn extents(&self, range: Range<u64>) -> Result<Vec<(u64, Extent)>> {
+        self.snapshot.reader.extents(&self.node, range)
     }
 
     /// The hole, chunk or blob at an offset below the size, and where it starts.
     pub(crate) fn extent_at(&self, offset: u64) -> Result<(u64, Extent)> {
-        let found = self
-            .snapshot
-            .reader
-            .extents(&self.node, offset..offset + 1)?
-            .pop();
+        let found = self.extents(offset..offset + 1)?.pop();
         found.ok_or_else(|| Error::corrupt("a file is shorter than its size"))
     }
 
-    /// Takes bytes that are known from elsewhere to be the next in the file, in place of downloading them.
+    /// Takes bytes that are known from elsewhere to be the next in the file, in place of
+    /// downloading them.
     pub(crate) fn supply(&self, offset: u64, bytes: Bytes) -> Result<()> {
-        self.hash(&(offset, bytes))
-    }
-
-    /// From an offset below the size to the end of its chunk.
-    pub(crate) fn read_some(&self, offset: u64) -> Result<Bytes> {
-        let holds =
-            |(start, bytes): &&Piece| (*start..start + bytes.len() as u64).contains(&offset);
-        let state = self.state.lock();
-        if state.wrong {
-            return Err(sha1_mismatch());
-        }
-        let recent = state.recent.iter().flatten().find(holds).cloned();
-        drop(state);
-        let (start, bytes) = match recent {
-            Some(piece) => piece,
-            None => {
-                let piece = self.piece_at(offset, true)?;
-                self.hash(&piece)?;
-                if piece.1.len() <= MAX_CHUNK_BYTES {
-                    let recent = &mut self.state.lock().recent;
-                    *recent = [Some(piece.clone()), recent[0].take()];
-                }
-                piece
-            }
-        };
-        Ok(bytes.slice((offset - start) as usize..))
-    }
-
-    fn piece_at(&self, offset: u64, read_ahead: bool) -> Result<Piece> {
-        let (mut start, extent) = self.extent_at(offset)?;
-        let mut end = start + extent.len();
-        if let Extent::Hole(_) = extent {
-            start += (offset - start) / ZEROS.len() as u64 * ZEROS.len() as u64;
-            end = end.min(start + ZEROS.len() as u64);
-        }
-        if read_ahead && self.mirror.get().is_none() {
-            self.read_ahead(start..end)?;
-        }
-        match extent {
-            Extent::Hole(_) => Ok((start, ZEROS.slice(..(end - start) as usize))),
-            _ => Ok((start, self.load(start, &extent)?)),
-        }
-    }
-
-    fn load(&self, start: u64, extent: &Extent) -> Result<Bytes> {
-        let reader = &self.snapshot.reader;
-        let from_mirror = |mirror: &OpenFile| {
-            let bytes = mirror.read(start, extent.len() as usize)?;
-            let proven = matches!(extent, Extent::Blob(..)) || reader.is_chunk(extent, &bytes);
-            if proven {
-                Ok(bytes)
-            } else {
-                Err(Error::corrupt("another provider's copy differs"))
-            }
-        };
-        if let Some(mirror) = self.mirror.get() {
-            match from_mirror(mirror) {
-                Err(error) if error.code() != Code::WouldBlock => {}
-                done => return done,
-            }
-        }
-        reader.load(&self.node, extent).or_else(|error| {
-            if self.mirror.get().is_some()
-                || matches!(error.code(), Code::WouldBlock | Code::Cancelled)
-            {
-                return Err(error);
-            }
-            waiting::permit()?;
-            let fallback = &self.snapshot.fallback;
-            if let Some((snapshot, twin)) = fallback.same_file(self.snapshot.about(), &self.node) {
-                let mirror = self
-                    .mirror
-                    .get_or_init(|| Box::new(snapshot.open(twin, self.access)));
-                if let Ok(bytes) = from_mirror(mirror) {
-                    return Ok(bytes);
-                }
-            }
-            waiting::retry_while_offline(fallback.patience(), Err(error), || {
-                reader.load(&self.node, extent)
-            })
+        self.hash(&Piece {
+            start: offset,
+            bytes,
         })
     }
 
+    /// Reads from an offset below the size to the end of its piece.
+    pub(crate) fn read_some(&self, offset: u64) -> Result<Bytes> {
+        let piece = match self.recent_piece(offset)? {
+            Some(piece) => piece,
+            None => self.new_piece(offset)?,
+        };
+        Ok(piece.bytes.slice((offset - piece.start) as usize..))
+    }
+
+    /// The kept piece that holds `offset`, if any. Fails once the SHA-1 has proved wrong.
+    fn recent_piece(&self, offset: u64) -> Result<Option<Piece>> {
+        let state = self.state.lock();
+        if state.sha1_is_wrong {
+            return Err(sha1_mismatch());
+        }
+        let mut recent = state.recent.iter().flatten();
+        Ok(recent.find(|piece| piece.holds(offset)).cloned())
+    }
+
+    /// Loads, hashes and keeps the piece that holds `offset`, and reads ahead of it.
+    fn new_piece(&self, offset: u64) -> Result<Piece> {
+        let (start, extent) = self.extent_at(offset)?;
+        let range = piece_range(start, &extent, offset);
+        if self.mirror.get().is_none() {
+            self.read_ahead(&range)?;
+        }
+        let piece = self.load_piece(range, &extent)?;
+        self.hash(&piece)?;
+        if piece.bytes.len() <= MAX_PIECE_BYTES {
+            let recent = &mut self.state.lock().recent;
+            *recent = [Some(piece.clone()), recent[0].take()];
+        }
+        Ok(piece)
+    }
+
+    /// Loads the piece that holds `offset`, and does nothing else.
+    fn piece_at(&self, offset: u64) -> Result<Piece> {
+        let (start, extent) = self.extent_at(offset)?;
+        self.load_piece(piece_range(start, &extent, offset), &extent)
+    }
+
+    fn load_piece(&self, range: Range<u64>, extent: &Extent) -> Result<Piece> {
+        let Range { start, end } = range;
+        let bytes = match extent {
+            Extent::Hole(_) => ZEROS.slice(..(end - start) as usize),
+            _ => self.load(start, extent)?,
+        };
+        Ok(Piece { start, bytes })
+    }
+
+    /// Loads the chunk or blob that begins at `start`, from whichever provider can give it.
+    fn load(&self, start: u64, extent: &Extent) -> Result<Bytes> {
+        if let Some(mirror) = self.mirror.get() {
+            match self.load_from_mirror(mirror, start, extent) {
+                Ok(bytes) => return Ok(bytes),
+                Err(error) if error.code() == Code::WouldBlock => return Err(error),
+                // The snapshot's own provider may have this piece.
+                Err(_) => {}
+            }
+        }
+        let load_own = || self.snapshot.reader.load(&self.node, extent);
+        let error = match load_own() {
+            Ok(bytes) => return Ok(bytes),
+            Err(error) => error,
+        };
+        let interrupted = matches!(error.code(), Code::WouldBlock | Code::Cancelled);
+        if self.mirror.get().is_some() || interrupted {
+            return Err(error);
+        }
+
+        waiting::permit()?;
+        let fallback = &self.snapshot.fallback;
+        if let Some((snapshot, node)) = fallback.same_file(self.snapshot.about(), &self.node) {
+            let open = || Box::new(snapshot.open(node, self.access));
+            let mirror = self.mirror.get_or_init(open);
+            if let Ok(bytes) = self.load_from_mirror(mirror, start, extent) {
+                return Ok(bytes);
+            }
+        }
+        waiting::retry_while_offline(fallback.patience(), Err(error), load_own)
+    }
+
+    /// Reads an extent's bytes from `mirror`. A chunk must have the identity that this snapshot
+    /// gives it.
+    fn load_from_mirror(&self, mirror: &OpenFile, start: u64, extent: &Extent) -> Result<Bytes> {
+        let bytes = mirror.read(start, extent.len() as usize)?;
+        let is_blob = matches!(extent, Extent::Blob(..));
+        if !is_blob && !self.snapshot.reader.is_chunk(extent, &bytes) {
+            return Err(Error::corrupt("another provider's copy differs"));
+        }
+        Ok(bytes)
+    }
+
     /// Notes that `piece` is wanted, and fetches what follows if it continues the one before.
-    fn read_ahead(&self, piece: Range<u64>) -> Result<()> {
+    fn read_ahead(&self, piece: &Range<u64>) -> Result<()> {
         if piece.start == 0 && self.access == Access::Lazy {
             self.snapshot.file_begun(&self.node);
         }
-        let mut state = self.state.lock();
-        match state.last.clone() {
-            Some(last) if last.end == piece.start => {
-                state.sequential_bytes += last.end - last.start
-            }
-            // The same piece again, or the one before it arriving late.
-            Some(last) if last.start == piece.start => {}
-            Some(last) if last.start == piece.end => return Ok(()),
-            _ => (state.sequential_bytes, state.fetched_to) = (0, 0),
-        }
-        state.last = Some(piece.clone());
-        let earned = if self.access == Access::Whole {
-            u64::MAX
-        } else {
-            GROWTH * state.sequential_bytes
+        let Some(wanted) = self.plan_read_ahead(piece) else {
+            return Ok(());
         };
-        if piece.end == self.node.size && piece.start > 0 {
-            self.snapshot.streams.leave(self);
-        }
-        if earned == 0 || piece.end == self.node.size {
-            return Ok(());
-        }
-        let window = earned.min(self.snapshot.streams.share(self));
-        let wanted = state.fetched_to.max(piece.start)..(piece.end + window).min(self.node.size);
-        // Topping up in steps lets neighbouring frames share a request.
-        if wanted.is_empty()
-            || (wanted.end - wanted.start < window / 4 && wanted.end < self.node.size)
-        {
-            return Ok(());
-        }
-        drop(state);
-        match self.snapshot.reader.extents(&self.node, wanted.clone()) {
-            Ok(extents) => self
-                .snapshot
-                .reader
-                .prefetch(&mut extents.iter().map(|(_, extent)| extent)),
+        match self.extents(wanted.clone()) {
+            Ok(extents) => {
+                let mut extents = extents.iter().map(|(_, extent)| extent);
+                self.snapshot.reader.prefetch(&mut extents);
+            }
             Err(error) if error.code() == Code::WouldBlock => return Err(error),
             // Whoever reads that far will be told.
             Err(_) => {}
         }
-        self.state.lock().fetched_to = wanted.end;
+        self.state.lock().ahead.fetched_to = wanted.end;
         Ok(())
+    }
+
+    /// The part of the file to start downloading now that `piece` is wanted, if any.
+    fn plan_read_ahead(&self, piece: &Range<u64>) -> Option<Range<u64>> {
+        let mut state = self.state.lock();
+        let step = state.ahead.note(piece);
+        if step == Step::Late {
+            return None;
+        }
+        if piece.end == self.node.size {
+            if piece.start > 0 {
+                self.snapshot.streams.leave(self);
+            }
+            return None;
+        }
+        let earned = match self.access {
+            Access::Whole => u64::MAX,
+            Access::Lazy => state.ahead.earned_bytes(),
+        };
+        if earned == 0 {
+            return None;
+        }
+        let window = earned.min(self.snapshot.streams.share(self));
+        state.ahead.top_up(piece, window, self.node.size)
     }
 
     /// Extends the SHA-1 if `piece` is next. Fails if that ends the file and the sum is wrong.
@@ -288,100 +344,54 @@ impl OpenFile {
             // Its reader has checked it whole.
             return Ok(());
         }
-        let mut check = waiting::lock(&self.check)?;
-        // A piece can overtake the one before it. That one is on its way, so it costs nothing to wait for.
-        while check.hashed_bytes > 0
-            && (1..=MAX_CHUNK_BYTES as u64).contains(&piece.0.saturating_sub(check.hashed_bytes))
-        {
-            match self.piece_at(check.hashed_bytes, false) {
-                Ok((_, bytes)) => check.add(&bytes, false),
-                Err(error) if error.code() == Code::WouldBlock => return Err(error),
-                Err(_) => break,
+        let mut sha1 = waiting::lock(&self.sha1)?;
+        self.hash_overtaken(&mut sha1, piece.start)?;
+        if sha1.hashed_bytes == piece.start {
+            if self.access == Access::Lazy {
+                sha1.move_to_thread_if_large();
             }
-        }
-        if check.hashed_bytes == piece.0 {
-            check.add(&piece.1, self.access == Access::Lazy);
-            if check.hashed_bytes == self.node.size {
-                let wrong = !check.matches(&self.node.sha1);
-                self.state.lock().wrong = wrong;
+            sha1.add(&piece.bytes);
+            if sha1.hashed_bytes == self.node.size {
+                let is_wrong = !sha1.matches(&self.node.sha1);
+                self.state.lock().sha1_is_wrong = is_wrong;
                 if self.access == Access::Lazy {
                     self.snapshot.file_finished(&self.node);
                 }
             }
         }
-        if self.state.lock().wrong {
-            Err(sha1_mismatch())
-        } else {
-            Ok(())
+        if self.state.lock().sha1_is_wrong {
+            return Err(sha1_mismatch());
         }
+        Ok(())
+    }
+
+    /// Hashes what a piece that begins at `start` has overtaken. That is already on its way, so it
+    /// costs nothing to wait for. A longer gap is a seek, and is left.
+    fn hash_overtaken(&self, sha1: &mut RunningSha1, start: u64) -> Result<()> {
+        while sha1.hashed_bytes > 0 {
+            let gap = start.saturating_sub(sha1.hashed_bytes);
+            if gap == 0 || gap > MAX_PIECE_BYTES as u64 {
+                break;
+            }
+            match self.piece_at(sha1.hashed_bytes) {
+                Ok(piece) => sha1.add(&piece.bytes),
+                Err(error) if error.code() == Code::WouldBlock => return Err(error),
+                Err(_) => break,
+            }
+        }
+        Ok(())
     }
 }
 
 impl Drop for OpenFile {
     fn drop(&mut self) {
-        if self.node.extents.len() > 1 || self.node.size > MAX_CHUNK_BYTES as u64 {
+        let has_several_pieces =
+            self.node.extents.len() > 1 || self.node.size > MAX_PIECE_BYTES as u64;
+        if has_several_pieces {
             self.snapshot.streams.leave(self);
         }
     }
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::base::clock::Clock;
-    use crate::base::monitor::Monitor;
-    use crate::client::Client;
-    use crate::client::connect::Reading;
-    use crate::engine::backup::BackupOptions;
-    use crate::format::snapshot::Leaf;
-    use crate::keys::identity::Identity;
-    use crate::model::entry::Entry;
-
-    /// No provider can bring this about, since the index is authenticated: it stands for a bug in a writer.
-    #[test]
-    fn a_wrong_sha1_withholds_the_last_bytes() {
-        for (size, at_most) in [(1000, 0), (12 << 20, (12 << 20) - 1)] {
-            let (home, monitor) = (tempfile::tempdir().unwrap(), Monitor::default());
-            let client = Client::new(
-                &home.path().join("data"),
-                &home.path().join("cache"),
-                Identity::generate(),
-                Clock::default(),
-            );
-            std::fs::write(home.path().join("file"), vec![7; size]).unwrap();
-            client
-                .back_up(
-                    home.path(),
-                    &client.local_target(),
-                    &BackupOptions::default(),
-                    &monitor,
-                )
-                .unwrap();
-            let archive = client.archive(None, Reading::Check, &monitor).unwrap();
-            let snapshot = archive
-                .open(&archive.select("latest", None).unwrap())
-                .unwrap();
-            let entry = Entry {
-                sha1: [0; 20],
-                ..Entry::clone(&snapshot.find(b"file").unwrap())
-            };
-            for access in [Access::Lazy, Access::Whole] {
-                let (node, mut served) = (
-                    Node {
-                        leaf: Leaf {
-                            first: 1,
-                            entries: [entry.clone()].into(),
-                        },
-                        index: 0,
-                    },
-                    0,
-                );
-                let read = snapshot.open(node, access).read_all(|bytes| {
-                    served += bytes.len();
-                    Ok(())
-                });
-                assert!(read.unwrap_err().code() == Code::HashMismatch && served <= at_most);
-            }
-        }
-    }
-}
+mod tests;
