@@ -6,6 +6,7 @@ use std::{
         Arc,
         atomic::{AtomicUsize, Ordering::Relaxed},
     },
+    time::Duration,
 };
 
 use bytes::Bytes;
@@ -15,11 +16,13 @@ use crate::base::byte_lru::ByteLru;
 use crate::base::error::Result;
 use crate::base::names::PackId;
 use crate::base::waiting;
+use crate::format::packed::chunker::MAX_CHUNK_BYTES;
 use crate::format::packed::codec::malformed;
 use crate::format::packed::fetch::Fetcher;
 use crate::format::packed::manifest::Root;
 use crate::format::packed::page::{Child, Page};
-use crate::format::snapshot::{Leaf, Reader, Span};
+use crate::format::snapshot::file::MAX_PIECE_BYTES;
+use crate::format::snapshot::{Leaf, Reader, Span, overlapping};
 use crate::model::entry::{Entry, Extent, Key};
 use crate::model::pointer::Pointer;
 
@@ -30,20 +33,38 @@ const MAX_DEPTH: usize = 16;
 /// About 2 MiB of leaves.
 const MAX_LEAVES_AHEAD: usize = 32;
 
+// An open file keeps and hashes whole chunks, so each must fit in one of its pieces.
+const _: () = assert!(MAX_CHUNK_BYTES <= MAX_PIECE_BYTES);
+
+#[derive(Clone)]
+struct DecodedPage {
+    page: Page,
+    /// The result of [`Page::covers`], which takes a pass over the page.
+    covers: u64,
+}
+
+/// A page that a visit has yet to load.
+struct Unvisited {
+    pointer: Pointer,
+    /// How many entries or bytes its parent says that it covers.
+    covers: u64,
+}
+
 /// The pages of all snapshots of one provider, which share most of them.
 pub(crate) struct Pages {
-    /// For file content.
+    /// Fetches the content of files.
     pub fetcher: Arc<Fetcher>,
-    /// Pages are fetched far ahead, and in one cache content would push them out before their turn.
+    /// Fetches pages. They are fetched far ahead, so in a cache shared with content they would be
+    /// pushed out before their turn.
     index: Arc<Fetcher>,
     /// For how long a provider that is away is tried again.
-    patience: std::time::Duration,
+    patience: Duration,
     /// Each page is a frame of its own, so its place names it.
-    decoded: Mutex<ByteLru<(PackId, u32), (Page, u64)>>,
+    decoded: Mutex<ByteLru<(PackId, u32), DecodedPage>>,
 }
 
 impl Pages {
-    pub(crate) fn new(fetcher: Arc<Fetcher>, patience: std::time::Duration) -> Arc<Self> {
+    pub(crate) fn new(fetcher: Arc<Fetcher>, patience: Duration) -> Arc<Self> {
         Arc::new(Self {
             index: fetcher.sibling(),
             fetcher,
@@ -55,27 +76,35 @@ impl Pages {
     /// The page at `pointer`, which its parent says covers so many entries or bytes.
     fn load(&self, pointer: &Pointer, covers: u64) -> Result<Page> {
         let cached = self.decoded.lock().get(&pointer.frame.place());
-        let (page, actual) = match cached {
-            Some(cached) => cached,
-            None => {
-                let read = || self.index.read(pointer);
-                let page =
-                    Page::decode(&waiting::retry_while_offline(self.patience, read(), read)?)?;
-                let (actual, bytes) = (page.covers(), pointer.len as usize + page.overhead_bytes());
-                self.decoded
-                    .lock()
-                    .put(pointer.frame.place(), (page.clone(), actual), bytes);
-                self.index.release(&pointer.frame);
-                (page, actual)
-            }
+        let decoded = match cached {
+            Some(decoded) => decoded,
+            None => self.fetch(pointer)?,
         };
-        if actual == covers {
-            Ok(page)
-        } else {
-            Err(malformed("a page that contradicts its parent"))
+        if decoded.covers != covers {
+            return Err(malformed("a page that contradicts its parent"));
         }
+        Ok(decoded.page)
     }
 
+    /// Downloads and decodes a page, and caches it in place of its plaintext.
+    fn fetch(&self, pointer: &Pointer) -> Result<DecodedPage> {
+        let read = || self.index.read(pointer);
+        let plaintext = waiting::retry_while_offline(self.patience, read(), read)?;
+        let page = Page::decode(&plaintext)?;
+        let memory_bytes = pointer.len as usize + page.overhead_bytes();
+        let decoded = DecodedPage {
+            covers: page.covers(),
+            page,
+        };
+        let place = pointer.frame.place();
+        self.decoded
+            .lock()
+            .put(place, decoded.clone(), memory_bytes);
+        self.index.release(&pointer.frame);
+        Ok(decoded)
+    }
+
+    /// Whether the page at `pointer` is decoded and in memory.
     fn has(&self, pointer: &Pointer) -> bool {
         self.decoded.lock().contains(&pointer.frame.place())
     }
@@ -88,7 +117,8 @@ impl Pages {
         self.index.prefetch(frames.into_iter());
     }
 
-    /// Goes through an index from the top: `enter` sees each page's pointer, and `take` each page that it accepts.
+    /// Goes through an index from the top. `enter` sees each page's pointer, and says whether to
+    /// load it. `take` gets each page that is loaded. Nothing below a refused page is visited.
     pub(crate) fn visit(
         &self,
         pointer: &Pointer,
@@ -96,47 +126,24 @@ impl Pages {
         enter: &mut impl FnMut(&Pointer) -> bool,
         take: &mut impl FnMut(&Page) -> Result<()>,
     ) -> Result<()> {
-        let mut stack = vec![(pointer.clone(), covers)];
-        while let Some((pointer, covers)) = stack.pop() {
-            if !enter(&pointer) {
+        let mut stack = vec![Unvisited {
+            pointer: pointer.clone(),
+            covers,
+        }];
+        while let Some(next) = stack.pop() {
+            if !enter(&next.pointer) {
                 continue;
             }
-            self.prefetch(
-                stack
-                    .iter()
-                    .rev()
-                    .take(MAX_LEAVES_AHEAD)
-                    .map(|(pointer, _)| pointer),
-            );
-            let page = self.load(&pointer, covers)?;
-            match &page {
-                Page::Branch(children) => {
-                    stack.extend(
-                        children
-                            .iter()
-                            .rev()
-                            .map(|child| (child.pointer.clone(), child.entries)),
-                    );
-                }
-                Page::Leaf(entries) => {
-                    let list = |extent: &Extent| match extent {
-                        Extent::List(len, pointer) => Some((pointer.clone(), *len)),
-                        _ => None,
-                    };
-                    stack.extend(
-                        entries
-                            .iter()
-                            .flat_map(|entry| &entry.extents)
-                            .filter_map(list),
-                    );
-                }
-                Page::List(_) => {}
-            }
+            let upcoming = stack.iter().rev().take(MAX_LEAVES_AHEAD);
+            self.prefetch(upcoming.map(|unvisited| &unvisited.pointer));
+            let page = self.load(&next.pointer, next.covers)?;
+            push_pages_below(&page, &mut stack);
             take(&page)?;
         }
         Ok(())
     }
 
+    /// Drops the pages and content that are held in memory.
     pub(crate) fn clear(&self) {
         self.decoded.lock().clear();
         self.fetcher.clear();
@@ -149,6 +156,30 @@ impl Pages {
     }
 }
 
+/// Pushes the pages that `page` points to, so that a branch's children come off in order.
+fn push_pages_below(page: &Page, stack: &mut Vec<Unvisited>) {
+    match page {
+        Page::Branch(children) => {
+            stack.extend(children.iter().rev().map(|child| Unvisited {
+                pointer: child.pointer.clone(),
+                covers: child.entries,
+            }));
+        }
+        Page::Leaf(entries) => {
+            for extent in entries.iter().flat_map(|entry| &entry.extents) {
+                if let Extent::List(len, pointer) = extent {
+                    stack.push(Unvisited {
+                        pointer: pointer.clone(),
+                        covers: *len,
+                    });
+                }
+            }
+        }
+        Page::List(_) => {}
+    }
+}
+
+/// Reads one format 2 snapshot, through the pages that it shares with the provider's others.
 pub(crate) struct PackedReader {
     pages: Arc<Pages>,
     root: Root,
@@ -165,14 +196,12 @@ impl PackedReader {
         }
     }
 
-    /// Loads a child. Once the wanted pages run in order, as in a walk, those after it are fetched ahead.
+    /// Loads a child. Once the wanted pages run in order, as in a walk, those after it are fetched
+    /// ahead.
     fn child(&self, children: &[Child], index: usize) -> Result<Page> {
-        let load = || {
-            self.pages
-                .load(&children[index].pointer, children[index].entries)
-        };
-        if self.pages.has(&children[index].pointer) {
-            return load();
+        let child = &children[index];
+        if self.pages.has(&child.pointer) {
+            return self.pages.load(&child.pointer, child.entries);
         }
         let in_order = index == 0 || self.pages.has(&children[index - 1].pointer);
         let streak = if in_order {
@@ -183,17 +212,16 @@ impl PackedReader {
         let ahead = streak.saturating_sub(2).pow(2).min(MAX_LEAVES_AHEAD);
         // Topping up only when half is used keeps the requests large.
         if ahead > 0 && (ahead < MAX_LEAVES_AHEAD || index.is_multiple_of(MAX_LEAVES_AHEAD / 2)) {
-            self.pages.prefetch(
-                children[index..]
-                    .iter()
-                    .take(1 + ahead)
-                    .map(|child| &child.pointer),
-            );
+            let wanted = children[index..].iter().take(1 + ahead);
+            self.pages.prefetch(wanted.map(|child| &child.pointer));
         }
-        load().inspect(|_| self.streak.store(streak.min(MAX_LEAVES_AHEAD), Relaxed))
+        let page = self.pages.load(&child.pointer, child.entries)?;
+        self.streak.store(streak.min(MAX_LEAVES_AHEAD), Relaxed);
+        Ok(page)
     }
 
-    /// Goes down to a leaf. `choose` gets a branch and the position of its first entry.
+    /// Goes down to a leaf. `choose` gets the children of each branch and the position of its first
+    /// entry, and returns the index of the child to follow.
     fn descend(&self, mut choose: impl FnMut(&[Child], u64) -> usize) -> Result<Leaf> {
         let mut page = self.pages.load(&self.root.pointer, self.root.entries)?;
         let mut first = 0;
@@ -217,12 +245,15 @@ fn entries_below(children: &[Child]) -> u64 {
 }
 
 /// Which child holds `position`, in a branch whose entries start at `first`.
-fn holding(children: &[Child], mut first: u64, position: u64) -> usize {
-    let found = children.iter().position(|child| {
-        first += child.entries;
-        position < first
-    });
-    found.unwrap_or(children.len() - 1)
+fn child_holding(children: &[Child], first: u64, position: u64) -> usize {
+    let mut end = first;
+    for (index, child) in children.iter().enumerate() {
+        end += child.entries;
+        if position < end {
+            return index;
+        }
+    }
+    children.len() - 1
 }
 
 impl Reader for PackedReader {
@@ -231,7 +262,7 @@ impl Reader for PackedReader {
     }
 
     fn leaf_at(&self, position: u64) -> Result<Leaf> {
-        self.descend(|children, first| holding(children, first, position))
+        self.descend(|children, first| child_holding(children, first, position))
     }
 
     fn leaf_for(&self, key: Key) -> Result<Leaf> {
@@ -247,13 +278,14 @@ impl Reader for PackedReader {
             positions: 0..self.root.entries,
             id: self.root.pointer.id,
         }];
-        // Only pages already in memory are looked into: the point of a span is to save a download.
+        // Only pages in memory are looked into: the point of a span is to save a download.
         let _ = waiting::attempt(|| {
             self.descend(|children, first| {
-                let index = holding(children, first, position);
-                let (first, child) = (first + entries_below(&children[..index]), &children[index]);
+                let index = child_holding(children, first, position);
+                let child = &children[index];
+                let start = first + entries_below(&children[..index]);
                 spans.push(Span {
-                    positions: first..first + child.entries,
+                    positions: start..start + child.entries,
                     id: child.pointer.id,
                 });
                 index
@@ -264,7 +296,7 @@ impl Reader for PackedReader {
 
     fn extents(&self, entry: &Entry, range: Range<u64>) -> Result<Vec<(u64, Extent)>> {
         let mut found = Vec::new();
-        for (start, extent) in crate::format::snapshot::overlapping(&entry.extents, 0, &range) {
+        for (start, extent) in overlapping(&entry.extents, 0, &range) {
             let Extent::List(len, pointer) = extent else {
                 found.push((start, extent.clone()));
                 continue;
@@ -272,31 +304,31 @@ impl Reader for PackedReader {
             let Page::List(extents) = self.pages.load(pointer, *len)? else {
                 return Err(malformed("a page where a list belongs"));
             };
-            found.extend(
-                crate::format::snapshot::overlapping(&extents, start, &range)
-                    .map(|(at, each)| (at, each.clone())),
-            );
+            for (offset, listed) in overlapping(&extents, start, &range) {
+                found.push((offset, listed.clone()));
+            }
         }
         Ok(found)
     }
 
     fn load(&self, _: &Entry, extent: &Extent) -> Result<Bytes> {
-        self.pages.fetcher.read(
-            extent
-                .pointer()
-                .ok_or_else(|| malformed("an extent with no chunk"))?,
-        )
+        let Some(pointer) = extent.pointer() else {
+            return Err(malformed("an extent with no chunk"));
+        };
+        self.pages.fetcher.read(pointer)
     }
 
     fn prefetch(&self, extents: &mut dyn Iterator<Item = &Extent>) {
-        self.pages.fetcher.prefetch(
-            extents
-                .filter_map(Extent::pointer)
-                .map(|pointer| &pointer.frame),
-        );
+        let frames = extents
+            .filter_map(Extent::pointer)
+            .map(|pointer| &pointer.frame);
+        self.pages.fetcher.prefetch(frames);
     }
 
     fn is_chunk(&self, extent: &Extent, bytes: &[u8]) -> bool {
-        matches!(extent, Extent::Chunk(pointer) if self.pages.fetcher.identify(bytes) == pointer.id)
+        let Extent::Chunk(pointer) = extent else {
+            return false;
+        };
+        self.pages.fetcher.identify(bytes) == pointer.id
     }
 }
