@@ -1,4 +1,8 @@
-//! Format 2, "packed": chunks in frames in packs, under a paged index. `docs/format.md` describes every byte.
+//! Format 2, "packed". `docs/format.md` describes every byte.
+//!
+//! Files are cut into *chunks*. One large chunk, or several small ones, are compressed and sealed
+//! as a *frame*, and frames are stored together in *packs*. The entries are kept in an *index*, a
+//! tree of *pages* that are frames too. The sealed *manifest* points to the top page.
 
 pub(crate) mod chunk_writer;
 pub(crate) mod chunker;

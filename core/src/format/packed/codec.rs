@@ -9,6 +9,7 @@ use crate::format::packed::pack::{MAX_FRAME_BYTES, MAX_SEALED_BYTES};
 use crate::model::entry::{Entry, Extent, FileTime, Kind, is_valid_name, is_valid_path};
 use crate::model::pointer::{Frame, PackRef, Pointer};
 
+/// A kind is stored as its place in this list.
 const KINDS: [Kind; 7] = [
     Kind::File,
     Kind::Folder,
@@ -19,21 +20,28 @@ const KINDS: [Kind; 7] = [
     Kind::BlockDevice,
 ];
 
+// The flags of an entry.
 const NEW_FOLDER: u64 = 1;
 const STALE: u64 = 2;
 const HAS_XATTRS: u64 = 4;
 const HARD_LINKED: u64 = 8;
+const ALL_FLAGS: u64 = NEW_FOLDER | STALE | HAS_XATTRS | HARD_LINKED;
 
+// The kinds of extent.
 const HOLE: u64 = 0;
 const CHUNK: u64 = 1;
 const LIST: u64 = 2;
 
+/// Writes one block after another.
 #[derive(Default)]
 pub(crate) struct Encoder {
     body: Vec<u8>,
+    /// The pack table. A pointer names its pack by its place here.
     packs: Vec<Arc<PackRef>>,
     pack_numbers: HashMap<PackId, usize>,
+    /// The number of the last pointer's pack, which saves a look-up while the pack stays the same.
     last_pack: usize,
+    /// The folder of the last entry. The next entry leaves its own out if it is the same.
     folder: Arc<[u8]>,
 }
 
@@ -46,87 +54,103 @@ fn put_number(output: &mut Vec<u8>, mut number: u64) {
 }
 
 impl Encoder {
+    /// How many bytes have been written, not counting the pack table.
     pub(crate) fn len(&self) -> usize {
         self.body.len()
     }
 
-    /// Unsigned LEB128.
+    /// Writes a number as unsigned LEB128.
     pub(crate) fn number(&mut self, number: impl Into<u64>) {
         put_number(&mut self.body, number.into());
     }
 
+    /// Writes bytes whose length the reader knows.
     pub(crate) fn raw(&mut self, bytes: &[u8]) {
         self.body.extend_from_slice(bytes);
     }
 
+    /// Writes a length, and then the bytes.
     pub(crate) fn bytes(&mut self, bytes: &[u8]) {
         self.number(bytes.len() as u64);
         self.raw(bytes);
     }
 
     pub(crate) fn time(&mut self, time: FileTime) {
-        self.number(((time.seconds << 1) ^ (time.seconds >> 63)) as u64);
+        let zigzag = (time.seconds << 1) ^ (time.seconds >> 63);
+        self.number(zigzag as u64);
         self.number(time.nanos);
     }
 
-    pub(crate) fn pointer(&mut self, pointer: &Pointer) {
-        let Frame {
-            pack,
-            offset,
-            sealed_len,
-            plain_len,
-        } = &pointer.frame;
-        if self
-            .packs
-            .get(self.last_pack)
-            .is_none_or(|last| last.name != pack.name)
+    /// The place of `pack` in the pack table, to which it is added if it is new.
+    fn pack_number(&mut self, pack: &Arc<PackRef>) -> usize {
+        if let Some(last) = self.packs.get(self.last_pack)
+            && last.name == pack.name
         {
-            self.last_pack = *self.pack_numbers.entry(pack.name).or_insert_with(|| {
-                self.packs.push(pack.clone());
-                self.packs.len() - 1
-            });
+            return self.last_pack;
         }
-        for field in [
-            self.last_pack as u32,
-            *offset,
-            *sealed_len,
-            *plain_len,
-            pointer.start,
-            pointer.len,
-        ] {
-            self.number(field);
+        let unused = self.packs.len();
+        let number = *self.pack_numbers.entry(pack.name).or_insert(unused);
+        if number == unused {
+            self.packs.push(pack.clone());
         }
+        self.last_pack = number;
+        number
+    }
+
+    pub(crate) fn pointer(&mut self, pointer: &Pointer) {
+        let frame = &pointer.frame;
+        let pack_number = self.pack_number(&frame.pack);
+        self.number(pack_number as u32);
+        self.number(frame.offset);
+        self.number(frame.sealed_len);
+        self.number(frame.plain_len);
+        self.number(pointer.start);
+        self.number(pointer.len);
         self.raw(&pointer.id);
     }
 
     pub(crate) fn extent(&mut self, extent: &Extent) {
         match extent {
-            Extent::Hole(len) => [HOLE, *len]
-                .into_iter()
-                .for_each(|field| self.number(field)),
-            Extent::Chunk(_) => self.number(CHUNK),
-            Extent::List(len, _) => [LIST, *len]
-                .into_iter()
-                .for_each(|field| self.number(field)),
+            Extent::Hole(len) => {
+                self.number(HOLE);
+                self.number(*len);
+            }
+            Extent::Chunk(pointer) => {
+                self.number(CHUNK);
+                self.pointer(pointer);
+            }
+            Extent::List(len, pointer) => {
+                self.number(LIST);
+                self.number(*len);
+                self.pointer(pointer);
+            }
             Extent::Blob(..) => {
                 unreachable!("whole-file blobs are chunked before they reach format 2")
             }
         }
-        if let Some(pointer) = extent.pointer() {
-            self.pointer(pointer);
+    }
+
+    fn flags(&self, entry: &Entry) -> u64 {
+        let mut flags = 0;
+        if entry.folder != self.folder {
+            flags |= NEW_FOLDER;
         }
+        if entry.stale {
+            flags |= STALE;
+        }
+        if !entry.xattrs.is_empty() {
+            flags |= HAS_XATTRS;
+        }
+        if entry.link_group != 0 {
+            flags |= HARD_LINKED;
+        }
+        flags
     }
 
     pub(crate) fn entry(&mut self, entry: &Entry) {
-        let new_folder = entry.folder != self.folder;
-        let flag = |set: bool, flag: u64| if set { flag } else { 0 };
-        self.number(
-            flag(new_folder, NEW_FOLDER)
-                | flag(entry.stale, STALE)
-                | flag(!entry.xattrs.is_empty(), HAS_XATTRS)
-                | flag(entry.link_group != 0, HARD_LINKED),
-        );
-        if new_folder {
+        let flags = self.flags(entry);
+        self.number(flags);
+        if flags & NEW_FOLDER != 0 {
             self.bytes(&entry.folder);
             self.folder = entry.folder.clone();
         }
@@ -135,44 +159,55 @@ impl Encoder {
             .iter()
             .position(|kind| *kind == entry.kind)
             .expect("every kind is listed");
-        for field in [kind as u32, entry.mode, entry.uid, entry.gid, entry.links] {
-            self.number(field);
-        }
+        self.number(kind as u32);
+        self.number(entry.mode);
+        self.number(entry.uid);
+        self.number(entry.gid);
+        self.number(entry.links);
         self.time(entry.mtime);
-        if entry.link_group != 0 {
+        if flags & HARD_LINKED != 0 {
             self.number(entry.link_group);
         }
-        if !entry.xattrs.is_empty() {
+        if flags & HAS_XATTRS != 0 {
             self.number(entry.xattrs.len() as u64);
             for (name, value) in &entry.xattrs {
                 self.bytes(name);
                 self.bytes(value);
             }
         }
+        self.content(entry);
+    }
+
+    /// Writes the fields that depend on the entry's kind.
+    fn content(&mut self, entry: &Entry) {
         match entry.kind {
             Kind::File => {
-                for field in [entry.size, entry.hole_bytes, entry.extents.len() as u64] {
-                    self.number(field);
+                self.number(entry.size);
+                self.number(entry.hole_bytes);
+                self.number(entry.extents.len() as u64);
+                for extent in &entry.extents {
+                    self.extent(extent);
                 }
-                entry.extents.iter().for_each(|extent| self.extent(extent));
                 self.raw(&entry.sha1);
             }
             Kind::Symlink => self.bytes(&entry.link_target),
             Kind::CharDevice | Kind::BlockDevice => {
-                self.number(entry.device.0);
-                self.number(entry.device.1);
+                let (major, minor) = entry.device;
+                self.number(major);
+                self.number(minor);
             }
             Kind::Folder | Kind::Fifo | Kind::Socket => {}
         }
     }
 
-    /// The pack table, then all that was written. The encoder starts afresh.
+    /// Returns the block: the pack table, then all that was written. The encoder starts afresh.
     pub(crate) fn finish(&mut self) -> Vec<u8> {
-        let mut block =
-            Vec::with_capacity(self.body.len() + 8 + self.packs.len() * size_of::<PackRef>());
+        let table_bytes = 8 + self.packs.len() * size_of::<PackRef>();
+        let mut block = Vec::with_capacity(table_bytes + self.body.len());
         put_number(&mut block, self.packs.len() as u64);
         for pack in self.packs.drain(..) {
-            block.extend(pack.name.0.iter().chain(&pack.ephemeral));
+            block.extend_from_slice(&pack.name.0);
+            block.extend_from_slice(&pack.ephemeral);
         }
         block.append(&mut self.body);
         self.pack_numbers.clear();
@@ -181,17 +216,23 @@ impl Encoder {
     }
 }
 
+/// Reads one block. Each method reads what the [`Encoder`]'s method of the same name wrote, and
+/// refuses values that the format does not allow.
 pub(crate) struct Decoder<'a> {
+    /// The bytes that have not been read yet.
     rest: &'a [u8],
     packs: Vec<Arc<PackRef>>,
+    /// The folder of the last entry.
     folder: Arc<[u8]>,
 }
 
+/// The error for an index that holds `what`, which it must not.
 pub(crate) fn malformed(what: &str) -> Error {
     Error::corrupt(format_args!("the index holds {what}"))
 }
 
 impl<'a> Decoder<'a> {
+    /// Reads the pack table, and stops before the first item.
     pub(crate) fn new(block: &'a [u8]) -> Result<Self> {
         let mut decoder = Self {
             rest: block,
@@ -232,13 +273,13 @@ impl<'a> Decoder<'a> {
         Err(malformed("an unfinished number"))
     }
 
+    /// Reads a number that may be at most `limit`.
     fn up_to(&mut self, limit: u32) -> Result<u32> {
         let number = self.number()?;
-        if number <= limit.into() {
-            Ok(number as u32)
-        } else {
-            Err(malformed("a number out of range"))
+        if number > limit.into() {
+            return Err(malformed("a number out of range"));
         }
+        Ok(number as u32)
     }
 
     pub(crate) fn raw<const N: usize>(&mut self) -> Result<[u8; N]> {
@@ -267,22 +308,23 @@ impl<'a> Decoder<'a> {
 
     pub(crate) fn pointer(&mut self) -> Result<Pointer> {
         let number = self.up_to(u32::MAX)? as usize;
+        let Some(pack) = self.packs.get(number) else {
+            return Err(malformed("an unlisted pack"));
+        };
         let frame = Frame {
-            pack: self
-                .packs
-                .get(number)
-                .ok_or_else(|| malformed("an unlisted pack"))?
-                .clone(),
+            pack: pack.clone(),
             offset: self.up_to(u32::MAX)?,
             sealed_len: self.up_to(MAX_SEALED_BYTES)?,
             plain_len: self.up_to(MAX_FRAME_BYTES)?,
         };
         let start = self.up_to(frame.plain_len)?;
+        let len = self.up_to(frame.plain_len - start)?;
+        let id = self.raw()?;
         Ok(Pointer {
-            start,
-            len: self.up_to(frame.plain_len - start)?,
-            id: self.raw()?,
             frame,
+            start,
+            len,
+            id,
         })
     }
 
@@ -294,14 +336,13 @@ impl<'a> Decoder<'a> {
             _ => return Err(malformed("an unknown kind of extent")),
         };
         if extent.len() == 0 {
-            Err(malformed("an empty extent"))
-        } else {
-            Ok(extent)
+            return Err(malformed("an empty extent"));
         }
+        Ok(extent)
     }
 
     pub(crate) fn entry(&mut self) -> Result<Entry> {
-        let flags = u64::from(self.up_to(15)?);
+        let flags = u64::from(self.up_to(ALL_FLAGS as u32)?);
         if flags & NEW_FOLDER != 0 {
             self.folder = self.bytes()?.into();
             if !self.folder.is_empty() && !is_valid_path(&self.folder) {
@@ -317,26 +358,32 @@ impl<'a> Decoder<'a> {
         let mut entry = Entry::new(self.folder.clone(), name, kind);
         entry.stale = flags & STALE != 0;
         entry.mode = self.up_to(0o7777)?;
-        (entry.uid, entry.gid, entry.links) = (
-            self.up_to(u32::MAX)?,
-            self.up_to(u32::MAX)?,
-            self.up_to(u32::MAX)?,
-        );
+        entry.uid = self.up_to(u32::MAX)?;
+        entry.gid = self.up_to(u32::MAX)?;
+        entry.links = self.up_to(u32::MAX)?;
         entry.mtime = self.time()?;
         if flags & HARD_LINKED != 0 {
             entry.link_group = self.number()?;
         }
         if flags & HAS_XATTRS != 0 {
             for _ in 0..self.number()? {
-                entry
-                    .xattrs
-                    .push((self.bytes()?.to_vec(), self.bytes()?.to_vec()));
+                let name = self.bytes()?.to_vec();
+                let value = self.bytes()?.to_vec();
+                entry.xattrs.push((name, value));
             }
         }
-        match kind {
+        self.content(&mut entry)?;
+        Ok(entry)
+    }
+
+    /// Reads the fields that depend on the entry's kind.
+    fn content(&mut self, entry: &mut Entry) -> Result<()> {
+        match entry.kind {
             Kind::File => {
-                (entry.size, entry.hole_bytes) = (self.number()?, self.number()?);
+                entry.size = self.number()?;
+                entry.hole_bytes = self.number()?;
                 let count = self.number()?;
+                // The count may be false, so it reserves only a little.
                 entry.extents.reserve_exact(count.min(64) as usize);
                 for _ in 0..count {
                     entry.extents.push(self.extent()?);
@@ -348,10 +395,12 @@ impl<'a> Decoder<'a> {
                 entry.size = entry.link_target.len() as u64;
             }
             Kind::CharDevice | Kind::BlockDevice => {
-                entry.device = (self.up_to(u32::MAX)?, self.up_to(u32::MAX)?)
+                let major = self.up_to(u32::MAX)?;
+                let minor = self.up_to(u32::MAX)?;
+                entry.device = (major, minor);
             }
             Kind::Folder | Kind::Fifo | Kind::Socket => {}
         }
-        Ok(entry)
+        Ok(())
     }
 }

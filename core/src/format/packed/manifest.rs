@@ -14,6 +14,8 @@ const VERSION: u32 = 2;
 const MAGIC: &[u8; 4] = b"LBM2";
 const KEY_LABEL: &str = "lookback v2 manifest";
 
+/// Describes a format 2 snapshot, and points to its index. Only the owner's key can seal one, and
+/// all else is checked against the identities in the pointers that lead from it.
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Manifest {
     version: u32,
@@ -33,7 +35,8 @@ pub(crate) struct Root {
     pub entries: u64,
 }
 
-fn bound_to(id: SnapshotId) -> Vec<u8> {
+/// The associated data of a manifest's seal, which keeps it from passing for another snapshot's.
+fn associated_data(id: SnapshotId) -> Vec<u8> {
     [MAGIC, id.to_string().as_bytes()].concat()
 }
 
@@ -56,34 +59,33 @@ impl Manifest {
         })
     }
 
+    /// The cipher that seals and opens all the manifests of one identity.
     pub(crate) fn cipher(keyring: &Keyring) -> Cipher {
         keyring.own_cipher(KEY_LABEL)
     }
 
     pub(crate) fn seal(&self, cipher: &Cipher) -> Result<Vec<u8>> {
         let json = serde_json::to_vec(self).expect("a manifest has string keys only");
-        Ok([
-            &MAGIC[..],
-            &cipher.seal_message(&bound_to(self.about.id), &json)?,
-        ]
-        .concat())
+        let sealed = cipher.seal_message(&associated_data(self.about.id), &json)?;
+        Ok([&MAGIC[..], &sealed].concat())
     }
 
-    /// Whether these bytes claim to be a manifest of format 2 or later. Format 1's start with a random nonce.
+    /// Whether these bytes claim to be a manifest of format 2 or later. Those of format 1 start
+    /// with a random nonce.
     pub(crate) fn is_packed(sealed: &[u8]) -> bool {
         sealed.starts_with(MAGIC)
     }
 
+    /// Authenticates and parses the manifest of snapshot `id`.
     pub(crate) fn open(cipher: &Cipher, id: SnapshotId, sealed: &[u8]) -> Result<Self> {
         #[derive(Deserialize)]
         struct Versioned {
             version: serde_json::Value,
         }
-        let json = cipher.open_message(
-            &bound_to(id),
-            sealed.strip_prefix(MAGIC).unwrap_or_default(),
-        )?;
+        let message = sealed.strip_prefix(MAGIC).unwrap_or_default();
+        let json = cipher.open_message(&associated_data(id), message)?;
         let malformed = |error| Error::corrupt(format_args!("its manifest is malformed: {error}"));
+        // The version is read alone first, since a later one may have other fields.
         let Versioned { version } = serde_json::from_slice(&json).map_err(malformed)?;
         if version != VERSION {
             return Code::UnsupportedVersion.fail(format!(

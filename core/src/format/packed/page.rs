@@ -11,11 +11,12 @@ const LEAF: u64 = 0;
 const BRANCH: u64 = 1;
 const LIST: u64 = 2;
 
-/// A page one level down.
+/// What a branch says of a page one level down.
 #[derive(Clone)]
 pub(crate) struct Child {
-    /// The key of the first entry below it.
+    /// The folder of the first entry below it.
     pub folder: Arc<[u8]>,
+    /// The name of that entry.
     pub name: Vec<u8>,
     /// How many entries lie below it.
     pub entries: u64,
@@ -26,20 +27,41 @@ impl Child {
     pub(crate) fn key(&self) -> Key<'_> {
         Key(&self.folder, &self.name)
     }
+
+    fn encode(encoder: &mut Encoder, child: &Self) {
+        encoder.bytes(&child.folder);
+        encoder.bytes(&child.name);
+        encoder.number(child.entries);
+        encoder.pointer(&child.pointer);
+    }
+
+    fn decode(decoder: &mut Decoder) -> Result<Self> {
+        Ok(Self {
+            folder: decoder.bytes()?.into(),
+            name: decoder.bytes()?.to_vec(),
+            entries: decoder.number()?,
+            pointer: decoder.pointer()?,
+        })
+    }
 }
 
+/// A decoded page of an index. It is cheap to clone.
 #[derive(Clone)]
 pub(crate) enum Page {
+    /// Consecutive entries of the snapshot.
     Leaf(Arc<[Entry]>),
+    /// Pointers to leaves or further branches, in order.
     Branch(Arc<[Child]>),
     /// Part of a large file's extents.
     List(Arc<[Extent]>),
 }
 
-fn encode<T>(kind: u64, items: &[T], item: impl Fn(&mut Encoder, &T)) -> Vec<u8> {
+fn encode<T>(kind: u64, items: &[T], encode_item: impl Fn(&mut Encoder, &T)) -> Vec<u8> {
     let mut encoder = Encoder::default();
     encoder.number(kind);
-    items.iter().for_each(|each| item(&mut encoder, each));
+    for item in items {
+        encode_item(&mut encoder, item);
+    }
     encoder.finish()
 }
 
@@ -52,12 +74,7 @@ pub(crate) fn encode_list(extents: &[Extent]) -> Vec<u8> {
 }
 
 pub(crate) fn encode_branch(children: &[Child]) -> Vec<u8> {
-    encode(BRANCH, children, |encoder, child| {
-        encoder.bytes(&child.folder);
-        encoder.bytes(&child.name);
-        encoder.number(child.entries);
-        encoder.pointer(&child.pointer);
-    })
+    encode(BRANCH, children, Child::encode)
 }
 
 /// The sum, if it is a size that a file can have.
@@ -67,32 +84,33 @@ fn total(mut lengths: impl Iterator<Item = u64>) -> Option<u64> {
         .filter(|sum| *sum <= i64::MAX as u64)
 }
 
+/// Whether a file's extents make up its size, and its holes fit in it. Other kinds always pass.
+fn adds_up(entry: &Entry) -> bool {
+    if !entry.is_file() {
+        return true;
+    }
+    let extent_bytes = total(entry.extents.iter().map(Extent::len));
+    extent_bytes == Some(entry.size) && entry.hole_bytes <= entry.size
+}
+
 impl Page {
+    /// Decodes a page, and refuses one that is empty or contradicts itself.
     pub(crate) fn decode(plaintext: &[u8]) -> Result<Self> {
         let mut decoder = Decoder::new(plaintext)?;
         let page = match decoder.number()? {
             LEAF => Self::Leaf(decoder.rest(Decoder::entry)?.into()),
             LIST => Self::List(decoder.rest(Decoder::extent)?.into()),
-            BRANCH => {
-                let child = |input: &mut Decoder| {
-                    let (folder, name) = (input.bytes()?.into(), input.bytes()?.to_vec());
-                    Ok(Child {
-                        folder,
-                        name,
-                        entries: input.number()?,
-                        pointer: input.pointer()?,
-                    })
-                };
-                Self::Branch(decoder.rest(child)?.into())
-            }
+            BRANCH => Self::Branch(decoder.rest(Child::decode)?.into()),
             _ => return Err(malformed("an unknown kind of page")),
         };
-        let adds_up = |entry: &Entry| {
-            !entry.is_file()
-                || (total(entry.extents.iter().map(Extent::len)) == Some(entry.size)
-                    && entry.hole_bytes <= entry.size)
-        };
-        let sound = match &page {
+        if !page.is_sound() || page.covers() == 0 {
+            return Err(malformed("a page that contradicts itself"));
+        }
+        Ok(page)
+    }
+
+    fn is_sound(&self) -> bool {
+        match self {
             Self::Leaf(entries) => {
                 entries.is_sorted_by(|a, b| a.key() < b.key()) && entries.iter().all(adds_up)
             }
@@ -100,14 +118,9 @@ impl Page {
                 children.is_sorted_by(|a, b| a.key() < b.key())
                     && children.iter().all(|child| child.entries > 0)
             }
-            Self::List(extents) => !extents
+            Self::List(extents) => extents
                 .iter()
-                .any(|extent| matches!(extent, Extent::List(..))),
-        };
-        if sound && page.covers() > 0 {
-            Ok(page)
-        } else {
-            Err(malformed("a page that contradicts itself"))
+                .all(|extent| !matches!(extent, Extent::List(..))),
         }
     }
 
