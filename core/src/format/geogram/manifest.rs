@@ -6,6 +6,7 @@ use crate::base::clock::parse_time;
 use crate::base::error::{Code, Error, Result};
 use crate::base::json_file::Unknown;
 use crate::base::names::{BlobName, SnapshotId};
+use crate::base::text;
 use crate::keys::crypto::{Cipher, Keyring};
 use crate::model::about::About;
 use crate::model::provider::Listed;
@@ -13,10 +14,12 @@ use crate::model::status::Status;
 
 const KEY_LABEL: &str = "geogram-backup-manifest";
 
-/// The two differ in how the manifest's key is made.
+/// The two ways in which a manifest's key is made.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Dialect {
+    /// As the Geogram app does it: a hash of the secret key.
     App,
+    /// As the specification says: from ECDH with our own public key.
     Specification,
 }
 
@@ -29,9 +32,11 @@ impl Dialect {
     }
 }
 
+/// What a manifest says of one file.
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct File {
     pub path: String,
+    /// The SHA-1 of the content, in hex.
     pub sha1: String,
     pub size: u64,
     #[serde(default)]
@@ -43,6 +48,8 @@ pub(crate) struct File {
 }
 
 impl File {
+    /// The path with slashes between its names. `backslashes` is what
+    /// [`Manifest::uses_backslashes`] says of its manifest.
     pub(crate) fn portable_path(&self, backslashes: bool) -> String {
         if backslashes {
             self.path.replace('\\', "/")
@@ -52,7 +59,7 @@ impl File {
     }
 }
 
-/// The union of both dialects' fields.
+/// The list of a snapshot's files. It has the fields of both dialects.
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct Manifest {
@@ -75,32 +82,36 @@ pub(crate) struct Manifest {
     pub unknown: Unknown,
 }
 
+/// Tries the key of each dialect, and returns the JSON with the dialect whose key fits.
+fn decrypt(keyring: &Keyring, sealed: &[u8]) -> Result<(Vec<u8>, Dialect)> {
+    let open_as = |dialect: Dialect| dialect.cipher(keyring).open_message(&[], sealed);
+    if let Ok(json) = open_as(Dialect::App) {
+        return Ok((json, Dialect::App));
+    }
+    let json = open_as(Dialect::Specification)?;
+    Ok((json, Dialect::Specification))
+}
+
 impl Manifest {
+    /// Authenticates and parses the manifest of snapshot `id`, and says which dialect opened it.
     pub(crate) fn open(
         keyring: &Keyring,
         id: SnapshotId,
         sealed: &[u8],
     ) -> Result<(Self, Dialect)> {
-        let open = |dialect: Dialect| {
-            dialect
-                .cipher(keyring)
-                .open_message(&[], sealed)
-                .map(|json| (json, dialect))
-        };
-        let (json, dialect) = open(Dialect::App).or_else(|_| open(Dialect::Specification))?;
+        let (json, dialect) = decrypt(keyring, sealed)?;
         let manifest: Self = serde_json::from_slice(&json)
             .map_err(|error| Error::corrupt(format_args!("its manifest is malformed: {error}")))?;
         if manifest.version.split('.').next() != Some("1") {
-            let version = crate::base::text::from_peer(&manifest.version);
+            let version = text::from_peer(&manifest.version);
             return Code::UnsupportedVersion.fail(format!(
                 "its manifest has version \"{version}\"; update lookback to read it"
             ));
         }
-        // Nothing but this field ties a manifest to its name. A provider may add a number, never change the day.
-        if manifest
-            .snapshot_id
-            .parse::<SnapshotId>()
-            .is_ok_and(|named| named.date != id.date)
+        // Nothing but this field ties a manifest to its name. A provider may add a number, but
+        // never change the day.
+        if let Ok(named) = manifest.snapshot_id.parse::<SnapshotId>()
+            && named.date != id.date
         {
             return Err(Error::corrupt(format_args!(
                 "the provider sent the manifest of {}",
@@ -110,7 +121,8 @@ impl Manifest {
         Ok((manifest, dialect))
     }
 
-    /// The app writes its platform's separator. Ours is always a slash, so there a backslash is part of a name.
+    /// Whether backslashes separate the names in its paths. The app writes its platform's
+    /// separator. We always write a slash, so in our manifests a backslash is part of a name.
     pub(crate) fn uses_backslashes(&self) -> bool {
         self.lookback.is_none() && !self.files.iter().any(|file| file.path.contains('/'))
     }
@@ -121,12 +133,11 @@ impl Manifest {
         self.total_bytes = self.files.iter().map(|file| file.size).sum();
         self.total_bytes_original = self.total_bytes;
         self.total_bytes_encrypted = self.files.iter().map(|file| file.encrypted_size).sum();
-        dialect.cipher(keyring).seal_message(
-            &[],
-            &serde_json::to_vec(self).expect("a manifest has string keys only"),
-        )
+        let json = serde_json::to_vec(self).expect("a manifest has string keys only");
+        dialect.cipher(keyring).seal_message(&[], &json)
     }
 
+    /// Describes the snapshot. What the manifest does not say is taken from the provider's list.
     pub(crate) fn about(&self, listed: &Listed) -> About {
         let time = |text: &Option<String>| text.as_deref().and_then(parse_time);
         let completed_at = time(&self.completed_at)
