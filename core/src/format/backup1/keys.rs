@@ -19,7 +19,11 @@ use crate::keys::identity::{Identity, Npub, read_secret_file};
 type PublicKey = <Kem as hpke::Kem>::PublicKey;
 type PrivateKey = <Kem as hpke::Kem>::PrivateKey;
 
-/// `did:hn:` and an Ed25519 public key in Base58.
+/// The most characters that 32 bytes take in Base58.
+const MAX_BASE58_KEY_LEN: usize = 44;
+
+/// The name of a backup@1 document's owner, a decentralised identifier. It is written as `did:hn:`
+/// and the Ed25519 public key that checks the owner's signatures, in Base58.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Did([u8; 32]);
 as_text!(Did);
@@ -28,19 +32,23 @@ impl FromStr for Did {
     type Err = Error;
 
     fn from_str(typed: &str) -> Result<Self> {
-        let encoded = typed
-            .trim()
-            .strip_prefix("did:hn:")
-            .filter(|encoded| encoded.len() <= 44);
-        let key =
-            encoded.and_then(|encoded| bs58::decode(encoded).into_vec().ok()?.try_into().ok());
-        key.map(Self).ok_or_else(|| {
-            Error::new(
-                Code::InvalidInput,
-                "that is not a DID; expected did:hn: and a key in Base58",
-            )
-        })
+        match did_key(typed) {
+            Some(key) => Ok(Self(key)),
+            None => {
+                Code::InvalidInput.fail("that is not a DID; expected did:hn: and a key in Base58")
+            }
+        }
     }
+}
+
+/// The public key in a typed DID.
+fn did_key(typed: &str) -> Option<[u8; 32]> {
+    let encoded = typed.trim().strip_prefix("did:hn:")?;
+    if encoded.len() > MAX_BASE58_KEY_LEN {
+        return None;
+    }
+    let bytes = bs58::decode(encoded).into_vec().ok()?;
+    bytes.try_into().ok()
 }
 
 impl fmt::Display for Did {
@@ -49,22 +57,32 @@ impl fmt::Display for Did {
     }
 }
 
+/// What a DID's holder signs to say that the DID belongs with `npub`.
 fn claim_text(npub: Npub) -> String {
     format!("lookback backup@1 client {npub}")
 }
 
+/// What ties an HPKE seal to the owner of its document.
+struct SealContext {
+    info: String,
+    associated_data: String,
+}
+
+fn parse_signature(base64: &str) -> Option<Signature> {
+    let bytes = STANDARD.decode(base64).ok()?;
+    Signature::from_slice(&bytes).ok()
+}
+
 impl Did {
+    /// Whether `signature`, in Base64, is its holder's over `message`.
     pub(crate) fn has_signed(&self, message: &[u8], signature: &str) -> bool {
-        let check = || {
-            VerifyingKey::from_bytes(&self.0)
-                .ok()?
-                .verify_strict(
-                    message,
-                    &Signature::from_slice(&STANDARD.decode(signature).ok()?).ok()?,
-                )
-                .ok()
+        let Ok(key) = VerifyingKey::from_bytes(&self.0) else {
+            return false;
         };
-        check().is_some()
+        let Some(signature) = parse_signature(signature) else {
+            return false;
+        };
+        key.verify_strict(message, &signature).is_ok()
     }
 
     /// Whether its holder has said that it belongs with `npub`.
@@ -72,83 +90,91 @@ impl Did {
         self.has_signed(claim_text(npub).as_bytes(), proof)
     }
 
-    /// HPKE's info and associated data.
-    fn context(&self) -> (String, String) {
-        (
-            format!("human-net backup@1:{self}"),
-            format!("backup:aad:{self}"),
-        )
+    fn seal_context(&self) -> SealContext {
+        SealContext {
+            info: format!("human-net backup@1:{self}"),
+            associated_data: format!("backup:aad:{self}"),
+        }
     }
 }
 
-/// 32 bytes in hex or Base64.
+/// Reads a key that is typed as 32 bytes in hex or Base64.
 fn key_bytes(typed: &str) -> Option<Secret> {
     let typed = typed.trim().trim_matches('"');
-    let bytes = Zeroizing::new(
-        hex::decode(typed)
-            .ok()
-            .or_else(|| STANDARD.decode(typed).ok())?,
-    );
+    let bytes = match hex::decode(typed) {
+        Ok(bytes) => Zeroizing::new(bytes),
+        Err(_) => Zeroizing::new(STANDARD.decode(typed).ok()?),
+    };
     Some(Secret::new(bytes[..].try_into().ok()?))
 }
 
-/// Who can open a document: `[DID=]KEY`, an X25519 public key in Base64 or hex.
+/// The one who can open a backup@1 document. It is written as `[DID=]KEY`, where the key is an
+/// X25519 public key in Base64 or hex.
 #[derive(Clone)]
-pub struct Recipient(Option<Did>, PublicKey);
+pub struct Recipient {
+    did: Option<Did>,
+    key: PublicKey,
+}
 
 impl FromStr for Recipient {
     type Err = Error;
 
     fn from_str(typed: &str) -> Result<Self> {
-        let (did, key) = typed
-            .split_once('=')
-            .filter(|_| typed.starts_with("did:"))
-            .map_or((None, typed), |(did, key)| (Some(did), key));
+        // A key in Base64 ends in `=` too, so that sign alone does not mean that there is a DID.
+        let (did, key) = match typed.split_once('=') {
+            Some((did, key)) if typed.starts_with("did:") => (Some(did), key),
+            _ => (None, typed),
+        };
         let key = key_bytes(key).and_then(|bytes| PublicKey::from_bytes(&*bytes).ok());
-        let key = key.ok_or_else(|| {
-            Error::new(
-                Code::InvalidInput,
-                "a recipient is DID=KEY, as `lookback key did` prints it",
-            )
-        })?;
-        Ok(Self(did.map(str::parse).transpose()?, key))
+        let Some(key) = key else {
+            return Code::InvalidInput
+                .fail("a recipient is DID=KEY, as `lookback key did` prints it");
+        };
+        let did = did.map(str::parse).transpose()?;
+        Ok(Self { did, key })
     }
 }
 
 impl fmt::Display for Recipient {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.iter().try_for_each(|did| write!(f, "{did}="))?;
-        f.write_str(&STANDARD.encode(self.1.to_bytes()))
+        if let Some(did) = &self.did {
+            write!(f, "{did}=")?;
+        }
+        f.write_str(&STANDARD.encode(self.key.to_bytes()))
     }
 }
 
 impl Recipient {
+    /// The recipient whose documents `identity` can open with no other key.
     pub fn own(identity: &Identity) -> Self {
         let keys = Keys::of(identity);
-        Self(Some(keys.did()), Kem::sk_to_pk(&private_key(&keys.hpke)))
+        Self {
+            did: Some(keys.did()),
+            key: Kem::sk_to_pk(&private_key(&keys.hpke)),
+        }
     }
 
+    /// The recipient's DID, unless only a key was given.
     pub fn did(&self) -> Option<&Did> {
-        self.0.as_ref()
+        self.did.as_ref()
     }
 
-    /// The encapsulated key and the ciphertext.
+    /// Seals the payload of a document of `owner`. Returns the encapsulated key and the ciphertext.
     pub(crate) fn seal(&self, owner: &Did, payload: &[u8]) -> Result<(Vec<u8>, Vec<u8>)> {
-        let (info, aad) = owner.context();
-        hpke::single_shot_seal::<ChaCha20Poly1305, HkdfSha256, Kem>(
+        let context = owner.seal_context();
+        let sealed = hpke::single_shot_seal::<ChaCha20Poly1305, HkdfSha256, Kem>(
             &OpModeS::Base,
-            &self.1,
-            info.as_bytes(),
+            &self.key,
+            context.info.as_bytes(),
             payload,
-            aad.as_bytes(),
-        )
-        .map(|(enc, ciphertext)| (enc.to_bytes().to_vec(), ciphertext))
-        .map_err(|error| {
-            Error::new(
-                Code::EncryptionFailed,
-                format!("cannot seal to that recipient: {error}"),
-            )
-        })
+            context.associated_data.as_bytes(),
+        );
+        match sealed {
+            Ok((enc, ciphertext)) => Ok((enc.to_bytes().to_vec(), ciphertext)),
+            Err(error) => {
+                Code::EncryptionFailed.fail(format!("cannot seal to that recipient: {error}"))
+            }
+        }
     }
 }
 
@@ -164,26 +190,26 @@ pub struct Foreign {
 }
 
 impl Foreign {
+    /// Accepts the documents that `owner` has signed. If they are sealed to another key than ours,
+    /// `hpke_key_file` holds that X25519 secret key, in hex or Base64.
     pub fn new(owner: Option<Did>, hpke_key_file: Option<&Path>) -> Result<Self> {
-        let read = |path: &Path| {
-            let invalid = || {
-                Error::new(
-                    Code::InvalidInput,
-                    format!(
-                        "{}, line 1: expected 32 bytes in hex or Base64",
-                        text::escape_path(path)
-                    ),
-                )
-            };
-            key_bytes(&read_secret_file(path)?).ok_or_else(invalid)
-        };
-        Ok(Self {
-            owner,
-            hpke: hpke_key_file.map(read).transpose()?,
-        })
+        let hpke = hpke_key_file.map(read_key_file).transpose()?;
+        Ok(Self { owner, hpke })
     }
 }
 
+fn read_key_file(path: &Path) -> Result<Secret> {
+    let typed = read_secret_file(path)?;
+    let Some(key) = key_bytes(&typed) else {
+        let path = text::escape_path(path);
+        return Code::InvalidInput.fail(format!(
+            "{path}, line 1: expected 32 bytes in hex or Base64"
+        ));
+    };
+    Ok(key)
+}
+
+/// Our own secret keys for backup@1, which are derived from the identity.
 pub(crate) struct Keys {
     signing: SigningKey,
     hpke: Secret,
@@ -202,14 +228,17 @@ impl Keys {
         Did(self.signing.verifying_key().to_bytes())
     }
 
+    /// Returns the signature of `message`, in Base64.
     pub(crate) fn sign(&self, message: &[u8]) -> String {
         STANDARD.encode(self.signing.sign(message).to_bytes())
     }
 
+    /// The proof that our DID belongs with `npub`, which [`Did::claims`] checks.
     pub(crate) fn claim(&self, npub: Npub) -> String {
         self.sign(claim_text(npub).as_bytes())
     }
 
+    /// Decrypts the payload of a document of `owner`, with the key in `foreign` or else our own.
     pub(crate) fn open(
         &self,
         foreign: &Foreign,
@@ -217,26 +246,23 @@ impl Keys {
         enc: &[u8],
         ciphertext: &[u8],
     ) -> Result<Vec<u8>> {
-        let ((info, aad), key) = (
-            owner.context(),
-            private_key(foreign.hpke.as_ref().unwrap_or(&self.hpke)),
-        );
-        Deserializable::from_bytes(enc)
-            .and_then(|enc| {
-                hpke::single_shot_open::<ChaCha20Poly1305, HkdfSha256, Kem>(
-                    &OpModeR::Base,
-                    &key,
-                    &enc,
-                    info.as_bytes(),
-                    ciphertext,
-                    aad.as_bytes(),
-                )
-            })
-            .map_err(|_| {
-                Error::new(
-                    Code::DecryptionFailed,
-                    "it is sealed to another key; give that one with --hpke-key-file",
-                )
-            })
+        let wrong_key = |_| {
+            Error::new(
+                Code::DecryptionFailed,
+                "it is sealed to another key; give that one with --hpke-key-file",
+            )
+        };
+        let context = owner.seal_context();
+        let key = private_key(foreign.hpke.as_ref().unwrap_or(&self.hpke));
+        let enc = Deserializable::from_bytes(enc).map_err(wrong_key)?;
+        hpke::single_shot_open::<ChaCha20Poly1305, HkdfSha256, Kem>(
+            &OpModeR::Base,
+            &key,
+            &enc,
+            context.info.as_bytes(),
+            ciphertext,
+            context.associated_data.as_bytes(),
+        )
+        .map_err(wrong_key)
     }
 }
