@@ -1,10 +1,11 @@
-//! The first room: errors, text, time, names, durable files and threads. Nothing here knows what
-//! a backup is.
+//! Errors, text, time, names, durable files and threads. Every other module builds on these, and
+//! nothing here knows what a backup is.
 
 pub(crate) mod byte_lru;
 pub(crate) mod clock;
 pub mod durable;
 pub(crate) mod error;
+mod io_context;
 pub mod json_file;
 pub(crate) mod monitor;
 pub(crate) mod names;

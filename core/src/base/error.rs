@@ -1,51 +1,79 @@
 //! The one error type of this crate: a code for programs and a sentence for people.
 
-use std::{fmt, io, path::Path};
+use std::{fmt, path::Path};
 
 use serde::{Deserialize, Serialize};
 
 /// The result of anything in this crate that can fail.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
-/// What kind of failure happened. The snake-case names appear in messages, `--json` output and HTTP replies.
+/// What kind of failure happened. The snake-case names appear in messages, `--json` output and HTTP
+/// replies.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 #[cfg_attr(feature = "typescript", derive(ts_rs::TS))]
 pub enum Code {
+    /// The provider has no more room for this client.
     QuotaExceeded,
+    /// The provider cannot be reached, or has stopped answering.
     ProviderOffline,
+    /// No snapshot matches the one that was asked for.
     SnapshotNotFound,
+    /// A signature is missing, wrong or from the wrong key, or a clock is too far off.
     AuthFailed,
+    /// Stored or received data is damaged: its hash or its structure is wrong.
     HashMismatch,
+    /// The relationship with the provider is pending, paused, declined or terminated.
     RelationshipNotActive,
+    /// Something could not be encrypted or signed on this machine.
     EncryptionFailed,
+    /// Encrypted data is damaged, or the key or passphrase is not the one that sealed it.
     DecryptionFailed,
     /// The key is genuine but may not do this.
     Forbidden,
+    /// The provider keeps this client's snapshots append-only, and so refuses to remove data.
     AppendOnly,
+    /// The callsign belongs to another key, or to several.
     CallsignTaken,
+    /// There is no such path, client or stored object.
     NotFound,
+    /// Something that was typed, or that a peer sent, cannot be used.
     InvalidInput,
+    /// A file that people may edit is wrong. The message names the file and the line.
     InvalidSettings,
+    /// The format in question is unknown to this build, or cannot hold the data.
     UnsupportedVersion,
+    /// The data dir holds no key.
     NoIdentity,
+    /// The folder to back up is not there, or is unexpectedly empty.
     SourceMissing,
+    /// The store that should hold the backups is not there.
     TargetMissing,
+    /// Several backed-up folders match, so the caller has to name one.
     AmbiguousSource,
     /// A provider's list lacks a snapshot that it signed for.
     RolledBack,
+    /// Something that already exists, or that happened meanwhile, is in the way.
     Conflict,
+    /// Other work holds a lock or has used up a limit. A later attempt may succeed.
     Busy,
+    /// A file, a message or a reply is over its size limit.
     TooLarge,
+    /// A file system has no space left for this user.
     DiskFull,
+    /// The work was stopped on request, or a question was not answered with yes.
     Cancelled,
+    /// A path in the folder that is being backed up could not be read.
     Unreadable,
+    /// A file changed or vanished while it was being backed up.
     ChangedWhileRead,
+    /// The local cache does not hold what was written to it.
     CacheDamaged,
     /// The answer needs a download, and the caller asked not to wait for one.
     WouldBlock,
-    /// Also stands for codes that a later provider sends and this build does not know.
+    /// Any other failure of this machine. It also stands for codes that a later provider sends and
+    /// this build does not know.
     #[serde(other)]
     Io,
 }
@@ -70,7 +98,8 @@ pub(crate) enum Fault {
     Unreadable,
 }
 
-/// A failure. It is cheap to clone, because many readers may wait for one download.
+/// A failure, with a [`Code`] for programs and a message for people. It is cheap to clone, because
+/// many readers may wait for one download.
 #[derive(Clone, Debug, thiserror::Error, Serialize, Deserialize)]
 #[error("{message} [{code}]")]
 #[cfg_attr(feature = "typescript", derive(ts_rs::TS))]
@@ -78,12 +107,13 @@ pub struct Error {
     #[serde(rename = "error")]
     code: Code,
     message: String,
-    /// Set where the code alone does not tell. It never leaves this process.
+    /// This is set where the code alone does not tell the fault. It never leaves this process.
     #[serde(skip)]
     fault: Option<Fault>,
 }
 
 impl Error {
+    /// Makes an error. The message should say what happened and, if it can, what to do next.
     pub fn new(code: Code, message: impl Into<String>) -> Self {
         Self {
             code,
@@ -92,10 +122,12 @@ impl Error {
         }
     }
 
+    /// The kind of failure, for callers that react to some kinds.
     pub fn code(&self) -> Code {
         self.code
     }
 
+    /// The sentence for people, without the code that `Display` appends.
     pub fn message(&self) -> &str {
         &self.message
     }
@@ -121,12 +153,13 @@ impl Error {
         matches!(self.fault(), Some(Fault::Missing | Fault::Corrupt))
     }
 
-    /// Something that was stored is gone.
+    /// The error for something that was stored and is gone.
     pub(crate) fn missing(message: impl Into<String>) -> Self {
         Self::new(Code::NotFound, message).of_stored_data()
     }
 
-    /// Says that this came from reading stored data, which gives `not_found` and `io` their meaning.
+    /// Marks this error as one from reading stored data. Only then do the codes `not_found` and
+    /// `io` stand for a [`Fault`].
     pub(crate) fn of_stored_data(self) -> Self {
         let fault = match self.code {
             Code::NotFound => Some(Fault::Missing),
@@ -136,7 +169,7 @@ impl Error {
         Self { fault, ..self }
     }
 
-    /// Something that was stored has the wrong bytes.
+    /// The error for something that was stored and has the wrong bytes.
     pub(crate) fn corrupt(what: impl fmt::Display) -> Self {
         Self::new(
             Code::HashMismatch,
@@ -146,40 +179,18 @@ impl Error {
 }
 
 impl Code {
-    /// `Err` with this code, for `return`.
+    /// Makes an `Err` with this code, ready to be returned.
     pub fn fail<T>(self, message: impl Into<String>) -> Result<T> {
         Err(Error::new(self, message))
     }
 }
 
-/// Turns an operating system error into an [`Error`] that says what was being done, and to which path.
+/// Turns an operating system error into an [`Error`] that says what was being done, and to which
+/// path.
 pub trait IoContext<T> {
+    /// Words a failure as "cannot `action` `path`: cause". A full disk gets [`Code::DiskFull`], an
+    /// [`Error`] that was wrapped comes out unchanged, and all else gets [`Code::Io`].
     fn at(self, action: &str, path: impl AsRef<Path>) -> Result<T>;
-}
-
-impl<T, E: Into<io::Error>> IoContext<T> for Result<T, E> {
-    fn at(self, action: &str, path: impl AsRef<Path>) -> Result<T> {
-        self.map_err(|error| {
-            let error = error.into();
-            if let Some(inner) = error
-                .get_ref()
-                .and_then(|inner| inner.downcast_ref::<Error>())
-            {
-                return inner.clone();
-            }
-            let message = format!(
-                "cannot {action} {}: {error}",
-                crate::base::text::escape_path(path.as_ref())
-            );
-            match error.kind() {
-                io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Error::new(
-                    Code::DiskFull,
-                    format!("{message}; free some space on that disk"),
-                ),
-                _ => Error::new(Code::Io, message),
-            }
-        })
-    }
 }
 
 #[cfg(test)]
