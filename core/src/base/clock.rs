@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use jiff::{Timestamp, civil, tz::TimeZone};
+use serde::{Deserialize, Deserializer, de::Error};
 
 /// A source of wall-clock time. The default is the system's.
 #[derive(Clone)]
@@ -15,6 +16,7 @@ impl Default for Clock {
 }
 
 impl Clock {
+    /// Makes a clock that calls `now` whenever it is asked for the time.
     pub fn new(now: impl Fn() -> Timestamp + Send + Sync + 'static) -> Self {
         Self(Arc::new(now))
     }
@@ -25,11 +27,12 @@ impl Clock {
         Timestamp::from_second(now.as_second()).unwrap_or(now)
     }
 
+    /// The date in this machine's time zone.
     pub(crate) fn today(&self) -> civil::Date {
         self.now().to_zoned_datetime(TimeZone::system()).date()
     }
 
-    /// Seconds since `then`; negative when `then` lies ahead.
+    /// The seconds that have passed since `then`. They are negative when `then` lies ahead.
     pub fn since(&self, then: Timestamp) -> i64 {
         self.now().as_second() - then.as_second()
     }
@@ -37,18 +40,24 @@ impl Clock {
 
 /// Reads an ISO 8601 time. The Geogram app writes local times with no zone.
 pub(crate) fn parse_time(text: &str) -> Option<Timestamp> {
-    let local = || TimeZone::system().to_timestamp(text.parse().ok()?).ok();
-    text.parse().ok().or_else(local)
+    if let Ok(time) = text.parse::<Timestamp>() {
+        return Some(time);
+    }
+    let local: civil::DateTime = text.parse().ok()?;
+    TimeZone::system().to_timestamp(local).ok()
 }
 
-/// For `deserialize_with`: an optional time in either dialect.
-pub(crate) fn lenient_time<'de, D: serde::Deserializer<'de>>(
+/// Reads an optional time, with or without a zone. It is meant for serde's `deserialize_with`.
+pub(crate) fn lenient_time<'de, D: Deserializer<'de>>(
     input: D,
 ) -> Result<Option<Timestamp>, D::Error> {
-    let text: Option<String> = serde::Deserialize::deserialize(input)?;
-    let parse = |text: String| {
-        parse_time(&text)
-            .ok_or_else(|| serde::de::Error::custom(format!("{text:?} is not an ISO 8601 time")))
+    let Some(text) = Option::<String>::deserialize(input)? else {
+        return Ok(None);
     };
-    text.map(parse).transpose()
+    match parse_time(&text) {
+        Some(time) => Ok(Some(time)),
+        None => Err(D::Error::custom(format!(
+            "{text:?} is not an ISO 8601 time"
+        ))),
+    }
 }

@@ -15,13 +15,16 @@ use crate::base::error::{IoContext, Result};
 /// Starts the name of a file that is still being written.
 pub(crate) const TEMP_PREFIX: &str = ".tmp-";
 
-/// A full pack will hardly be read soon. Left in the page cache, a backup would push out all that the user works with.
+/// A file of this size or more is dropped from the page cache once it is written. A full pack will
+/// hardly be read soon, and if it stayed, a backup would push out all that the user works with.
 pub(crate) const UNCACHED_BYTES: u64 = 8 << 20;
 
+/// The folder that holds `path`, which is `.` for a bare name.
 fn parent(path: &Path) -> &Path {
-    path.parent()
-        .filter(|parent| !parent.as_os_str().is_empty())
-        .unwrap_or(Path::new("."))
+    match path.parent() {
+        Some(parent) if !parent.as_os_str().is_empty() => parent,
+        _ => Path::new("."),
+    }
 }
 
 /// Makes the renames and removals in the folder that holds `path` permanent.
@@ -45,13 +48,15 @@ pub(crate) fn create_folder(path: &Path) -> Result<()> {
     }
 }
 
-/// A file of mode 0600 that gets its name only when it is finished. Dropping it leaves nothing behind.
+/// A file of mode 0600 that gets its name only when it is finished. Dropping it leaves nothing
+/// behind.
 pub struct NewFile {
     file: NamedTempFile,
     path: PathBuf,
 }
 
 impl NewFile {
+    /// Starts a temporary file beside `path`, and creates any missing folders above it.
     pub fn create(path: &Path) -> Result<Self> {
         create_folder(parent(path))?;
         let file = tempfile::Builder::new()
@@ -66,6 +71,7 @@ impl NewFile {
         })
     }
 
+    /// The temporary file, for the caller to write the content to.
     pub fn file(&mut self) -> &mut File {
         self.file.as_file_mut()
     }
@@ -74,13 +80,13 @@ impl NewFile {
         self.file.as_file().write_all(bytes).at("write", &self.path)
     }
 
-    /// The content is synced before the rename, so a crash cannot leave the name on a torn file.
+    /// Gives the file its name, replacing any file that has it. The content is synced before the
+    /// rename, so a crash cannot leave the name on a torn file.
     pub fn finish(self) -> Result<()> {
         self.file.as_file().sync_all().at("write", &self.path)?;
         let file = self.file.persist(&self.path).at("write", &self.path)?;
-        if file
-            .metadata()
-            .is_ok_and(|written| written.len() >= UNCACHED_BYTES)
+        if let Ok(written) = file.metadata()
+            && written.len() >= UNCACHED_BYTES
         {
             let _ = posix_fadvise(&file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED);
         }
@@ -97,6 +103,8 @@ impl NewFile {
     }
 }
 
+/// Creates or replaces a file. After a crash it has either all of its old content or all of
+/// `bytes`.
 pub fn write(path: &Path, bytes: &[u8]) -> Result<()> {
     let mut file = NewFile::create(path)?;
     file.write(bytes)?;
@@ -111,40 +119,37 @@ pub fn write(path: &Path, bytes: &[u8]) -> Result<()> {
 pub(crate) fn free_bytes(path: &Path) -> Result<u64> {
     let space = nix::sys::statvfs::statvfs(path).at("measure the free space of", path)?;
     // Some file systems report no size at all.
-    Ok(if space.blocks() == 0 {
-        u64::MAX
-    } else {
-        (space.blocks_available() as u64).saturating_mul(space.fragment_size() as u64)
-    })
+    if space.blocks() == 0 {
+        return Ok(u64::MAX);
+    }
+    let free_blocks = space.blocks_available() as u64;
+    Ok(free_blocks.saturating_mul(space.fragment_size() as u64))
 }
 
-/// `None` for a path that does not exist.
+/// Turns the error for a path that does not exist into `None`.
 pub(crate) fn optional<T>(result: io::Result<T>) -> io::Result<Option<T>> {
     match result {
-        Err(error)
-            if matches!(
-                error.kind(),
-                io::ErrorKind::NotFound | io::ErrorKind::NotADirectory
-            ) =>
-        {
-            Ok(None)
-        }
-        other => other.map(Some),
+        Ok(value) => Ok(Some(value)),
+        Err(error) => match error.kind() {
+            io::ErrorKind::NotFound | io::ErrorKind::NotADirectory => Ok(None),
+            _ => Err(error),
+        },
     }
 }
 
-/// The names of the folders in `path`, sorted; none if it does not exist.
+/// The sorted names of the folders in `path`, or none if it does not exist. Names that are not
+/// UTF-8 are left out.
 pub(crate) fn folders_in(path: &Path) -> Result<Vec<String>> {
+    let Some(entries) = optional(fs::read_dir(path)).at("list", path)? else {
+        return Ok(Vec::new());
+    };
     let mut names = Vec::new();
-    for entry in optional(fs::read_dir(path))
-        .at("list", path)?
-        .into_iter()
-        .flatten()
-    {
+    for entry in entries {
         let entry = entry.at("list", path)?;
         let kind = entry.file_type().at("list", path)?;
-        if kind.is_dir() || (kind.is_symlink() && entry.path().is_dir()) {
-            names.extend(entry.file_name().into_string());
+        let is_folder = kind.is_dir() || (kind.is_symlink() && entry.path().is_dir());
+        if is_folder && let Ok(name) = entry.file_name().into_string() {
+            names.push(name);
         }
     }
     names.sort();
@@ -165,13 +170,14 @@ impl Lock {
             .at("lock", path)
     }
 
+    /// Takes the lock, waiting for as long as someone else holds it.
     pub(crate) fn wait(path: &Path) -> Result<Self> {
         let file = Self::open(path)?;
         file.lock().at("lock", path)?;
         Ok(Self(file))
     }
 
-    /// `None` while someone else holds it.
+    /// Takes the lock, or gives `None` while someone else holds it. The file is created if need be.
     pub fn try_take(path: &Path) -> Result<Option<Self>> {
         let file = Self::open(path)?;
         match file.try_lock() {

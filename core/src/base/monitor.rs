@@ -1,4 +1,5 @@
-//! Where running work reports: counters for progress bars, `--json` and tests, and the problems that did not stop it.
+//! Where running work reports: counters for progress bars, `--json` and tests, and the problems
+//! that did not stop it.
 
 use std::sync::{
     Arc,
@@ -15,19 +16,27 @@ use crate::base::text;
 /// A tree with a million unreadable files must not fill the memory with their names.
 const MAX_LISTED_PROBLEMS: usize = 10_000;
 
+/// One of the numbers that a [`Monitor`] keeps.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub enum Counter {
+    /// The files that the work is known to cover so far.
     TotalFiles,
+    /// The size of the files that the work is known to cover so far.
     TotalBytes,
+    /// The files that have been dealt with.
     DoneFiles,
+    /// The bytes of file content that have been dealt with.
     DoneBytes,
-    /// Source files whose content was read.
+    /// The source files whose content was read.
     ReadFiles,
+    /// The bytes sent to the provider, as they are stored there.
     UploadedBytes,
+    /// The bytes of packs and blobs received from the provider.
     DownloadedBytes,
-    /// Reads of packs and blobs asked of the provider.
+    /// The reads of packs and blobs that were asked of the provider.
     Downloads,
+    /// The problems that were reported, whether or not they are listed.
     Problems,
 }
 
@@ -36,17 +45,20 @@ pub enum Counter {
 #[non_exhaustive]
 #[cfg_attr(feature = "typescript", derive(ts_rs::TS))]
 pub struct Problem {
-    /// Escaped, as by [`text::escape`].
+    /// The path within the folder or snapshot, escaped as by [`text::escape`]. The root is `.`.
     pub path: String,
+    /// What went wrong with it.
     #[serde(flatten)]
     pub error: Error,
 }
 
+/// Lets one thread watch, and cancel, work that others do. Clones share their state.
 #[derive(Clone, Default)]
 pub struct Monitor(Arc<Shared>);
 
 #[derive(Default)]
 struct Shared {
+    /// There is one for each [`Counter`], of which `Problems` must stay the last.
     counters: [AtomicU64; Counter::Problems as usize + 1],
     problems: Mutex<Vec<Problem>>,
     snapshot_id: Mutex<Option<SnapshotId>>,
@@ -54,6 +66,7 @@ struct Shared {
 }
 
 impl Monitor {
+    /// The present value of a counter.
     pub fn get(&self, counter: Counter) -> u64 {
         self.0.counters[counter as usize].load(Relaxed)
     }
@@ -62,11 +75,13 @@ impl Monitor {
         self.0.counters[counter as usize].fetch_add(amount, Relaxed);
     }
 
+    /// Adds to the work that there is to do.
     pub(crate) fn expect(&self, files: u64, bytes: u64) {
         self.add(Counter::TotalFiles, files);
         self.add(Counter::TotalBytes, bytes);
     }
 
+    /// Adds to the work that has been done.
     pub(crate) fn advance(&self, files: u64, bytes: u64) {
         self.add(Counter::DoneFiles, files);
         self.add(Counter::DoneBytes, bytes);
@@ -81,22 +96,22 @@ impl Monitor {
         self.0.problems.lock().clear();
     }
 
+    /// Records a problem with one path that does not stop the work.
     pub(crate) fn report(&self, path: &[u8], error: Error) {
         self.add(Counter::Problems, 1);
         let mut problems = self.0.problems.lock();
         if problems.len() < MAX_LISTED_PROBLEMS {
-            problems.push(Problem {
-                path: if path.is_empty() {
-                    ".".into()
-                } else {
-                    text::escape(path)
-                },
-                error,
-            });
+            let path = if path.is_empty() {
+                ".".into()
+            } else {
+                text::escape(path)
+            };
+            problems.push(Problem { path, error });
         }
     }
 
-    /// Sorted by path. [`Counter::Problems`] also counts those too many to list.
+    /// The problems so far, sorted by path. [`Counter::Problems`] also counts those that were too
+    /// many to list.
     pub fn problems(&self) -> Vec<Problem> {
         let mut problems = self.0.problems.lock().clone();
         problems.sort_by(|a, b| a.path.cmp(&b.path));
@@ -117,11 +132,11 @@ impl Monitor {
         self.0.cancelled.store(true, Relaxed);
     }
 
+    /// Fails once [`cancel`](Self::cancel) has been called.
     pub(crate) fn check_cancelled(&self) -> Result<()> {
         if self.0.cancelled.load(Relaxed) {
-            Code::Cancelled.fail("stopped on request")
-        } else {
-            Ok(())
+            return Code::Cancelled.fail("stopped on request");
         }
+        Ok(())
     }
 }

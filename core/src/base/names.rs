@@ -7,7 +7,7 @@ use jiff::civil::Date;
 use crate::base::error::{Code, Error, Result};
 use crate::base::text;
 
-/// Serde and `Debug` by way of `Display` and `FromStr`.
+/// Implements `Serialize`, `Deserialize` and `Debug` for types that have `Display` and `FromStr`.
 macro_rules! as_text {
     ($($name:ty),*) => {$(
         impl serde::Serialize for $name {
@@ -17,8 +17,9 @@ macro_rules! as_text {
         }
         impl<'de> serde::Deserialize<'de> for $name {
             fn deserialize<D: serde::Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
-                let parsed = <String as serde::Deserialize>::deserialize(input)?.parse();
-                parsed.map_err(|error: crate::base::error::Error| serde::de::Error::custom(error.message()))
+                let text = <String as serde::Deserialize>::deserialize(input)?;
+                text.parse::<Self>()
+                    .map_err(|error| serde::de::Error::custom(error.message()))
             }
         }
         impl std::fmt::Debug for $name {
@@ -65,11 +66,13 @@ impl fmt::Display for Callsign {
     }
 }
 
-/// `2026-12-20`, then `2026-12-20.2`. Ids name snapshots; they do not order them.
+/// The name of a snapshot: a date such as `2026-12-20`, then `2026-12-20.2` for the next one of
+/// that day. Ids name snapshots; they do not order them.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
 #[cfg_attr(feature = "typescript", derive(ts_rs::TS), ts(type = "string"))]
 pub struct SnapshotId {
     pub(crate) date: Date,
+    /// It counts from 1, which is left out when the id is written.
     pub(crate) number: u32,
 }
 
@@ -78,13 +81,16 @@ impl FromStr for SnapshotId {
 
     fn from_str(text: &str) -> Result<Self> {
         let (date, number) = text.split_once('.').unwrap_or((text, "1"));
-        match (date.parse(), number.parse()) {
+        if let Ok(date) = date.parse()
+            && let Ok(number @ 1..) = number.parse()
+        {
+            let id = Self { date, number };
             // Only the one spelling is accepted, since the id is a folder's name.
-            (Ok(date), Ok(number @ 1..)) if (Self { date, number }).to_string() == text => {
-                Ok(Self { date, number })
+            if id.to_string() == text {
+                return Ok(id);
             }
-            _ => invalid(text, "a snapshot id like 2026-12-20 or 2026-12-20.2"),
         }
+        invalid(text, "a snapshot id like 2026-12-20 or 2026-12-20.2")
     }
 }
 
@@ -97,6 +103,7 @@ impl fmt::Display for SnapshotId {
     }
 }
 
+/// Defines a name of a fixed number of bytes that is written in hex.
 macro_rules! hex_name {
     ($(#[$doc:meta])* $name:ident, $bytes:literal, $what:literal) => {
         $(#[$doc])*
@@ -108,7 +115,10 @@ macro_rules! hex_name {
 
             fn from_str(text: &str) -> Result<Self> {
                 let mut bytes = [0; $bytes];
-                hex::decode_to_slice(text, &mut bytes).map(|()| Self(bytes)).or_else(|_| invalid(text, $what))
+                match hex::decode_to_slice(text, &mut bytes) {
+                    Ok(()) => Ok(Self(bytes)),
+                    Err(_) => invalid(text, $what),
+                }
             }
         }
 
@@ -121,11 +131,12 @@ macro_rules! hex_name {
 }
 
 hex_name!(
-    /// The BLAKE3 hash of a pack's stored bytes.
+    /// The name of a pack, which is the BLAKE3 hash of its stored bytes.
     PackId, 32, "a pack name of 64 hex digits"
 );
 hex_name!(
-    /// All that a provider learns of one folder on one device.
+    /// An opaque name for a source, which is one folder on one device. It is all that a provider
+    /// learns of either.
     SourceTag, 16, "a source tag of 32 hex digits"
 );
 

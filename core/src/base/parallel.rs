@@ -6,15 +6,29 @@ use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
 
 use crate::base::error::{Code, Result};
 
-/// Threads for work that computes. Each holds buffers of some megabytes, so memory sets the upper bound.
+/// How many requests [`map`] has under way at once.
+const REQUEST_THREADS: usize = 16;
+/// How far [`map`] may run ahead of its oldest unfinished request.
+const REQUEST_WINDOW: usize = 64;
+
+/// A job in the queue, with the channel on which its result is awaited.
+struct Task<J, R> {
+    job: J,
+    reply: Sender<Result<R>>,
+}
+
+/// How many threads to use for work that computes. Each holds buffers of some megabytes, so memory
+/// sets the upper bound.
 pub(crate) fn cores() -> usize {
     thread::available_parallelism()
         .map_or(2, usize::from)
         .clamp(2, 4)
 }
 
-/// Gives each job to `work` and each result to `take`, in the order of `jobs`. At most `window` jobs are taken
-/// from `jobs` and not yet finished with. The first error ends it all.
+/// Gives each job to `work` and each result to `take`, in the order of `jobs`.
+///
+/// At any time, at most `window` jobs have been taken from `jobs` and not yet been finished with.
+/// The first error ends it all.
 pub(crate) fn ordered<J: Send, R: Send>(
     threads: usize,
     window: usize,
@@ -23,45 +37,71 @@ pub(crate) fn ordered<J: Send, R: Send>(
     mut take: impl FnMut(R) -> Result<()>,
 ) -> Result<()> {
     thread::scope(|scope| {
-        let (submit, queue) = unbounded::<(J, Sender<Result<R>>)>();
-        let mut waiting = VecDeque::new();
-        let mut finish = |result: Receiver<Result<R>>| match result.recv() {
-            Ok(result) => take(result?),
-            Err(_) => Code::Io.fail("a worker thread died"),
+        let (submit, queue) = unbounded::<Task<J, R>>();
+        let start_worker = || {
+            let queue = queue.clone();
+            let work = &work;
+            scope.spawn(move || {
+                for task in queue {
+                    let _ = task.reply.send(work(task.job));
+                }
+            });
         };
-        let outcome = jobs.enumerate().try_for_each(|(number, job)| {
-            if number < threads {
-                let (queue, work) = (queue.clone(), &work);
-                scope.spawn(move || {
-                    queue
-                        .iter()
-                        .for_each(|(job, reply)| drop(reply.send(work(job))))
-                });
-            }
-            let (reply, result) = bounded(1);
-            let _ = submit.send((job?, reply));
-            waiting.push_back(result);
-            if waiting.len() >= window {
-                waiting.pop_front().map_or(Ok(()), &mut finish)
-            } else {
-                Ok(())
-            }
-        });
-        drop(submit);
-        let outcome = outcome.and_then(|()| waiting.into_iter().try_for_each(finish));
+        let outcome = submit_and_collect(threads, window, jobs, submit, start_worker, &mut take);
         // After an error, jobs that have not started are dropped.
-        queue.try_iter().for_each(drop);
+        while queue.try_recv().is_ok() {}
         outcome
     })
 }
 
-/// `work` on every item, a few at a time: for requests, which mostly wait.
+/// The calling thread's part of [`ordered`]. It owns `submit`, so the workers see the queue close
+/// however it returns.
+fn submit_and_collect<J, R>(
+    threads: usize,
+    window: usize,
+    jobs: impl Iterator<Item = Result<J>>,
+    submit: Sender<Task<J, R>>,
+    start_worker: impl Fn(),
+    mut take: impl FnMut(R) -> Result<()>,
+) -> Result<()> {
+    let mut waiting = VecDeque::new();
+    for (number, job) in jobs.enumerate() {
+        // Workers start one by one, so that there are never more of them than jobs.
+        if number < threads {
+            start_worker();
+        }
+        let (reply, result) = bounded(1);
+        let _ = submit.send(Task { job: job?, reply });
+        waiting.push_back(result);
+        if waiting.len() >= window
+            && let Some(oldest) = waiting.pop_front()
+        {
+            take(wait_for(oldest)?)?;
+        }
+    }
+    drop(submit);
+    for result in waiting {
+        take(wait_for(result)?)?;
+    }
+    Ok(())
+}
+
+fn wait_for<R>(result: Receiver<Result<R>>) -> Result<R> {
+    match result.recv() {
+        Ok(result) => result,
+        Err(_) => Code::Io.fail("a worker thread died"),
+    }
+}
+
+/// Runs `work` on every item, several at a time, and gives the results in order. It is meant for
+/// requests, which mostly wait.
 pub(crate) fn map<J: Send, R: Send>(
     items: impl IntoIterator<Item = J>,
     work: impl Fn(J) -> Result<R> + Sync,
 ) -> Result<Vec<R>> {
     let mut results = Vec::new();
-    ordered(16, 64, items.into_iter().map(Ok), work, |result| {
+    let jobs = items.into_iter().map(Ok);
+    ordered(REQUEST_THREADS, REQUEST_WINDOW, jobs, work, |result| {
         results.push(result);
         Ok(())
     })?;
@@ -75,7 +115,8 @@ pub(crate) fn batches<T>(
     weight: impl Fn(&T) -> u64,
 ) -> impl Iterator<Item = Result<Vec<T>>> {
     std::iter::from_fn(move || {
-        let (mut batch, mut total) = (Vec::new(), 0u64);
+        let mut batch = Vec::new();
+        let mut total = 0u64;
         while total < limit {
             match items.next() {
                 Some(Ok(item)) => {
@@ -86,6 +127,10 @@ pub(crate) fn batches<T>(
                 None => break,
             }
         }
-        (!batch.is_empty()).then_some(Ok(batch))
+        if batch.is_empty() {
+            None
+        } else {
+            Some(Ok(batch))
+        }
     })
 }

@@ -4,7 +4,11 @@ use std::{fmt::Write, os::unix::ffi::OsStrExt, path::Path, time::Duration};
 
 use crate::base::error::{Code, Error, Result};
 
-/// Makes a name safe to print: backslashes, controls, direction marks and bytes that are not UTF-8 become escapes.
+/// How much of a peer's text is shown.
+const MAX_PEER_CHARS: usize = 600;
+
+/// Makes a name safe to print: backslashes, controls, direction marks and bytes that are not UTF-8
+/// become escapes.
 pub fn escape(bytes: &[u8]) -> String {
     let mut text = String::with_capacity(bytes.len());
     for chunk in bytes.utf8_chunks() {
@@ -24,36 +28,45 @@ pub fn escape(bytes: &[u8]) -> String {
 
 /// The reverse of [`escape`]. A backslash that starts no escape stands for itself.
 pub fn unescape(text: &str) -> Vec<u8> {
-    fn escaped(text: &str) -> Option<(Vec<u8>, &str)> {
-        let (kind, rest) = text.strip_prefix('\\')?.split_at_checked(1)?;
-        Some(match kind {
-            "\\" => (vec![b'\\'], rest),
-            "n" => (vec![b'\n'], rest),
-            "r" => (vec![b'\r'], rest),
-            "t" => (vec![b'\t'], rest),
-            "x" => (hex::decode(rest.get(..2)?).ok()?, &rest[2..]),
-            "u" => {
-                let (digits, rest) = rest.strip_prefix('{')?.split_once('}')?;
-                (
-                    char::from_u32(u32::from_str_radix(digits, 16).ok()?)?
-                        .to_string()
-                        .into_bytes(),
-                    rest,
-                )
-            }
-            _ => return None,
-        })
-    }
-    let (mut bytes, mut rest) = (Vec::new(), text);
+    let mut bytes = Vec::new();
+    let mut rest = text;
     while let Some(first) = rest.chars().next() {
-        let (next, after) = escaped(rest)
-            .unwrap_or_else(|| (first.to_string().into_bytes(), &rest[first.len_utf8()..]));
-        bytes.extend(next);
-        rest = after;
+        if let Some((unescaped, after)) = split_escape(rest) {
+            bytes.extend(unescaped);
+            rest = after;
+        } else {
+            let (literal, after) = rest.split_at(first.len_utf8());
+            bytes.extend(literal.as_bytes());
+            rest = after;
+        }
     }
     bytes
 }
 
+/// If `text` starts with an escape, gives the bytes that it stands for and the text after it.
+fn split_escape(text: &str) -> Option<(Vec<u8>, &str)> {
+    let (kind, rest) = text.strip_prefix('\\')?.split_at_checked(1)?;
+    match kind {
+        "\\" => Some((vec![b'\\'], rest)),
+        "n" => Some((vec![b'\n'], rest)),
+        "r" => Some((vec![b'\r'], rest)),
+        "t" => Some((vec![b'\t'], rest)),
+        "x" => {
+            let (digits, rest) = rest.split_at_checked(2)?;
+            let byte = hex::decode(digits).ok()?;
+            Some((byte, rest))
+        }
+        "u" => {
+            let (digits, rest) = rest.strip_prefix('{')?.split_once('}')?;
+            let code_point = u32::from_str_radix(digits, 16).ok()?;
+            let character = char::from_u32(code_point)?;
+            Some((character.to_string().into_bytes(), rest))
+        }
+        _ => None,
+    }
+}
+
+/// Makes a path safe to print, as [`escape`] does for a name.
 pub fn escape_path(path: &Path) -> String {
     escape(path.as_os_str().as_bytes())
 }
@@ -66,29 +79,29 @@ fn is_unprintable(c: char) -> bool {
 pub(crate) fn from_peer(text: &str) -> String {
     text.chars()
         .filter(|c| !is_unprintable(*c))
-        .take(600)
+        .take(MAX_PEER_CHARS)
         .collect()
 }
 
-/// `1.5 GiB`, `12 B`.
+/// Writes a number of bytes in the largest binary unit that fits, such as `1.5 GiB` or `12 B`.
 pub fn size(bytes: u64) -> String {
     const UNITS: [&str; 7] = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"];
-    match bytes.max(1).ilog2() / 10 {
-        0 => format!("{bytes} B"),
-        power => format!(
-            "{:.1} {}",
-            bytes as f64 / (1u64 << (10 * power)) as f64,
-            UNITS[power as usize]
-        ),
+    let power = bytes.max(1).ilog2() / 10;
+    if power == 0 {
+        return format!("{bytes} B");
     }
+    let unit_bytes = 1u64 << (10 * power);
+    let amount = bytes as f64 / unit_bytes as f64;
+    format!("{amount:.1} {}", UNITS[power as usize])
 }
 
-/// `1 file`, `2 files`.
+/// Writes a number with its noun, which gains an `s` in the plural: `1 file`, `2 files`.
 pub fn count(number: u64, noun: &str) -> String {
-    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+    let ending = if number == 1 { "" } else { "s" };
+    format!("{number} {noun}{ending}")
 }
 
-/// A rough length of time, such as `3 hours`.
+/// Writes a rough length of time, such as `3 hours`.
 pub fn duration(seconds: u64) -> String {
     match seconds {
         0..120 => count(seconds, "second"),
@@ -98,110 +111,103 @@ pub fn duration(seconds: u64) -> String {
     }
 }
 
+/// Splits text such as `1.5 GiB` into its number and its unit, which is put in lower case.
 fn number_and_unit(text: &str) -> Option<(f64, String)> {
     let text = text.trim();
     let split = text
         .find(|c: char| !c.is_ascii_digit() && c != '.')
         .unwrap_or(text.len());
-    Some((
-        text[..split].parse().ok()?,
-        text[split..].trim().to_ascii_lowercase(),
-    ))
+    let number = text[..split].parse().ok()?;
+    let unit = text[split..].trim().to_ascii_lowercase();
+    Some((number, unit))
 }
 
 /// Reads `50GiB`, `1.5 TB` or `4096`. A bare `K`, `M`, `G` or `T` is binary.
 pub fn parse_size(text: &str) -> Result<u64> {
-    let parse = || {
-        let (number, unit) = number_and_unit(text)?;
-        let power = unit
-            .chars()
-            .next()
-            .and_then(|first| "kmgt".find(first))
-            .map_or(0, |at| at + 1);
-        let base: f64 = match &unit[power.min(1)..] {
-            "b" => 1000.0,
-            "" | "ib" => 1024.0,
-            _ => return None,
-        };
-        Some(number * base.powi(power as i32))
-            .filter(|bytes| *bytes < 9e18)
-            .map(|bytes| bytes as u64)
+    match size_in_bytes(text) {
+        Some(bytes) if bytes < 9e18 => Ok(bytes as u64),
+        _ => Code::InvalidInput.fail(format!("{text:?} is not a size; write it like 50GiB")),
+    }
+}
+
+fn size_in_bytes(text: &str) -> Option<f64> {
+    let (number, unit) = number_and_unit(text)?;
+    let power = match unit.chars().next() {
+        Some('k') => 1,
+        Some('m') => 2,
+        Some('g') => 3,
+        Some('t') => 4,
+        _ => 0,
     };
-    parse().ok_or_else(|| {
-        Error::new(
-            Code::InvalidInput,
-            format!("{text:?} is not a size; write it like 50GiB"),
-        )
-    })
+    let after_prefix = if power == 0 { &unit[..] } else { &unit[1..] };
+    let base: f64 = match after_prefix {
+        "b" => 1000.0,
+        "" | "ib" => 1024.0,
+        _ => return None,
+    };
+    Some(number * base.powi(power))
 }
 
 /// Reads `90s`, `15m`, `6h`, `3d` or `2 weeks`: at least a second, at most a century.
 pub fn parse_duration(text: &str) -> Result<Duration> {
-    let parse = || {
-        let (number, unit) = number_and_unit(text)?;
-        let unit = match unit.as_str() {
-            "s" | "sec" | "second" | "seconds" => 1.0,
-            "m" | "min" | "minute" | "minutes" => 60.0,
-            "h" | "hour" | "hours" => 3600.0,
-            "d" | "day" | "days" => 86_400.0,
-            "w" | "week" | "weeks" => 604_800.0,
-            _ => return None,
-        };
-        Some(number * unit)
-            .filter(|seconds| (1.0..3.2e9).contains(seconds))
-            .map(|s| Duration::from_secs(s as u64))
+    match duration_in_seconds(text) {
+        Some(seconds) if (1.0..3.2e9).contains(&seconds) => Ok(Duration::from_secs(seconds as u64)),
+        _ => Code::InvalidInput.fail(format!(
+            "{text:?} is not a length of time; write it like 30m, 6h or 3d"
+        )),
+    }
+}
+
+fn duration_in_seconds(text: &str) -> Option<f64> {
+    let (number, unit) = number_and_unit(text)?;
+    let unit_seconds = match unit.as_str() {
+        "s" | "sec" | "second" | "seconds" => 1.0,
+        "m" | "min" | "minute" | "minutes" => 60.0,
+        "h" | "hour" | "hours" => 3600.0,
+        "d" | "day" | "days" => 86_400.0,
+        "w" | "week" | "weeks" => 604_800.0,
+        _ => return None,
     };
-    parse().ok_or_else(|| {
-        Error::new(
-            Code::InvalidInput,
-            format!("{text:?} is not a length of time; write it like 30m, 6h or 3d"),
-        )
-    })
+    Some(number * unit_seconds)
 }
 
 /// Decodes a file that a person saved: UTF-8, or UTF-16 with its byte-order mark.
 pub(crate) fn decode(bytes: &[u8], path: &Path) -> Result<String> {
-    let utf16 = |rest: &[u8], unit: fn([u8; 2]) -> u16| {
-        String::from_utf16(
-            &rest
-                .as_chunks()
-                .0
-                .iter()
-                .copied()
-                .map(unit)
-                .collect::<Vec<_>>(),
-        )
-        .map_err(|_| 1)
+    let text = match bytes {
+        [0xff, 0xfe, rest @ ..] => decode_utf16(rest, u16::from_le_bytes, path)?,
+        [0xfe, 0xff, rest @ ..] => decode_utf16(rest, u16::from_be_bytes, path)?,
+        [0xef, 0xbb, 0xbf, rest @ ..] | rest => decode_utf8(rest, path)?,
     };
-    let decoded = match bytes {
-        [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes),
-        [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes),
-        [0xef, 0xbb, 0xbf, rest @ ..] | rest => {
-            str::from_utf8(rest).map(str::to_owned).map_err(|error| {
-                1 + rest[..error.valid_up_to()]
-                    .iter()
-                    .filter(|byte| **byte == b'\n')
-                    .count()
-            })
+    // UTF-16 without its mark passes for UTF-8 that is full of zero bytes.
+    if text.contains('\0') {
+        return Err(not_utf8(path, 1));
+    }
+    Ok(text)
+}
+
+fn decode_utf16(bytes: &[u8], read_unit: fn([u8; 2]) -> u16, path: &Path) -> Result<String> {
+    let (pairs, _) = bytes.as_chunks();
+    let units: Vec<u16> = pairs.iter().copied().map(read_unit).collect();
+    String::from_utf16(&units).map_err(|_| not_utf8(path, 1))
+}
+
+fn decode_utf8(bytes: &[u8], path: &Path) -> Result<String> {
+    match str::from_utf8(bytes) {
+        Ok(text) => Ok(text.to_owned()),
+        Err(error) => {
+            let valid = &bytes[..error.valid_up_to()];
+            let line_breaks = valid.iter().filter(|byte| **byte == b'\n').count();
+            Err(not_utf8(path, line_breaks + 1))
         }
-    };
-    decoded
-        .and_then(|text| {
-            if text.contains('\0') {
-                Err(1)
-            } else {
-                Ok(text)
-            }
-        })
-        .map_err(|line| {
-            Error::new(
-                Code::InvalidSettings,
-                format!(
-                    "{}, line {line}: not UTF-8; save it as UTF-8",
-                    escape_path(path)
-                ),
-            )
-        })
+    }
+}
+
+fn not_utf8(path: &Path, line: usize) -> Error {
+    let path = escape_path(path);
+    Error::new(
+        Code::InvalidSettings,
+        format!("{path}, line {line}: not UTF-8; save it as UTF-8"),
+    )
 }
 
 #[cfg(test)]
@@ -239,6 +245,7 @@ mod tests {
             assert!(parse_size(bad).is_err(), "{bad}");
         }
         assert_eq!(parse_duration("1.5 Hours").unwrap().as_secs(), 5400);
-        assert!(parse_duration("0s").is_err() && parse_duration("6").is_err());
+        assert!(parse_duration("0s").is_err());
+        assert!(parse_duration("6").is_err());
     }
 }

@@ -1,11 +1,15 @@
-//! Lets a thread that must not block, such as one that reads `/dev/fuse`, ask for whatever is already in memory.
+//! Lets a thread that must not block, such as one that reads `/dev/fuse`, ask for whatever is
+//! already in memory.
 
 use std::cell::Cell;
 use std::time::{Duration, Instant};
 
+use parking_lot::{Mutex, MutexGuard};
+
 use crate::base::error::{Code, Result};
 
 thread_local! {
+    /// Whether this thread is inside [`attempt`], where it may not wait.
     static FORBIDDEN: Cell<bool> = const { Cell::new(false) };
 }
 
@@ -14,23 +18,28 @@ pub fn attempt<T>(work: impl FnOnce() -> Result<T>) -> Option<Result<T>> {
     let before = FORBIDDEN.replace(true);
     let result = work();
     FORBIDDEN.set(before);
-    Some(result).filter(|result| !matches!(result, Err(error) if error.code() == Code::WouldBlock))
-}
-
-/// To be called before anything slow. Fails inside [`attempt`].
-pub fn permit() -> Result<()> {
-    if FORBIDDEN.get() {
-        Code::WouldBlock.fail("")
-    } else {
-        Ok(())
+    match result {
+        Err(error) if error.code() == Code::WouldBlock => None,
+        result => Some(result),
     }
 }
 
-/// Locks a mutex whose holder may be waiting for a provider.
-pub fn lock<T>(mutex: &parking_lot::Mutex<T>) -> Result<parking_lot::MutexGuard<'_, T>> {
-    mutex
-        .try_lock()
-        .map_or_else(|| permit().map(|()| mutex.lock()), Ok)
+/// Asks whether this thread may wait, and fails inside [`attempt`]. Call it before anything slow.
+pub fn permit() -> Result<()> {
+    if FORBIDDEN.get() {
+        return Code::WouldBlock.fail("");
+    }
+    Ok(())
+}
+
+/// Locks a mutex whose holder may be waiting for a provider. Inside [`attempt`], it fails if the
+/// mutex is held.
+pub fn lock<T>(mutex: &Mutex<T>) -> Result<MutexGuard<'_, T>> {
+    if let Some(guard) = mutex.try_lock() {
+        return Ok(guard);
+    }
+    permit()?;
+    Ok(mutex.lock())
 }
 
 /// Gives `outcome`, unless it says that the provider is away: then it tries `again` until that
