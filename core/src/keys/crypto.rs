@@ -1,30 +1,36 @@
-//! Every key that derives from the nsec, and the two ways of sealing with them. `docs/format.md` lists the labels.
+//! Every key that derives from the nsec (the user's secret key), and the two ways of sealing with
+//! them: [`Cipher`] and [`FrameCipher`]. `docs/format.md` lists the labels.
 
 use chacha20poly1305::{
     AeadInOut, ChaCha20Poly1305, KeyInit, Nonce, Tag,
     aead::{Aead, Payload},
 };
 use hkdf::Hkdf;
+use ring::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, UnboundKey};
 use secp256k1::{Parity, PublicKey, Secp256k1, SecretKey, SignOnly};
 use sha2::{Digest, Sha256};
 use zeroize::Zeroizing;
 
 use crate::base::error::{Code, Error, Result};
 
+/// The length of a ChaCha20-Poly1305 nonce.
 pub(crate) const NONCE_BYTES: usize = 12;
+/// The length of the authentication tag that follows every ciphertext.
 pub(crate) const TAG_BYTES: usize = 16;
 
 /// A compressed secp256k1 public key, used for one pack or one format 1 file.
 pub(crate) type Ephemeral = [u8; 33];
+/// A symmetric key, which is wiped from memory when it is dropped.
 pub(crate) type Secret = Zeroizing<[u8; 32]>;
 
+/// Bytes from the kernel's secure random generator.
 pub(crate) fn random<const N: usize>() -> [u8; N] {
     let mut bytes = [0; N];
     getrandom::fill(&mut bytes).expect("the kernel provides random numbers");
     bytes
 }
 
-/// 32 hex digits that nobody can guess.
+/// Makes 32 hex digits that nobody can guess.
 pub fn random_token() -> String {
     hex::encode(random::<16>())
 }
@@ -33,7 +39,7 @@ pub(crate) fn sha256_hex(bytes: &[u8]) -> String {
     hex::encode(Sha256::digest(bytes))
 }
 
-/// HKDF-SHA256 with no salt.
+/// Derives a key by HKDF-SHA256, with no salt and with `label` as the info.
 pub(crate) fn derive(material: &[u8], label: &str) -> Secret {
     let mut key = Secret::default();
     Hkdf::<Sha256>::new(None, material)
@@ -42,7 +48,8 @@ pub(crate) fn derive(material: &[u8], label: &str) -> Secret {
     key
 }
 
-/// The raw x coordinate, not libsecp256k1's default hash of the point.
+/// The secret that two keys share: the raw x coordinate, not libsecp256k1's default hash of the
+/// point.
 fn ecdh(public: &PublicKey, secret: &SecretKey) -> Secret {
     let point = Zeroizing::new(secp256k1::ecdh::shared_secret_point(public, secret));
     let mut x = Secret::default();
@@ -50,20 +57,20 @@ fn ecdh(public: &PublicKey, secret: &SecretKey) -> Secret {
     x
 }
 
+/// Holds the user's secret key, and derives from it every key that protects their backups.
 pub(crate) struct Keyring {
     context: Secp256k1<SignOnly>,
     secret: SecretKey,
     public: PublicKey,
+    /// The key of the hash that [`identify`](Self::identify) computes.
     identity_key: Secret,
 }
 
 impl Keyring {
     pub(crate) fn new(secret: SecretKey) -> Self {
         let context = Secp256k1::signing_only();
-        let public = secret
-            .x_only_public_key(&context)
-            .0
-            .public_key(Parity::Even);
+        let (x_only, _) = secret.x_only_public_key(&context);
+        let public = x_only.public_key(Parity::Even);
         let identity_key = derive(&secret.secret_bytes(), "lookback v2 chunk identity");
         Self {
             context,
@@ -73,22 +80,25 @@ impl Keyring {
         }
     }
 
-    /// A key for one purpose, from the secret bytes.
+    /// Derives a key for the one purpose that `label` names, straight from the secret bytes.
     pub(crate) fn labelled(&self, label: &str) -> Secret {
         derive(&self.secret.secret_bytes(), label)
     }
 
-    /// The keyed identity of a chunk or index page.
+    /// The keyed hash by which a chunk or an index page is known.
     pub(crate) fn identify(&self, plaintext: &[u8]) -> [u8; 32] {
         blake3::keyed_hash(&self.identity_key, plaintext).into()
     }
 
-    /// A cipher that only the holder of the nsec can seal or open with: `HKDF(ECDH(nsec, npub), label)`.
+    /// A cipher that only the holder of the nsec can seal or open with. Its key is `HKDF(ECDH(nsec,
+    /// npub), label)`.
     pub(crate) fn own_cipher(&self, label: &str) -> Cipher {
-        Cipher::new(&derive(&*ecdh(&self.public, &self.secret), label))
+        let shared = ecdh(&self.public, &self.secret);
+        Cipher::new(&derive(&*shared, label))
     }
 
-    /// The Geogram app's way to a manifest key: SHA-256 of the label and the secret bytes.
+    /// A cipher whose key is the SHA-256 of the label and the secret bytes, which is how the
+    /// Geogram app makes its manifest key.
     pub(crate) fn hashed_cipher(&self, label: &str) -> Cipher {
         let digest = Sha256::new()
             .chain_update(label)
@@ -97,19 +107,18 @@ impl Keyring {
         Cipher::new(&Zeroizing::new(digest.into()))
     }
 
-    /// ECIES to our own npub, with a fresh ephemeral key.
+    /// Makes a new key by ECIES to our own npub. It comes with the ephemeral public key from which
+    /// [`key_for`](Self::key_for) can derive it again.
     pub(crate) fn fresh_key(&self, label: &str) -> (Ephemeral, Secret) {
         let mut secret = loop {
             if let Ok(secret) = SecretKey::from_byte_array(&random()) {
                 break secret;
             }
         };
-        let sealed = (
-            secret.public_key(&self.context).serialize(),
-            derive(&*ecdh(&self.public, &secret), label),
-        );
+        let ephemeral = secret.public_key(&self.context).serialize();
+        let key = derive(&*ecdh(&self.public, &secret), label);
         secret.non_secure_erase();
-        sealed
+        (ephemeral, key)
     }
 
     /// The key that [`fresh_key`](Self::fresh_key) gave with `ephemeral`.
@@ -147,14 +156,17 @@ impl Cipher {
         buffer: &mut Vec<u8>,
         from: usize,
     ) -> Result<()> {
+        let plaintext = &mut buffer[from..];
         let tag = self
             .0
-            .encrypt_inout_detached(&nonce.into(), &[], (&mut buffer[from..]).into());
-        buffer.extend_from_slice(&tag.map_err(|_| too_long())?);
+            .encrypt_inout_detached(&nonce.into(), &[], plaintext.into())
+            .map_err(|_| too_long())?;
+        buffer.extend_from_slice(&tag);
         Ok(())
     }
 
-    /// Opens `buffer[from..]` where it lies, and cuts off the tag: for messages too large to copy.
+    /// Decrypts `buffer[from..]` where it lies, and cuts off the tag. This suits messages that are
+    /// too large to copy.
     pub(crate) fn open_tail(
         &self,
         nonce: [u8; NONCE_BYTES],
@@ -171,46 +183,48 @@ impl Cipher {
         Ok(())
     }
 
-    /// A random nonce, then ciphertext and tag.
+    /// Gives a random nonce, followed by the ciphertext and the tag. `bound_to` is authenticated,
+    /// but neither encrypted nor included.
     pub(crate) fn seal_message(&self, bound_to: &[u8], plaintext: &[u8]) -> Result<Vec<u8>> {
         let nonce = random::<NONCE_BYTES>();
-        let sealed = self.0.encrypt(
-            &Nonce::from(nonce),
-            Payload {
-                msg: plaintext,
-                aad: bound_to,
-            },
-        );
-        Ok([&nonce[..], &sealed.map_err(|_| too_long())?].concat())
+        let payload = Payload {
+            msg: plaintext,
+            aad: bound_to,
+        };
+        let sealed = self
+            .0
+            .encrypt(&Nonce::from(nonce), payload)
+            .map_err(|_| too_long())?;
+        Ok([&nonce[..], &sealed].concat())
     }
 
+    /// The reverse of [`seal_message`](Self::seal_message). It fails unless `bound_to` is the same.
     pub(crate) fn open_message(&self, bound_to: &[u8], message: &[u8]) -> Result<Vec<u8>> {
         let (nonce, sealed) = message
             .split_first_chunk::<NONCE_BYTES>()
             .ok_or_else(not_authentic)?;
+        let payload = Payload {
+            msg: sealed,
+            aad: bound_to,
+        };
         self.0
-            .decrypt(
-                &Nonce::from(*nonce),
-                Payload {
-                    msg: sealed,
-                    aad: bound_to,
-                },
-            )
+            .decrypt(&Nonce::from(*nonce), payload)
             .map_err(|_| not_authentic())
     }
 }
 
-/// The same cipher from ring, which is a third faster. Nearly all bytes are in frames.
-pub(crate) struct FrameCipher(ring::aead::LessSafeKey);
+/// ChaCha20-Poly1305 for the frames of one pack. Nearly all bytes are in frames, so this uses
+/// ring's implementation, which is a third faster than that of [`Cipher`].
+pub(crate) struct FrameCipher(LessSafeKey);
 
 impl FrameCipher {
     pub(crate) fn new(key: &Secret) -> Self {
-        let key = ring::aead::UnboundKey::new(&ring::aead::CHACHA20_POLY1305, &**key)
-            .expect("it has 32 bytes");
-        Self(ring::aead::LessSafeKey::new(key))
+        let key = UnboundKey::new(&CHACHA20_POLY1305, &**key).expect("it has 32 bytes");
+        Self(LessSafeKey::new(key))
     }
 
-    /// No two frames of a pack start at one offset, and no two packs share a key: so no nonce is used twice.
+    /// No two frames of a pack start at one offset, and no two packs share a key, so no nonce is
+    /// used twice.
     fn nonce(offset: u32) -> ring::aead::Nonce {
         let mut nonce = [0; NONCE_BYTES];
         nonce[..4].copy_from_slice(&offset.to_le_bytes());
@@ -219,21 +233,23 @@ impl FrameCipher {
 
     /// Encrypts `pack[offset..]` where it lies, and appends the tag.
     pub(crate) fn seal(&self, pack: &mut Vec<u8>, offset: usize) -> Result<()> {
-        let tag = self.0.seal_in_place_separate_tag(
-            Self::nonce(offset as u32),
-            ring::aead::Aad::empty(),
-            &mut pack[offset..],
-        );
-        pack.extend_from_slice(tag.map_err(|_| too_long())?.as_ref());
+        let nonce = Self::nonce(offset as u32);
+        let tag = self
+            .0
+            .seal_in_place_separate_tag(nonce, Aad::empty(), &mut pack[offset..])
+            .map_err(|_| too_long())?;
+        pack.extend_from_slice(tag.as_ref());
         Ok(())
     }
 
+    /// Decrypts the frame that was sealed at `offset` in its pack.
     pub(crate) fn open(&self, offset: u32, sealed: &[u8]) -> Result<Vec<u8>> {
         let mut buffer = sealed.to_vec();
-        let opened =
-            self.0
-                .open_in_place(Self::nonce(offset), ring::aead::Aad::empty(), &mut buffer);
-        let len = opened.map_err(|_| not_authentic())?.len();
+        let plaintext = self
+            .0
+            .open_in_place(Self::nonce(offset), Aad::empty(), &mut buffer)
+            .map_err(|_| not_authentic())?;
+        let len = plaintext.len();
         buffer.truncate(len);
         Ok(buffer)
     }

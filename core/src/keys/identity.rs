@@ -2,6 +2,8 @@
 
 use std::{
     fmt,
+    fs::File,
+    io::Read,
     path::{Path, PathBuf},
     str::FromStr,
     sync::Arc,
@@ -12,7 +14,7 @@ use nostr::{
     prelude::{FromBech32, Keys, PublicKey, SecretKey, ToBech32},
 };
 use serde::{Deserialize, Serialize};
-use zeroize::Zeroizing;
+use zeroize::{Zeroize, Zeroizing};
 
 use crate::base::durable::NewFile;
 use crate::base::error::{Code, Error, IoContext, Result};
@@ -21,10 +23,12 @@ use crate::base::names::{Callsign, as_text};
 use crate::base::text;
 use crate::keys::crypto::Keyring;
 
-/// 256 MiB and about a second.
+/// The cost at which we put a key under a passphrase: scrypt takes 256 MiB and about a second.
 const SCRYPT_LOG_N: u8 = 18;
-/// The last row of the table in NIP-49.
+/// The highest cost at which we open a key. It is the last row of the table in NIP-49.
 const MAX_SCRYPT_LOG_N: u8 = 22;
+/// No more than this is read of a key or passphrase file.
+const MAX_SECRET_FILE_BYTES: u64 = 64 << 10;
 
 /// Undoes what pasting does to a key: spaces, line breaks, quotes, capitals and a `nostr:` prefix.
 pub(crate) fn tidy_key(pasted: &str) -> Zeroizing<String> {
@@ -44,7 +48,8 @@ fn key_in(pasted: &str) -> Zeroizing<String> {
     tidy_key(&Zeroizing::new(lines.concat()))
 }
 
-/// A public key.
+/// A Nostr public key, which identifies a user or a provider. It is written as `npub1…`, and read
+/// in that form or as 64 hex digits.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
 #[cfg_attr(feature = "typescript", derive(ts_rs::TS), ts(type = "string"))]
 pub struct Npub(pub(crate) PublicKey);
@@ -54,13 +59,18 @@ as_text!(Npub);
 impl Npub {
     /// The callsign that a key has unless its owner chose another.
     pub fn callsign(&self) -> Callsign {
-        Callsign(format!("X1{}", self.to_string()[5..9].to_ascii_uppercase()))
+        let npub = self.to_string();
+        let first_characters = &npub["npub1".len()..][..4];
+        Callsign(format!("X1{}", first_characters.to_ascii_uppercase()))
     }
 
+    /// Takes the key's x coordinate as it is. Unlike parsing, this does not check that it lies on
+    /// the curve.
     pub fn from_bytes(bytes: [u8; 32]) -> Self {
         Self(PublicKey::from_byte_array(bytes))
     }
 
+    /// The key as 64 hex digits, which is how Nostr events hold it.
     pub fn to_hex(&self) -> String {
         self.0.to_hex()
     }
@@ -75,33 +85,33 @@ impl FromStr for Npub {
             return Code::InvalidInput
                 .fail("that is a secret key (nsec): keep it private, and use the npub here");
         }
-        PublicKey::parse(&tidy)
-            .ok()
-            .filter(|key| key.xonly().is_ok())
-            .map(Self)
-            .ok_or_else(|| {
-                Error::new(
-                    Code::InvalidInput,
-                    "that is not a public key; expected npub1… or 64 hex digits",
-                )
-            })
+        match PublicKey::parse(&tidy) {
+            Ok(key) if key.xonly().is_ok() => Ok(Self(key)),
+            _ => Code::InvalidInput
+                .fail("that is not a public key; expected npub1… or 64 hex digits"),
+        }
     }
 }
 
 impl fmt::Display for Npub {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(&self.0.to_bech32().map_err(|_| fmt::Error)?)
+        let npub = self.0.to_bech32().map_err(|_| fmt::Error)?;
+        f.pad(&npub)
     }
 }
 
-/// A secret key with its callsign.
+/// A user's secret key with their callsign. It signs their requests, and it alone opens their
+/// backups.
 #[derive(Clone)]
 pub struct Identity {
+    /// The key pair that signs Nostr events.
     pub(crate) keys: Keys,
+    /// Derives the keys that encrypt backups from the same secret.
     pub(crate) keyring: Arc<Keyring>,
     callsign: Callsign,
 }
 
+/// The content of `identity.json`.
 #[derive(Serialize, Deserialize)]
 struct Stored {
     nsec: String,
@@ -110,6 +120,25 @@ struct Stored {
 
 fn path_in(data_dir: &Path) -> PathBuf {
     data_dir.join("identity.json")
+}
+
+/// Says what `tidy` is in place of a secret key, without repeating it.
+fn why_not_a_secret_key(tidy: &str) -> &'static str {
+    if tidy.is_empty() {
+        "there is no key in it"
+    } else if tidy.starts_with("npub") {
+        "that is the public key (npub); the secret one starts with nsec1"
+    } else if tidy.starts_with("ncryptsec") {
+        "that key is under a passphrase; use `lookback key import`"
+    } else if tidy.starts_with("nsec1") {
+        "that nsec has a typing mistake: its checksum is wrong"
+    } else {
+        "that is not a secret key; expected nsec1… or 64 hex digits"
+    }
+}
+
+fn encryption_failed(cause: impl fmt::Display) -> Error {
+    Error::new(Code::EncryptionFailed, cause.to_string())
 }
 
 impl Identity {
@@ -123,6 +152,7 @@ impl Identity {
         }
     }
 
+    /// Makes a new random key, with the callsign that follows from it.
     pub fn generate() -> Self {
         Self::from_secret(SecretKey::generate())
     }
@@ -130,76 +160,61 @@ impl Identity {
     /// Reads an nsec or 64 hex digits, as pasted. The error never repeats the input.
     pub fn parse(pasted: &str) -> Result<Self> {
         let tidy = key_in(pasted);
-        SecretKey::parse(&tidy).map(Self::from_secret).or_else(|_| {
-            Code::InvalidInput.fail(match &tidy[..] {
-                "" => "there is no key in it",
-                text if text.starts_with("npub") => {
-                    "that is the public key (npub); the secret one starts with nsec1"
-                }
-                text if text.starts_with("ncryptsec") => {
-                    "that key is under a passphrase; use `lookback key import`"
-                }
-                text if text.starts_with("nsec1") => {
-                    "that nsec has a typing mistake: its checksum is wrong"
-                }
-                _ => "that is not a secret key; expected nsec1… or 64 hex digits",
-            })
-        })
+        match SecretKey::parse(&tidy) {
+            Ok(secret) => Ok(Self::from_secret(secret)),
+            Err(_) => Code::InvalidInput.fail(why_not_a_secret_key(&tidy)),
+        }
     }
 
-    /// As [`parse`](Self::parse), from a file; the error names it and the line.
+    /// Reads a key from a file, as [`parse`](Self::parse) does. An error names the file and the
+    /// line.
     pub fn read(path: &Path) -> Result<Self> {
         let content = read_secret_file(path)?;
-        let line = content
+        let key_line = content
             .lines()
             .position(|line| !line.trim().is_empty() && !line.starts_with('#'))
             .unwrap_or(0);
-        Self::parse(&content)
-            .map_err(|error| error.about(format!("{}, line {}", text::escape_path(path), line + 1)))
+        let place = format!("{}, line {}", text::escape_path(path), key_line + 1);
+        Self::parse(&content).map_err(|error| error.about(place))
     }
 
-    /// Whether this is a key under a passphrase, as NIP-49 has it. It is marked as one that has lain unencrypted, as ours does.
+    /// Whether `pasted` is a key under a passphrase (an `ncryptsec` of NIP-49), which needs
+    /// [`unseal`](Self::unseal).
     pub fn is_sealed(pasted: &str) -> bool {
         key_in(pasted).starts_with("ncryptsec")
     }
 
-    /// Reads a NIP-49 key, as pasted.
+    /// Opens a NIP-49 key, as pasted, with its passphrase.
     pub fn unseal(pasted: &str, passphrase: &str) -> Result<Self> {
-        let sealed = EncryptedSecretKey::from_bech32(&key_in(pasted))
-            .or_else(|_| Code::InvalidInput.fail("that ncryptsec has a typing mistake"))?;
+        let Ok(sealed) = EncryptedSecretKey::from_bech32(&key_in(pasted)) else {
+            return Code::InvalidInput.fail("that ncryptsec has a typing mistake");
+        };
         if sealed.log_n() > MAX_SCRYPT_LOG_N {
             return Code::TooLarge.fail("that key asks for more than 4 GiB of memory to open");
         }
-        let secret = sealed.decrypt_with_max_log_n(passphrase, MAX_SCRYPT_LOG_N);
-        secret
-            .map(Self::from_secret)
-            .or_else(|_| Code::DecryptionFailed.fail("that is not this key's passphrase"))
+        match sealed.decrypt_with_max_log_n(passphrase, MAX_SCRYPT_LOG_N) {
+            Ok(secret) => Ok(Self::from_secret(secret)),
+            Err(_) => Code::DecryptionFailed.fail("that is not this key's passphrase"),
+        }
     }
 
-    /// The key under a passphrase, as NIP-49 has it.
+    /// Puts the key under a passphrase, as NIP-49 describes. It is marked as a key that has been
+    /// stored unencrypted, as ours is.
     pub fn seal(&self, passphrase: &str) -> Result<String> {
-        let failed =
-            |error: &dyn fmt::Display| Error::new(Code::EncryptionFailed, error.to_string());
-        let sealed = EncryptedSecretKey::new(
-            self.keys.secret_key(),
-            passphrase,
-            SCRYPT_LOG_N,
-            KeySecurity::Weak,
-        );
-        sealed
-            .map_err(|error| failed(&error))?
-            .to_bech32()
-            .map_err(|error| failed(&error))
+        let secret = self.keys.secret_key();
+        let sealed = EncryptedSecretKey::new(secret, passphrase, SCRYPT_LOG_N, KeySecurity::Weak)
+            .map_err(encryption_failed)?;
+        sealed.to_bech32().map_err(encryption_failed)
     }
 
     /// Another identity that derives from this one, for one purpose.
     pub(crate) fn derived(&self, label: &str) -> Result<Self> {
-        let secret = SecretKey::from_slice(&*self.keyring.labelled(label));
-        secret
-            .map(Self::from_secret)
-            .map_err(|error| Error::new(Code::EncryptionFailed, error.to_string()))
+        let bytes = self.keyring.labelled(label);
+        let secret = SecretKey::from_slice(&*bytes).map_err(encryption_failed)?;
+        Ok(Self::from_secret(secret))
     }
 
+    /// The same key under a callsign that its owner chose.
     pub fn with_callsign(self, callsign: Callsign) -> Self {
         Self { callsign, ..self }
     }
@@ -210,47 +225,59 @@ impl Identity {
         let Some(stored) = json_file::read::<Stored>(&path)? else {
             return Ok(None);
         };
-        let identity = Self::parse(&Zeroizing::new(stored.nsec))
-            .map_err(|e| e.about(text::escape_path(&path)))?;
-        Ok(Some(match stored.callsign {
-            Some(callsign) => identity.with_callsign(callsign),
-            None => identity,
-        }))
+        let nsec = Zeroizing::new(stored.nsec);
+        let mut identity =
+            Self::parse(&nsec).map_err(|error| error.about(text::escape_path(&path)))?;
+        if let Some(callsign) = stored.callsign {
+            identity.callsign = callsign;
+        }
+        Ok(Some(identity))
     }
 
+    /// The identity in a data dir. It fails with [`Code::NoIdentity`] if there is none.
     pub fn load(data_dir: &Path) -> Result<Self> {
-        Self::find(data_dir)?.ok_or_else(|| {
-            let hint =
-                "`lookback key import` or `lookback recover` brings yours back, and `lookback init` makes a new one";
-            Error::new(Code::NoIdentity, format!("there is no key in {}; {hint}", text::escape_path(data_dir)))
-        })
+        match Self::find(data_dir)? {
+            Some(identity) => Ok(identity),
+            None => Code::NoIdentity.fail(format!(
+                "there is no key in {}; `lookback key import` or `lookback recover` brings yours \
+                 back, and `lookback init` makes a new one",
+                text::escape_path(data_dir)
+            )),
+        }
     }
 
-    /// Stores this as the data dir's identity. It never replaces one: that would lose the backups of the old key.
+    /// Stores this as the data dir's identity. It never replaces one: that would lose the backups
+    /// of the old key.
     pub fn install(&self, data_dir: &Path) -> Result<()> {
         let path = path_in(data_dir);
         if path.symlink_metadata().is_ok() {
-            let message = "already holds a key, and it is never overwritten; use another --data-dir for another key";
-            return Code::Conflict.fail(format!("{} {message}", text::escape_path(&path)));
+            return Code::Conflict.fail(format!(
+                "{} already holds a key, and it is never overwritten; use another --data-dir for \
+                 another key",
+                text::escape_path(&path)
+            ));
         }
         let mut file = NewFile::create(&path)?;
-        let stored = Stored {
+        let mut stored = Stored {
             nsec: self.nsec().to_string(),
             callsign: Some(self.callsign.clone()),
         };
         file.write(&Zeroizing::new(json_file::to_bytes(&stored)))?;
-        drop(Zeroizing::new(stored.nsec));
+        stored.nsec.zeroize();
         file.finish_new()
     }
 
+    /// The public key, by which others know this identity.
     pub fn npub(&self) -> Npub {
         Npub(self.keys.public_key())
     }
 
+    /// The short label that the owner chose, or else the one that follows from the key.
     pub fn callsign(&self) -> &Callsign {
         &self.callsign
     }
 
+    /// The secret key as `nsec1…`. Whoever has it can open all of this identity's backups.
     pub fn nsec(&self) -> Zeroizing<String> {
         let Ok(nsec) = self.keys.secret_key().to_bech32();
         Zeroizing::new(nsec)
@@ -259,10 +286,10 @@ impl Identity {
 
 /// Reads a key or passphrase file, which may be a pipe.
 pub fn read_secret_file(path: &Path) -> Result<Zeroizing<String>> {
-    use std::io::Read;
+    let file = File::open(path).at("read", path)?;
     let mut bytes = Zeroizing::new(Vec::new());
-    std::fs::File::open(path)
-        .and_then(|file| file.take(64 << 10).read_to_end(&mut bytes))
+    file.take(MAX_SECRET_FILE_BYTES)
+        .read_to_end(&mut bytes)
         .at("read", path)?;
     text::decode(&bytes, path).map(Zeroizing::new)
 }
