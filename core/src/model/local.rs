@@ -1,4 +1,5 @@
-//! A live folder: what in it counts, and how to open things in it without ever following a symbolic link.
+//! A live folder: what in it counts, and how to open things in it without ever following a symbolic
+//! link.
 
 pub(crate) mod mounts;
 pub(crate) mod walk;
@@ -8,7 +9,7 @@ use std::{
     fs::File,
     io::{self, Read},
     os::{
-        fd::{AsFd, OwnedFd},
+        fd::{AsFd, AsRawFd, OwnedFd},
         unix::ffi::{OsStrExt, OsStringExt},
     },
     path::{Path, PathBuf},
@@ -27,9 +28,9 @@ use sha1::{Digest, Sha1};
 use crate::base::error::{Code, Error, IoContext, Result};
 use crate::base::text;
 use crate::model::entry::{Entry, FileTime, Kind, as_path, components, is_within};
-use crate::model::local::mounts::resolve;
 
-/// With size and mtime, this says whether a file may have changed. Nobody can put a ctime back.
+/// Together with size and mtime, this says whether a file may have changed. Unlike an mtime, a
+/// ctime cannot be set back.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct Stamp {
     pub ctime: FileTime,
@@ -37,8 +38,8 @@ pub(crate) struct Stamp {
 }
 
 impl Stamp {
-    /// How long until a further write is sure to get a later ctime. The kernel's clock for files ticks every
-    /// 10 ms at worst, and FAT keeps times to 2 s.
+    /// How long until a further write is sure to get a later ctime. The kernel's clock for files
+    /// ticks every 10 ms at worst, and FAT keeps times to 2 s.
     pub(crate) fn settles_in(&self) -> Duration {
         let tick = if self.ctime.nanos == 0 {
             Duration::from_secs(2)
@@ -62,25 +63,13 @@ impl Stamp {
     reason = "the fields of `stat` have other types on other processors"
 )]
 pub(crate) fn describe(folder: Arc<[u8]>, name: Vec<u8>, stat: &FileStat) -> (Entry, Stamp) {
-    let kind = match SFlag::from_bits_truncate(stat.st_mode) & SFlag::S_IFMT {
-        SFlag::S_IFDIR => Kind::Folder,
-        SFlag::S_IFLNK => Kind::Symlink,
-        SFlag::S_IFIFO => Kind::Fifo,
-        SFlag::S_IFSOCK => Kind::Socket,
-        SFlag::S_IFCHR => Kind::CharDevice,
-        SFlag::S_IFBLK => Kind::BlockDevice,
-        _ => Kind::File,
-    };
-    let time = |seconds, nanos: i64| FileTime {
-        seconds,
-        nanos: nanos.clamp(0, 999_999_999) as u32,
-    };
+    let kind = kind_of(stat);
     let mut entry = Entry::new(folder, name, kind);
-    (entry.mode, entry.uid, entry.gid) = (stat.st_mode & 0o7777, stat.st_uid, stat.st_gid);
-    (entry.mtime, entry.links) = (
-        time(stat.st_mtime as i64, stat.st_mtime_nsec as i64),
-        stat.st_nlink as u32,
-    );
+    entry.mode = stat.st_mode & 0o7777;
+    entry.uid = stat.st_uid;
+    entry.gid = stat.st_gid;
+    entry.mtime = file_time(stat.st_mtime as i64, stat.st_mtime_nsec as i64);
+    entry.links = stat.st_nlink as u32;
     match kind {
         Kind::File => entry.size = stat.st_size as u64,
         Kind::CharDevice | Kind::BlockDevice => {
@@ -89,29 +78,45 @@ pub(crate) fn describe(folder: Arc<[u8]>, name: Vec<u8>, stat: &FileStat) -> (En
         _ => {}
     }
     if kind != Kind::Folder && entry.links > 1 {
-        let hash = blake3::hash(
-            &[
-                (stat.st_dev as u64).to_le_bytes(),
-                (stat.st_ino as u64).to_le_bytes(),
-            ]
-            .concat(),
-        );
-        entry.link_group = u64::from_le_bytes(hash.as_bytes().as_chunks().0[0]).max(1);
+        entry.link_group = link_group(stat.st_dev as u64, stat.st_ino as u64);
     }
-    (
-        entry,
-        Stamp {
-            ctime: time(stat.st_ctime as i64, stat.st_ctime_nsec as i64),
-            inode: stat.st_ino as u64,
-        },
-    )
+    let stamp = Stamp {
+        ctime: file_time(stat.st_ctime as i64, stat.st_ctime_nsec as i64),
+        inode: stat.st_ino as u64,
+    };
+    (entry, stamp)
+}
+
+fn kind_of(stat: &FileStat) -> Kind {
+    match SFlag::from_bits_truncate(stat.st_mode) & SFlag::S_IFMT {
+        SFlag::S_IFDIR => Kind::Folder,
+        SFlag::S_IFLNK => Kind::Symlink,
+        SFlag::S_IFIFO => Kind::Fifo,
+        SFlag::S_IFSOCK => Kind::Socket,
+        SFlag::S_IFCHR => Kind::CharDevice,
+        SFlag::S_IFBLK => Kind::BlockDevice,
+        _ => Kind::File,
+    }
+}
+
+fn file_time(seconds: i64, nanos: i64) -> FileTime {
+    let nanos = nanos.clamp(0, 999_999_999) as u32;
+    FileTime { seconds, nanos }
+}
+
+/// The number that all names of one hard-linked file share. It is never 0, which means no group.
+fn link_group(device: u64, inode: u64) -> u64 {
+    let hash = blake3::hash(&[device.to_le_bytes(), inode.to_le_bytes()].concat());
+    let (words, _) = hash.as_bytes().as_chunks();
+    u64::from_le_bytes(words[0]).max(1)
 }
 
 const FOLDER_FLAGS: OFlag = OFlag::O_DIRECTORY
     .union(OFlag::O_CLOEXEC)
     .union(OFlag::O_PATH);
 
-/// An open folder. Paths below it resolve one name at a time, so they may be of any length and never lead outside.
+/// An open folder. Paths below it resolve one name at a time, so they may be of any length and
+/// never lead outside.
 pub(crate) struct Top {
     fd: OwnedFd,
     pub path: PathBuf,
@@ -125,19 +130,16 @@ impl Top {
         })
     }
 
-    /// A descriptor for use with the `*at` calls.
+    /// Opens the folder at `path` below this one, for use with the `*at` calls.
     pub(crate) fn folder(&self, path: &[u8]) -> io::Result<OwnedFd> {
-        let step = |parent: &OwnedFd, name| {
-            openat(
-                parent,
-                name,
-                FOLDER_FLAGS | OFlag::O_NOFOLLOW,
-                Mode::empty(),
-            )
-        };
+        let flags = FOLDER_FLAGS | OFlag::O_NOFOLLOW;
         let mut names = components(path);
-        let first = step(&self.fd, names.next().unwrap_or(b"."))?;
-        Ok(names.try_fold(first, |parent, name| step(&parent, name))?)
+        let first = names.next().unwrap_or(b".");
+        let mut folder = openat(&self.fd, first, flags, Mode::empty())?;
+        for name in names {
+            folder = openat(&folder, name, flags, Mode::empty())?;
+        }
+        Ok(folder)
     }
 
     pub(crate) fn below(&self, path: &[u8]) -> io::Result<Self> {
@@ -147,21 +149,17 @@ impl Top {
         })
     }
 
-    /// Those of `paths` that lie below it, as paths from here.
-    fn inside(&self, paths: impl Iterator<Item = PathBuf>) -> Vec<Vec<u8>> {
-        let below = |path: PathBuf| {
-            Some(
-                path.strip_prefix(&self.path)
-                    .ok()?
-                    .as_os_str()
-                    .as_bytes()
-                    .to_vec(),
-            )
-        };
-        paths
-            .filter_map(below)
-            .filter(|path| !path.is_empty())
-            .collect()
+    /// Those of `paths` that lie below this folder, made relative to it.
+    fn inside(&self, paths: impl IntoIterator<Item = PathBuf>) -> Vec<Vec<u8>> {
+        let mut inside = Vec::new();
+        for path in paths {
+            if let Ok(relative) = path.strip_prefix(&self.path)
+                && !relative.as_os_str().is_empty()
+            {
+                inside.push(relative.as_os_str().as_bytes().to_vec());
+            }
+        }
+        inside
     }
 
     pub(crate) fn full_path(&self, path: &[u8]) -> PathBuf {
@@ -176,7 +174,12 @@ impl Top {
 /// Remembers the folder last opened, since entries come folder by folder.
 pub(crate) struct Cursor<'a> {
     top: &'a Top,
-    open: Option<(Arc<[u8]>, OwnedFd)>,
+    open: Option<OpenFolder>,
+}
+
+struct OpenFolder {
+    path: Arc<[u8]>,
+    fd: OwnedFd,
 }
 
 impl<'a> Cursor<'a> {
@@ -184,32 +187,38 @@ impl<'a> Cursor<'a> {
         Self { top, open: None }
     }
 
+    /// The open folder that holds `entry`.
     pub(crate) fn parent_of(&mut self, entry: &Entry) -> io::Result<&OwnedFd> {
         let open = match self.open.take() {
-            Some(open) if open.0 == entry.folder => open,
-            _ => (entry.folder.clone(), self.top.folder(&entry.folder)?),
+            Some(open) if open.path == entry.folder => open,
+            _ => OpenFolder {
+                path: entry.folder.clone(),
+                fd: self.top.folder(&entry.folder)?,
+            },
         };
-        Ok(&self.open.insert(open).1)
+        Ok(&self.open.insert(open).fd)
     }
 }
 
-/// Opens a file for reading. It does not hang should the name have become a FIFO, and leaves the access time alone.
+/// Opens a file for reading. It does not hang should the name have become a FIFO, and leaves the
+/// access time alone.
 pub(crate) fn open_file(parent: impl AsFd, name: &[u8]) -> io::Result<File> {
     let flags = OFlag::O_RDONLY
         | OFlag::O_NOFOLLOW
         | OFlag::O_NONBLOCK
         | OFlag::O_CLOEXEC
         | OFlag::O_NOCTTY;
-    Ok(File::from(
-        match openat(&parent, name, flags | OFlag::O_NOATIME, Mode::empty()) {
-            Err(Errno::EPERM) => openat(&parent, name, flags, Mode::empty())?,
-            other => other?,
-        },
-    ))
+    let fd = match openat(&parent, name, flags | OFlag::O_NOATIME, Mode::empty()) {
+        // Only the file's owner may ask for `O_NOATIME`.
+        Err(Errno::EPERM) => openat(&parent, name, flags, Mode::empty())?,
+        other => other?,
+    };
+    Ok(File::from(fd))
 }
 
 pub(crate) fn sha1_of(mut file: impl Read) -> io::Result<[u8; 20]> {
-    let (mut sha1, mut buffer) = (Sha1::new(), [0; 64 << 10]);
+    let mut sha1 = Sha1::new();
+    let mut buffer = [0; 64 << 10];
     loop {
         match file.read(&mut buffer)? {
             0 => return Ok(sha1.finalize().into()),
@@ -220,28 +229,33 @@ pub(crate) fn sha1_of(mut file: impl Read) -> io::Result<[u8; 20]> {
 
 /// A path to `name` in an open folder, for calls that take no descriptor.
 pub(crate) fn path_via(parent: impl AsFd, name: &[u8]) -> PathBuf {
-    use std::os::fd::AsRawFd;
+    let fd = parent.as_fd().as_raw_fd();
+    let name = if name.is_empty() { b"." } else { name };
     Path::new("/proc/self/fd")
-        .join(parent.as_fd().as_raw_fd().to_string())
-        .join(as_path(if name.is_empty() { b"." } else { name }))
+        .join(fd.to_string())
+        .join(as_path(name))
 }
 
-/// Sorted, so that the same attributes always give the same bytes. A file system without them has none.
+/// Reads extended attributes as pairs of name and value. They are sorted, so that the same
+/// attributes always give the same bytes. A file system that does not support them has none.
 pub(crate) fn collect_xattrs(
     names: io::Result<xattr::XAttrs>,
     get: impl Fn(&OsStr) -> io::Result<Option<Vec<u8>>>,
 ) -> Vec<(Vec<u8>, Vec<u8>)> {
-    let pair = |name: std::ffi::OsString| {
-        get(&name)
-            .ok()
-            .flatten()
-            .map(|value| (name.into_vec(), value))
+    let Ok(names) = names else {
+        return Vec::new();
     };
-    let mut xattrs: Vec<_> = names.into_iter().flatten().filter_map(pair).collect();
+    let mut xattrs = Vec::new();
+    for name in names {
+        if let Ok(Some(value)) = get(&name) {
+            xattrs.push((name.into_vec(), value));
+        }
+    }
     xattrs.sort();
     xattrs
 }
 
+/// The error for a path in a live folder that cannot be read.
 pub(crate) fn unreadable(error: impl Into<io::Error>) -> Error {
     Error::new(Code::Unreadable, error.into().to_string())
 }
@@ -257,27 +271,28 @@ pub(crate) fn compile_excludes(patterns: &[String]) -> Result<Gitignore> {
     let mut builder = GitignoreBuilder::new(".");
     builder.allow_unclosed_class(false);
     for pattern in patterns {
-        builder
-            .add_line(None, pattern.trim_start_matches('\u{feff}').trim_start())
-            .map_err(invalid)?;
+        let pattern = pattern.trim_start_matches('\u{feff}').trim_start();
+        builder.add_line(None, pattern).map_err(invalid)?;
     }
     builder.build().map_err(invalid)
 }
 
-/// A folder, less what is excluded and less lookback's own folders.
+/// The part of a folder that counts: all but what is excluded and lookback's own folders.
 #[derive(Clone)]
 pub(crate) struct Selection {
     pub top: Arc<Top>,
+    /// The exclude patterns as they were given. `excludes` is their compiled form.
     pub patterns: Vec<String>,
     excludes: Arc<Gitignore>,
-    /// Paths from the top that are passed over without so much as a `stat`, which on our own mount could deadlock.
+    /// Paths from the top that are passed over without so much as a `stat`, which on our own mount
+    /// could deadlock.
     own: Arc<[Vec<u8>]>,
     /// Empty folders on which a disk used to be mounted. They count as unreadable, not as emptied.
     unmounted: Arc<[Vec<u8>]>,
 }
 
 impl Selection {
-    /// `folder` may be a symbolic link to one.
+    /// Opens `folder`, which may also be a symbolic link to a folder.
     pub(crate) fn new(
         folder: &Path,
         patterns: Vec<String>,
@@ -295,12 +310,10 @@ impl Selection {
             })?;
         let own = own_folders
             .iter()
-            .map(|path| resolve(path))
+            .map(|path| mounts::resolve(path))
             .chain(mounts::unsaved_mounts());
-        let (own, excludes) = (
-            top.inside(own).into(),
-            Arc::new(compile_excludes(&patterns)?),
-        );
+        let own = top.inside(own).into();
+        let excludes = Arc::new(compile_excludes(&patterns)?);
         Ok(Self {
             top: Arc::new(top),
             excludes,
@@ -310,30 +323,28 @@ impl Selection {
         })
     }
 
-    /// Takes the paths at which disks were mounted during the last backup, and gives those to look for at the next.
+    /// Takes the paths at which disks were mounted during the last backup, and gives those to look
+    /// for at the next.
     pub(crate) fn expect_mounts(&mut self, before: &[Vec<u8>]) -> Vec<Vec<u8>> {
-        let mut now = self
-            .top
-            .inside(mounts::mount_points(|_, _| true).into_iter());
-        now.retain(|path| !self.is_own(path));
-        let is_empty = |path: &[u8]| {
-            self.top
-                .full_path(path)
-                .read_dir()
-                .is_ok_and(|mut names| names.next().is_none())
-        };
+        let mut expected = self.top.inside(mounts::all_mounts());
+        expected.retain(|path| !self.is_own(path));
         self.unmounted = before
             .iter()
-            .filter(|path| !now.contains(path) && is_empty(path))
+            .filter(|path| !expected.contains(path) && self.is_empty_folder(path))
             .cloned()
             .collect();
-        now.extend(
-            before
-                .iter()
-                .filter(|path| self.unmounted.iter().any(|gone| is_within(path, gone)))
-                .cloned(),
-        );
-        now
+        // A disk that is away stays expected, and so do those that were mounted inside it.
+        for path in before {
+            if self.unmounted.iter().any(|gone| is_within(path, gone)) {
+                expected.push(path.clone());
+            }
+        }
+        expected
+    }
+
+    fn is_empty_folder(&self, path: &[u8]) -> bool {
+        let names = self.top.full_path(path).read_dir();
+        names.is_ok_and(|mut names| names.next().is_none())
     }
 
     /// Whether `path` is one of lookback's own folders, or holds one.
@@ -346,24 +357,22 @@ impl Selection {
         self.own.iter().any(|own| is_within(path, own))
     }
 
+    /// Fills in the extended attributes of `entry` from the live file.
     pub(crate) fn read_xattrs(&self, entry: &mut Entry) {
+        let read = |path: &Path| collect_xattrs(xattr::list(path), |name| xattr::get(path, name));
         let path = self.top.full_path(&entry.path());
         let too_long = path.as_os_str().len() >= nix::libc::PATH_MAX as usize;
-        let parent = too_long
-            .then(|| self.top.folder(&entry.folder).ok())
-            .flatten();
-        let path = parent
-            .as_ref()
-            .map_or(path, |parent| path_via(parent, &entry.name));
-        entry.xattrs = collect_xattrs(xattr::list(&path), |name| xattr::get(&path, name));
+        if too_long && let Ok(parent) = self.top.folder(&entry.folder) {
+            entry.xattrs = read(&path_via(&parent, &entry.name));
+        } else {
+            entry.xattrs = read(&path);
+        }
     }
 
     pub(crate) fn sha1(&self, entry: &Entry) -> Result<[u8; 20]> {
-        let file = self
-            .top
-            .folder(&entry.folder)
-            .and_then(|parent| open_file(parent, &entry.name));
-        file.and_then(sha1_of)
-            .at("read", self.top.full_path(&entry.path()))
+        let path = self.top.full_path(&entry.path());
+        let parent = self.top.folder(&entry.folder).at("read", &path)?;
+        let file = open_file(parent, &entry.name).at("read", &path)?;
+        sha1_of(file).at("read", &path)
     }
 }

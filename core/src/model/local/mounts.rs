@@ -6,8 +6,40 @@ use std::{
     path::{Path, PathBuf},
 };
 
-/// Our mounts have the type `fuse.lookback`.
+/// The FUSE subtype of our mounts, which gives them the type `fuse.lookback`.
 pub const MOUNT_SUBTYPE: &str = "lookback";
+
+/// What we need of one line of `/proc/self/mountinfo`.
+struct Mount {
+    point: PathBuf,
+    /// The major and minor number, as text.
+    device: Vec<u8>,
+    file_system: Vec<u8>,
+    source: Vec<u8>,
+}
+
+impl Mount {
+    fn parse(line: &[u8]) -> Option<Self> {
+        let fields: Vec<&[u8]> = line.split(|byte| *byte == b' ').collect();
+        let [_, _, device, _, point, .., file_system, source, _] = fields[..] else {
+            return None;
+        };
+        Some(Self {
+            point: unescape(point),
+            device: device.to_vec(),
+            file_system: file_system.to_vec(),
+            source: source.to_vec(),
+        })
+    }
+
+    fn is_ours(&self) -> bool {
+        self.file_system.starts_with(b"fuse") && self.source == MOUNT_SUBTYPE.as_bytes()
+    }
+
+    fn is_the_kernels(&self) -> bool {
+        matches!(&self.file_system[..], b"proc" | b"sysfs" | b"devtmpfs")
+    }
+}
 
 /// The kernel writes spaces and the like as three octal digits after a backslash.
 fn unescape(field: &[u8]) -> PathBuf {
@@ -15,73 +47,69 @@ fn unescape(field: &[u8]) -> PathBuf {
     let mut bytes = parts.next().unwrap_or_default().to_vec();
     for part in parts {
         let (digits, rest) = part.split_at(part.len().min(3));
-        bytes.extend(
-            str::from_utf8(digits)
-                .ok()
-                .and_then(|digits| u8::from_str_radix(digits, 8).ok()),
-        );
+        if let Ok(digits) = str::from_utf8(digits)
+            && let Ok(byte) = u8::from_str_radix(digits, 8)
+        {
+            bytes.push(byte);
+        }
         bytes.extend(rest);
     }
     OsString::from_vec(bytes).into()
 }
 
-/// The mounts for whose source and type `wanted` holds, each with its device number.
-fn mounts(wanted: impl Fn(&[u8], &[u8]) -> bool) -> Vec<(PathBuf, Vec<u8>)> {
+fn mounts() -> Vec<Mount> {
     let table = std::fs::read("/proc/self/mountinfo").unwrap_or_default();
-    let mount = |line: &[u8]| match line.split(|byte| *byte == b' ').collect::<Vec<_>>()[..] {
-        [_, _, device, _, point, .., kind, source, _] if wanted(source, kind) => {
-            Some((unescape(point), device.to_vec()))
-        }
-        _ => None,
-    };
-    table
-        .split(|byte| *byte == b'\n')
-        .filter_map(mount)
+    let lines = table.split(|byte| *byte == b'\n');
+    lines.filter_map(Mount::parse).collect()
+}
+
+fn mount_points(wanted: impl Fn(&Mount) -> bool) -> Vec<PathBuf> {
+    mounts()
+        .into_iter()
+        .filter(wanted)
+        .map(|mount| mount.point)
         .collect()
 }
 
-pub(super) fn mount_points(wanted: impl Fn(&[u8], &[u8]) -> bool) -> Vec<PathBuf> {
-    mounts(wanted).into_iter().map(|(point, _)| point).collect()
+/// The paths at which anything is mounted.
+pub(super) fn all_mounts() -> Vec<PathBuf> {
+    mount_points(|_| true)
 }
 
-fn is_ours(source: &[u8], kind: &[u8]) -> bool {
-    kind.starts_with(b"fuse") && source == MOUNT_SUBTYPE.as_bytes()
-}
-
+/// The paths at which lookback's own file system is mounted, by this process or any other.
 pub fn lookback_mounts() -> Vec<PathBuf> {
-    mount_points(is_ours)
+    mount_points(Mount::is_ours)
 }
 
-/// Tells the lookback mount that is on `path` from any other that is alive.
+/// The device number of the topmost lookback mount on `path`, which tells it from any other mount
+/// that is alive.
 pub fn mount_identity(path: &Path) -> Option<Vec<u8>> {
-    mounts(is_ours)
+    mounts()
         .into_iter()
-        .rfind(|(point, _)| point == path)
-        .map(|(_, device)| device)
+        .rfind(|mount| mount.is_ours() && mount.point == path)
+        .map(|mount| mount.device)
 }
 
 /// Our own mounts, and the kernel's, which hold no files of anyone's.
 pub(super) fn unsaved_mounts() -> Vec<PathBuf> {
-    mount_points(|source, kind| {
-        is_ours(source, kind) || matches!(kind, b"proc" | b"sysfs" | b"devtmpfs")
-    })
+    mount_points(|mount| mount.is_ours() || mount.is_the_kernels())
 }
 
-/// An absolute path with its symbolic links resolved, as far as it exists. One of our mounts is never entered.
+/// Makes a path absolute, and resolves its symbolic links as far as it exists. None of our own
+/// mounts is ever entered.
 pub fn resolve(path: &Path) -> PathBuf {
-    fn step(path: &Path, ours: &[PathBuf]) -> PathBuf {
-        let joined = match (path.parent(), path.file_name()) {
-            (Some(parent), Some(name)) => step(parent, ours).join(name),
-            _ => path.to_owned(),
-        };
-        if ours.iter().any(|mount| joined.starts_with(mount)) {
-            joined
-        } else {
-            joined.canonicalize().unwrap_or(joined)
-        }
+    let absolute = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
+    resolve_outside(&absolute, &lookback_mounts())
+}
+
+/// Resolves one name at a time, from the root down, and leaves what lies in `our_mounts` as it is.
+fn resolve_outside(path: &Path, our_mounts: &[PathBuf]) -> PathBuf {
+    let joined = match (path.parent(), path.file_name()) {
+        (Some(parent), Some(name)) => resolve_outside(parent, our_mounts).join(name),
+        _ => path.to_owned(),
+    };
+    if our_mounts.iter().any(|mount| joined.starts_with(mount)) {
+        return joined;
     }
-    step(
-        &std::path::absolute(path).unwrap_or_else(|_| path.to_owned()),
-        &lookback_mounts(),
-    )
+    joined.canonicalize().unwrap_or(joined)
 }

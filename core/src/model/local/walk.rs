@@ -1,6 +1,11 @@
 //! Walks a live folder in index order, with several threads listing the folders that come next.
 
-use std::{io, os::unix::ffi::OsStringExt, sync::Arc, thread};
+use std::{
+    io,
+    os::{fd::OwnedFd, unix::ffi::OsStringExt},
+    sync::Arc,
+    thread,
+};
 
 use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
 use nix::{
@@ -18,54 +23,109 @@ use crate::model::local::{Selection, Stamp, describe, unreadable};
 /// How many of the folders due next are listed ahead.
 const FOLDERS_AHEAD: usize = 32;
 
+/// One item of a [`Walk`].
 pub(crate) enum Found {
-    /// It has no content, SHA-1 or xattrs yet.
+    /// An entry as `stat` describes it. It has no content, SHA-1 or xattrs yet.
     Entry(Entry, Stamp),
-    /// A name that `stat` failed on. [`Found::Unreadable`] follows for it, where its content would come.
+    /// A path that `stat` failed on. [`Found::Unreadable`] follows for it, where its content would
+    /// come.
     Unknown(Vec<u8>),
     /// Nothing below this path could be listed.
     Unreadable(Vec<u8>, Error),
 }
 
-type Listing = Result<Vec<(Found, Option<Error>)>>;
+/// One name in a folder that has been listed.
+enum Child {
+    Described(Entry, Stamp),
+    /// `stat` failed on this path, so it may be a folder.
+    Failed(Vec<u8>, Error),
+}
 
-enum Due {
+type Listing = Result<Vec<Child>>;
+
+/// Asks one of the threads to list a folder.
+struct ListJob {
+    folder: Arc<[u8]>,
+    reply: Sender<Listing>,
+}
+
+/// A folder that the walk has yet to enter.
+struct PendingFolder {
+    path: Arc<[u8]>,
+    state: ListState,
+}
+
+enum ListState {
     Waiting,
     Started(Receiver<Listing>),
     Failed(Error),
 }
 
+/// Iterates over all that a [`Selection`] holds, in the order of a snapshot's index.
 pub(crate) struct Walk {
-    current: std::vec::IntoIter<Found>,
-    /// The folders still to be listed, the next one last.
-    stack: Vec<(Arc<[u8]>, Due)>,
-    listers: Sender<(Arc<[u8]>, Sender<Listing>)>,
+    /// The rest of the folder that was entered last.
+    current: std::vec::IntoIter<Child>,
+    /// The folders still to be entered, the next one last.
+    stack: Vec<PendingFolder>,
+    /// The threads end when this is dropped.
+    listers: Sender<ListJob>,
 }
 
 impl Walk {
     pub(crate) fn new(selection: &Selection) -> Result<Self> {
-        let (root, stamp) = describe(
-            Arc::default(),
-            Vec::new(),
-            &fstat(&selection.top.fd).at("read", &selection.top.path)?,
-        );
-        let (listers, jobs) = unbounded::<(Arc<[u8]>, Sender<Listing>)>();
+        let stat = fstat(&selection.top.fd).at("read", &selection.top.path)?;
+        let (root, stamp) = describe(Arc::default(), Vec::new(), &stat);
+        let (listers, jobs) = unbounded();
         for _ in 0..parallel::cores() {
-            let (jobs, selection) = (jobs.clone(), selection.clone());
-            let work = move || {
-                jobs.iter().for_each(|(folder, reply)| {
-                    drop(reply.send(list(&selection, &folder).map_err(unreadable)))
-                })
-            };
+            let jobs = jobs.clone();
+            let selection = selection.clone();
             thread::Builder::new()
-                .spawn(work)
+                .spawn(move || run_lister(&selection, jobs))
                 .at("start a thread to read", ".")?;
         }
+        let top = PendingFolder {
+            path: Arc::default(),
+            state: ListState::Waiting,
+        };
         Ok(Self {
-            current: vec![Found::Entry(root, stamp)].into_iter(),
-            stack: vec![(Arc::default(), Due::Waiting)],
+            current: vec![Child::Described(root, stamp)].into_iter(),
+            stack: vec![top],
             listers,
         })
+    }
+
+    /// Has the threads start on the folders that come next.
+    fn list_ahead(&mut self) {
+        for folder in self.stack.iter_mut().rev().take(FOLDERS_AHEAD) {
+            if matches!(folder.state, ListState::Waiting) {
+                let (reply, listing) = bounded(1);
+                let job = ListJob {
+                    folder: folder.path.clone(),
+                    reply,
+                };
+                let _ = self.listers.send(job);
+                folder.state = ListState::Started(listing);
+            }
+        }
+    }
+
+    /// Makes `children` the next items, and has the folders among them follow.
+    fn enter(&mut self, children: Vec<Child>) {
+        for child in children.iter().rev() {
+            let pending = match child {
+                Child::Described(entry, _) if entry.is_folder() => PendingFolder {
+                    path: entry.path().into(),
+                    state: ListState::Waiting,
+                },
+                Child::Described(..) => continue,
+                Child::Failed(path, error) => PendingFolder {
+                    path: path[..].into(),
+                    state: ListState::Failed(error.clone()),
+                },
+            };
+            self.stack.push(pending);
+        }
+        self.current = children.into_iter();
     }
 }
 
@@ -74,102 +134,112 @@ impl Iterator for Walk {
 
     fn next(&mut self) -> Option<Found> {
         loop {
-            if let Some(found) = self.current.next() {
-                return Some(found);
+            match self.current.next() {
+                Some(Child::Described(entry, stamp)) => return Some(Found::Entry(entry, stamp)),
+                Some(Child::Failed(path, _)) => return Some(Found::Unknown(path)),
+                None => {}
             }
-            for (folder, due) in self
-                .stack
-                .iter_mut()
-                .rev()
-                .take(FOLDERS_AHEAD)
-                .filter(|(_, due)| matches!(due, Due::Waiting))
-            {
-                let (reply, listing) = bounded(1);
-                let _ = self.listers.send((folder.clone(), reply));
-                *due = Due::Started(listing);
+            self.list_ahead();
+            let folder = self.stack.pop()?;
+            match wait_for_listing(folder.state) {
+                Ok(children) => self.enter(children),
+                Err(error) => return Some(Found::Unreadable(folder.path.to_vec(), error)),
             }
-            let (folder, due) = self.stack.pop()?;
-            let listing = match due {
-                Due::Started(listing) => listing
-                    .recv()
-                    .unwrap_or_else(|_| Err(unreadable(io::Error::other("a thread died")))),
-                Due::Failed(error) => Err(error),
-                Due::Waiting => unreachable!("the top of the stack has just been started"),
-            };
-            let listing = match listing {
-                Ok(listing) => listing,
-                Err(error) => return Some(Found::Unreadable(folder.to_vec(), error)),
-            };
-            self.stack
-                .extend(listing.iter().rev().filter_map(|item| match item {
-                    (Found::Entry(entry, _), _) if entry.is_folder() => {
-                        Some((entry.path().into(), Due::Waiting))
-                    }
-                    (Found::Unknown(path), Some(error)) => {
-                        Some((path[..].into(), Due::Failed(error.clone())))
-                    }
-                    _ => None,
-                }));
-            self.current = listing
-                .into_iter()
-                .map(|(found, _)| found)
-                .collect::<Vec<_>>()
-                .into_iter();
         }
     }
 }
 
-fn list(selection: &Selection, folder: &Arc<[u8]>) -> io::Result<Vec<(Found, Option<Error>)>> {
+fn wait_for_listing(state: ListState) -> Listing {
+    match state {
+        ListState::Started(listing) => match listing.recv() {
+            Ok(listing) => listing,
+            Err(_) => Err(unreadable(io::Error::other("a thread died"))),
+        },
+        ListState::Failed(error) => Err(error),
+        ListState::Waiting => unreachable!("the top of the stack has just been started"),
+    }
+}
+
+fn run_lister(selection: &Selection, jobs: Receiver<ListJob>) {
+    for job in jobs {
+        let listing = list(selection, &job.folder).map_err(unreadable);
+        let _ = job.reply.send(listing);
+    }
+}
+
+/// The names in one folder that count, sorted.
+fn list(selection: &Selection, folder: &Arc<[u8]>) -> io::Result<Vec<Child>> {
     if selection.unmounted.iter().any(|path| **path == **folder) {
         return Err(io::Error::other(
             "its disk is not mounted; if that is gone for good, remove the empty folder",
         ));
     }
-    let flags = OFlag::O_RDONLY | OFlag::O_DIRECTORY | OFlag::O_CLOEXEC;
-    // One that has gone since its parent was listed may only have been renamed, so it counts as unreadable, not empty.
+    // A folder that has gone since its parent was listed may only have been renamed, so it counts
+    // as unreadable, not as empty.
     let handle = selection.top.folder(folder)?;
+    let names = sorted_names(&handle)?;
+    let holds_own = selection.holds_own(folder);
+    let mut children = Vec::with_capacity(names.len());
+    for name in names {
+        if holds_own && selection.is_own(&join(folder, &name)) {
+            continue;
+        }
+        match describe_child(&handle, folder, &name) {
+            Ok((entry, stamp)) => {
+                if !is_excluded(selection, folder, &name, entry.kind) {
+                    children.push(Child::Described(entry, stamp));
+                }
+            }
+            // It has been removed since the names were read.
+            Err(Errno::ENOENT) => {}
+            Err(error) => {
+                if !is_excluded(selection, folder, &name, Kind::Folder) {
+                    children.push(Child::Failed(join(folder, &name), unreadable(error)));
+                }
+            }
+        }
+    }
+    Ok(children)
+}
+
+fn sorted_names(handle: &OwnedFd) -> nix::Result<Vec<Vec<u8>>> {
+    let flags = OFlag::O_RDONLY | OFlag::O_DIRECTORY | OFlag::O_CLOEXEC;
     let mut names = Vec::new();
-    for item in Dir::openat(&handle, ".", flags, Mode::empty())?.iter() {
+    for item in Dir::openat(handle, ".", flags, Mode::empty())?.iter() {
         let item = item?;
-        names.extend(
-            Some(item.file_name().to_bytes())
-                .filter(|name| !matches!(*name, b"." | b".."))
-                .map(Vec::from),
-        );
+        let name = item.file_name().to_bytes();
+        if !matches!(name, b"." | b"..") {
+            names.push(name.to_vec());
+        }
     }
     names.sort_unstable();
     names.dedup();
-    let own_here = selection.holds_own(folder);
-    let mut listing = Vec::with_capacity(names.len());
-    for name in names {
-        if own_here && selection.is_own(&join(folder, &name)) {
-            continue;
-        }
-        let excluded = |name: &[u8], is_folder| {
-            !selection.excludes.is_empty()
-                && selection
-                    .excludes
-                    .matched(as_path(&join(folder, name)), is_folder)
-                    .is_ignore()
-        };
-        let described =
-            fstatat(&handle, &name[..], AtFlags::AT_SYMLINK_NOFOLLOW).and_then(|stat| {
-                let (mut entry, stamp) = describe(folder.clone(), name.clone(), &stat);
-                if entry.kind == Kind::Symlink {
-                    entry.link_target = readlinkat(&handle, &name[..])?.into_vec();
-                    entry.size = entry.link_target.len() as u64;
-                }
-                Ok((entry, stamp))
-            });
-        match described {
-            Ok((entry, stamp)) if !excluded(&name, entry.is_folder()) => {
-                listing.push((Found::Entry(entry, stamp), None))
-            }
-            Err(error) if error != Errno::ENOENT && !excluded(&name, true) => {
-                listing.push((Found::Unknown(join(folder, &name)), Some(unreadable(error))));
-            }
-            _ => {}
-        }
+    Ok(names)
+}
+
+/// Describes `name` in the folder that is open as `handle`. A symbolic link is read, not followed.
+fn describe_child(
+    handle: &OwnedFd,
+    folder: &Arc<[u8]>,
+    name: &[u8],
+) -> nix::Result<(Entry, Stamp)> {
+    let stat = fstatat(handle, name, AtFlags::AT_SYMLINK_NOFOLLOW)?;
+    let (mut entry, stamp) = describe(folder.clone(), name.to_vec(), &stat);
+    if entry.kind == Kind::Symlink {
+        entry.link_target = readlinkat(handle, name)?.into_vec();
+        entry.size = entry.link_target.len() as u64;
     }
-    Ok(listing)
+    Ok((entry, stamp))
+}
+
+fn is_excluded(selection: &Selection, folder: &[u8], name: &[u8], kind: Kind) -> bool {
+    if selection.excludes.is_empty() {
+        return false;
+    }
+    let path = join(folder, name);
+    let is_folder = kind == Kind::Folder;
+    selection
+        .excludes
+        .matched(as_path(&path), is_folder)
+        .is_ignore()
 }
