@@ -1,35 +1,78 @@
 //! A provider at the other end of an HTTP link.
+//!
+//! This file signs requests and messages, and keeps up the relationship. The operations on
+//! snapshots and packs are in [`storage`].
 
 pub(crate) mod link;
+mod storage;
 
-use std::{collections::BTreeMap, ops::Range};
-
+use base64::{Engine, engine::general_purpose::STANDARD};
 use bytes::Bytes;
 use parking_lot::Mutex;
 use reqwest::Method;
-use serde::{Deserialize, Serialize, de::DeserializeOwned};
-
-use crate::net::http::link::{Link, Request};
+use serde::{Serialize, de::DeserializeOwned};
 
 use crate::base::clock::Clock;
-use crate::base::error::{Code, Error, Result};
-use crate::base::names::{BlobName, PackId, SnapshotId};
-use crate::format::backup1;
+use crate::base::error::{Code, Result};
 use crate::format::backup1::document::Document;
-use crate::keys::crypto;
+use crate::format::backup1::keys::Keys;
 use crate::keys::identity::{Identity, Npub};
 use crate::model::event::Signed;
-use crate::model::protocol::{self, Completion, Grant, MAX_MESSAGE_BYTES, Message};
-use crate::model::provider::{
-    Begin, Begun, Class, Commit, Committed, Listed, MAX_MANIFEST_BYTES, Manifests, Object, Origin,
-    Piece, Progress, Provider, encode_packs,
-};
+use crate::model::protocol::request::authorization;
+use crate::model::protocol::{Grant, Message};
 use crate::model::standing::Standing;
+use crate::net::http::link::{Link, Request};
 
 /// The most that a list of snapshots, packs or blobs may take: about 800,000 packs.
 const MAX_LIST_BYTES: u64 = 64 << 20;
+/// The most that a reply may take when it only says that something was done.
 const MAX_ACK_BYTES: u64 = 4096;
 
+/// One of the messages that a client sends. `docs/protocol.md` has the table of them.
+#[derive(Clone, Copy, PartialEq)]
+struct MessageType {
+    /// The message's `type`.
+    kind: &'static str,
+    /// The `action` tag of its event.
+    action: &'static str,
+}
+
+impl MessageType {
+    const fn new(kind: &'static str, action: &'static str) -> Self {
+        Self { kind, action }
+    }
+
+    /// Whether the provider has real work to do before it answers.
+    fn is_slow(self) -> bool {
+        self == START || self == COMPLETE
+    }
+}
+
+const INVITE: MessageType = MessageType::new("backup_invite", "invite");
+const STATUS_QUERY: MessageType = MessageType::new("backup_status_query", "status_query");
+const STATUS_CHANGE: MessageType = MessageType::new("backup_status_change", "status_change");
+const START: MessageType = MessageType::new("backup_start", "start");
+const COMPLETE: MessageType = MessageType::new("backup_complete", "complete");
+const DID: MessageType = MessageType::new("backup_did", "did");
+
+/// A provider's answer to a message.
+struct Answer {
+    message: Message,
+    /// The id of the event that we sent, which a signed answer must name.
+    question_id: String,
+}
+
+/// What ties the body of a request to its signature.
+#[derive(Clone, Copy)]
+enum BodyBinding {
+    /// The event has a `payload` tag with the body's SHA-256, unless the body is empty.
+    PayloadTag,
+    /// The URL names a pack, and so already holds the body's hash.
+    Url,
+}
+
+/// A client's view of a provider on another machine. It signs all that it sends, and checks that
+/// signed answers come from the provider's key.
 pub(crate) struct HttpProvider {
     link: Link,
     identity: Identity,
@@ -52,348 +95,139 @@ impl HttpProvider {
         *self.key.lock()
     }
 
-    /// A request below our own folder. It is named by key, since the callsign there may not be the one we know.
-    fn request(&self, method: Method, path: impl std::fmt::Display, limit_bytes: u64) -> Request {
-        Request::new(
-            method,
-            format!("/api/backup/clients/{}/{path}", self.identity.npub()),
-            limit_bytes,
-        )
+    /// Makes a request for `path` below our own folder at the provider. That folder is named by our
+    /// key, since the callsign there may not be the one we know.
+    fn request(&self, method: Method, path: &str, limit_bytes: u64) -> Request {
+        let path = format!("/api/backup/clients/{}/{path}", self.identity.npub());
+        Request::new(method, path, limit_bytes)
     }
 
-    /// Signs afresh for each attempt, since an event is accepted once.
-    fn call(&self, request: Request, bind_body: bool) -> Result<Bytes> {
+    /// Makes a request that changes something. Its reply is short, but may be slow to come.
+    fn write_request(&self, method: Method, path: &str) -> Request {
+        self.request(method, path, MAX_ACK_BYTES).slow()
+    }
+
+    /// Signs a request with its body, sends it, and gives the body of the reply.
+    fn call(&self, request: Request) -> Result<Bytes> {
+        self.call_bound(request, BodyBinding::PayloadTag)
+    }
+
+    fn call_bound(&self, request: Request, binding: BodyBinding) -> Result<Bytes> {
+        let method = request.method.as_str();
         let url = self.link.url(&request.path);
-        let body = Some(&request.body[..]).filter(|body| bind_body && !body.is_empty());
+        let body = match binding {
+            BodyBinding::PayloadTag if !request.body.is_empty() => Some(&request.body[..]),
+            BodyBinding::PayloadTag | BodyBinding::Url => None,
+        };
+        // Each attempt is signed afresh, since an event is accepted once.
         self.link.send(|| {
-            let line = (request.method.as_str(), &*url);
-            let header = protocol::request::authorization(
-                &self.identity,
-                &self.clock,
-                self.key(),
-                line,
-                body,
-            )?;
+            let header =
+                authorization(&self.identity, &self.clock, self.key(), method, &url, body)?;
             Ok(request.clone().header("authorization", header))
         })
     }
 
-    fn get_json<T: DeserializeOwned>(&self, path: impl std::fmt::Display) -> Result<T> {
-        self.link
-            .parse(&self.call(self.request(Method::GET, path, MAX_LIST_BYTES), true)?)
+    fn get_json<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
+        let body = self.call(self.request(Method::GET, path, MAX_LIST_BYTES))?;
+        self.link.parse(&body)
     }
 
-    /// Sends a message, and returns the answer with the id of the event that it answers.
+    /// Sends a message whose event has `tags` and `content`. Each of `attachments` becomes a field
+    /// beside the event, in Base64.
     fn exchange(
         &self,
-        (kind, action): (&str, &str),
+        message_type: MessageType,
         tags: &[(&str, &str)],
         content: &impl Serialize,
-        attach: impl Fn(Message) -> Message,
-    ) -> Result<(Message, String)> {
-        let mut asked = String::new();
-        let reply = self.link.send(|| {
-            let event = Signed::action(
-                &self.identity,
-                &self.clock,
-                action,
-                self.key(),
-                tags,
-                content,
-            )?;
-            asked = event.id();
-            let request = Request::message(&attach(Message::new(kind, Some(event))));
-            Ok(if matches!(action, "start" | "complete") {
-                request.slow()
-            } else {
-                request
-            })
+        attachments: &[(&str, &[u8])],
+    ) -> Result<Answer> {
+        let MessageType { kind, action } = message_type;
+        let mut question_id = String::new();
+        let body = self.link.send(|| {
+            let to = self.key();
+            let event = Signed::action(&self.identity, &self.clock, action, to, tags, content)?;
+            question_id = event.id();
+            let mut message = Message::new(kind, Some(event));
+            for (name, bytes) in attachments {
+                message = message.with(name, STANDARD.encode(bytes));
+            }
+            let request = Request::message(&message);
+            if message_type.is_slow() {
+                return Ok(request.slow());
+            }
+            Ok(request)
         })?;
-        Ok((self.link.parse(&reply)?, asked))
+        let message = self.link.parse(&body)?;
+        Ok(Answer {
+            message,
+            question_id,
+        })
     }
 
-    /// Checks that the provider whose key we know signed this.
+    /// Checks that the provider signed `event`. If its key is not known yet, the signer's is
+    /// pinned.
     fn check_signer(&self, event: &Signed) -> Result<()> {
-        let mut key = self.key.lock();
-        if *key.get_or_insert(event.author()) == event.author() {
-            return Ok(());
+        let signer = event.author();
+        let pinned = *self.key.lock().get_or_insert(signer);
+        if signer != pinned {
+            return Code::AuthFailed.fail(format!(
+                "another key than the provider's answered: {signer}"
+            ));
         }
-        Code::AuthFailed.fail(format!(
-            "another key than the provider's answered: {}",
-            event.author()
-        ))
+        Ok(())
     }
 
-    fn ask_standing(
-        &self,
-        message: (&str, &str),
-        answer: &str,
-        tags: &[(&str, &str)],
-        note: &str,
-    ) -> Result<Grant> {
-        let (reply, asked) = self.exchange(message, tags, &note, |message| message)?;
-        let event = reply.checked_event(answer, &self.clock)?;
-        if event.tag("e") != Some(&asked) {
+    /// The grant in an answer, once its event is known to be the provider's, signed for `action`
+    /// and in reply to our question.
+    fn checked_grant(&self, answer: &Answer, action: &str) -> Result<Grant> {
+        let event = answer.message.checked_event(action, &self.clock)?;
+        if event.tag("e") != Some(&answer.question_id) {
             return Code::AuthFailed.fail("the provider's answer belongs to another request");
         }
         self.check_signer(event)?;
         event.content()
     }
 
+    /// Asks the provider for backup space.
     pub(crate) fn invite(&self) -> Result<Grant> {
         let tags = [("callsign", &*self.identity.callsign().0)];
-        self.ask_standing(
-            ("backup_invite", "invite"),
-            "invite_response",
-            &tags,
-            "Asking for backup space",
-        )
+        let answer = self.exchange(INVITE, &tags, &"Asking for backup space", &[])?;
+        self.checked_grant(&answer, "invite_response")
     }
 
+    /// Asks the provider where we stand with it.
     pub(crate) fn standing(&self) -> Result<Grant> {
-        self.ask_standing(("backup_status_query", "status_query"), "status", &[], "")
+        let answer = self.exchange(STATUS_QUERY, &[], &"", &[])?;
+        self.checked_grant(&answer, "status")
     }
 
+    /// Pauses, resumes or ends the relationship.
     pub(crate) fn change_standing(&self, to: Standing) -> Result<Grant> {
         let tags = [("new_status", &*to.to_string())];
-        self.ask_standing(
-            ("backup_status_change", "status_change"),
-            "status_change",
-            &tags,
-            "",
-        )
+        let answer = self.exchange(STATUS_CHANGE, &tags, &"", &[])?;
+        self.checked_grant(&answer, "status_change")
     }
 
     /// Tells the provider that our DID is this client, then sends a backup@1 document.
     pub(crate) fn push(&self, document: &Document) -> Result<()> {
-        let keys = backup1::keys::Keys::of(&self.identity);
-        let (did, proof) = (keys.did().to_string(), keys.claim(self.identity.npub()));
+        let keys = Keys::of(&self.identity);
+        let did = keys.did().to_string();
+        let proof = keys.claim(self.identity.npub());
         self.learn_key()?;
-        self.exchange(
-            ("backup_did", "did"),
-            &[("did", &did), ("proof", &proof)],
-            &"",
-            |message| message,
-        )?;
+        self.exchange(DID, &[("did", &did), ("proof", &proof)], &"", &[])?;
         let request = Request::new(Method::POST, "/backup".into(), MAX_ACK_BYTES)
             .body(document.to_bytes().into())
             .slow();
         self.link
-            .send(|| Ok(keys.sign_request(request.clone(), &self.clock)))
-            .map(drop)
+            .send(|| Ok(keys.sign_request(request.clone(), &self.clock)))?;
+        Ok(())
     }
 
-    /// Deleting and rewriting must name the provider's key.
+    /// Makes sure that the provider's key is known, since deleting and rewriting must name it.
     fn learn_key(&self) -> Result<()> {
         if self.key().is_none() {
-            self.standing().map(drop)
-        } else {
-            Ok(())
+            self.standing()?;
         }
-    }
-}
-
-impl Origin for HttpProvider {
-    fn list(&self, manifests: Manifests) -> Result<Vec<Listed>> {
-        #[derive(Deserialize)]
-        struct Reply {
-            snapshots: Vec<Listed>,
-        }
-        let query = match manifests {
-            Manifests::None => "",
-            Manifests::Newest => "?manifests=newest",
-            Manifests::All => "?manifests=all",
-        };
-        self.get_json(format_args!("snapshots{query}"))
-            .map(|reply: Reply| reply.snapshots)
-            .map_err(Error::of_stored_data)
-    }
-
-    fn manifest(&self, id: SnapshotId) -> Result<Bytes> {
-        self.call(
-            self.request(
-                Method::GET,
-                format_args!("snapshots/{id}"),
-                MAX_MANIFEST_BYTES,
-            ),
-            true,
-        )
-        .map_err(Error::of_stored_data)
-    }
-
-    fn read(&self, object: &Object, range: Range<u64>) -> Result<Bytes> {
-        if range.is_empty() {
-            return Ok(Bytes::new());
-        }
-        let path = match object {
-            Object::Pack(name) => format!("packs/{name}"),
-            Object::Blob(id, name) => format!("snapshots/{id}/files/{name}"),
-        };
-        let request = self.request(Method::GET, path, range.end - range.start);
-        self.call(
-            request.header("range", format!("bytes={}-{}", range.start, range.end - 1)),
-            true,
-        )
-        .map_err(Error::of_stored_data)
-    }
-}
-
-impl Provider for HttpProvider {
-    fn packs(&self) -> Result<BTreeMap<PackId, u64>> {
-        #[derive(Deserialize)]
-        struct Reply {
-            packs: BTreeMap<PackId, u64>,
-        }
-        let reply = self.call(
-            self.request(Method::GET, "packs", MAX_LIST_BYTES).slow(),
-            true,
-        )?;
-        self.link.parse(&reply).map(|reply: Reply| reply.packs)
-    }
-
-    fn begin(&self, begin: &Begin) -> Result<Begun> {
-        let wanted = begin.wanted.map(|id| id.to_string());
-        let tags: Vec<_> = wanted.iter().map(|id| ("snapshot_id", &**id)).collect();
-        self.exchange(("backup_start", "start"), &tags, begin, |message| message)?
-            .0
-            .fields_as()
-    }
-
-    fn put_pack(&self, upload: SnapshotId, name: PackId, class: Class, bytes: Bytes) -> Result<()> {
-        let query = if class == Class::Index {
-            "?class=index"
-        } else {
-            ""
-        };
-        let request = self.request(
-            Method::PUT,
-            format_args!("snapshots/{upload}/packs/{name}{query}"),
-            MAX_ACK_BYTES,
-        );
-        self.call(request.body(bytes).slow(), false).map(drop)
-    }
-
-    fn put_blob(
-        &self,
-        upload: SnapshotId,
-        name: &BlobName,
-        piece: Option<Piece>,
-        bytes: Bytes,
-    ) -> Result<()> {
-        let query = piece.map_or(String::new(), |Piece { offset, total }| {
-            format!("?offset={offset}&total={total}")
-        });
-        let request = self.request(
-            Method::PUT,
-            format_args!("snapshots/{upload}/files/{name}{query}"),
-            MAX_ACK_BYTES,
-        );
-        self.call(request.body(bytes).slow(), true).map(drop)
-    }
-
-    fn progress(&self, upload: SnapshotId) -> Result<Progress> {
-        self.get_json(format_args!("snapshots/{upload}/status"))
-    }
-
-    fn commit(&self, commit: &Commit) -> Result<Committed> {
-        use base64::{Engine, engine::general_purpose::STANDARD};
-        #[derive(Deserialize)]
-        struct Refusal {
-            missing_packs: Vec<PackId>,
-        }
-        self.learn_key()?;
-        let (id, mut manifest, packs) = (
-            commit.id.to_string(),
-            &commit.manifest[..],
-            encode_packs(&commit.packs),
-        );
-        if manifest.len() > MAX_MESSAGE_BYTES / 2 && commit.outcome.generation.is_none() {
-            let request = self.request(Method::PUT, format_args!("snapshots/{id}"), MAX_ACK_BYTES);
-            self.call(request.body(Bytes::copy_from_slice(manifest)).slow(), true)?;
-            manifest = &[];
-        }
-        let content = Completion {
-            outcome: commit.outcome.clone(),
-            manifest_sha256: Some(crypto::sha256_hex(manifest)),
-            packs_sha256: Some(crypto::sha256_hex(&packs)),
-        };
-        let attach = |message: Message| {
-            message
-                .with("manifest", STANDARD.encode(manifest))
-                .with("packs", STANDARD.encode(&packs))
-        };
-        let (reply, _) = self.exchange(
-            ("backup_complete", "complete"),
-            &[("snapshot_id", &id)],
-            &content,
-            attach,
-        )?;
-        if let Ok(Refusal { missing_packs }) = reply.fields_as() {
-            return Ok(Committed::Missing(missing_packs));
-        }
-        let receipt = reply
-            .event
-            .ok_or_else(|| Error::new(Code::AuthFailed, "the provider gave no receipt"))?;
-        receipt.check_genuine("receipt")?;
-        self.check_signer(&receipt)?;
-        Ok(Committed::Done(Box::new(receipt)))
-    }
-
-    fn delete(&self, id: SnapshotId) -> Result<()> {
-        self.learn_key()?;
-        self.call(
-            self.request(
-                Method::DELETE,
-                format_args!("snapshots/{id}"),
-                MAX_ACK_BYTES,
-            )
-            .slow(),
-            true,
-        )
-        .map(drop)
-    }
-
-    fn report_damage(&self, packs: &[PackId]) -> Result<()> {
-        let body = serde_json::json!({ "packs": packs }).to_string();
-        self.call(
-            self.request(Method::POST, "damage", MAX_ACK_BYTES)
-                .body(body.into())
-                .slow(),
-            true,
-        )
-        .map(drop)
-    }
-
-    fn purge(&self) -> Result<()> {
-        self.learn_key()?;
-        self.call(
-            self.request(Method::POST, "purge", MAX_ACK_BYTES).slow(),
-            true,
-        )
-        .map(drop)
-    }
-
-    fn documents(&self) -> Result<Vec<String>> {
-        #[derive(Deserialize)]
-        struct Reply {
-            documents: Vec<String>,
-        }
-        self.get_json("documents").map(|reply: Reply| {
-            reply
-                .documents
-                .iter()
-                .map(|id| crate::base::text::from_peer(id))
-                .collect()
-        })
-    }
-
-    fn delete_document(&self, id: &str) -> Result<()> {
-        self.learn_key()?;
-        let path = format!("documents/{}", backup1::document::checked_id(id)?);
-        self.call(
-            self.request(Method::DELETE, path, MAX_ACK_BYTES).slow(),
-            true,
-        )
-        .map(drop)
+        Ok(())
     }
 }
