@@ -1,5 +1,5 @@
-//! The nouns that all later rooms share: entries, local files, signed events, the provider trait
-//! and the messages of the protocol.
+//! The types that formats, providers and clients share: entries, local files, signed events, the
+//! provider trait and the messages of the protocol.
 
 pub(crate) mod about;
 pub(crate) mod entry;

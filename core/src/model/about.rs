@@ -1,6 +1,7 @@
 //! What a snapshot's manifest says of it, whatever its format.
 
 use jiff::Timestamp;
+use nix::unistd::{getgid, getuid};
 use serde::{Deserialize, Serialize};
 
 use crate::base::monitor::Problem;
@@ -12,27 +13,41 @@ use crate::model::status::Status;
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct About {
+    /// The name under which providers keep the snapshot.
     pub id: SnapshotId,
+    /// Whether it is complete, or lacks files for want of room.
     pub status: Status,
+    /// The tag by which providers know its source, which is one folder on one device. Not every
+    /// format records it.
     pub source: Option<SourceTag>,
+    /// The name of the machine that made it. It is empty where the format does not record it.
     pub device: String,
     /// The path that was backed up, escaped.
     pub folder: String,
-    /// Counts the snapshots of its source.
+    /// Its number among the snapshots of its source. This, not the id, orders them.
     pub sequence: u64,
     /// How often `forget` has rewritten it.
     pub generation: u32,
+    /// The snapshot of the same source that came before it, if there was one.
     pub parents: Vec<SnapshotId>,
+    /// When the backup began, by the client's clock.
     pub started_at: Timestamp,
+    /// When the backup ended, by the client's clock.
     pub completed_at: Timestamp,
+    /// How many entries other than folders it holds.
     pub total_files: u64,
+    /// The sum of the sizes of its regular files.
     pub total_bytes: u64,
+    /// The remark that the user gave with the backup.
     pub note: Option<String>,
+    /// The gitignore-style patterns that the backup left out.
     pub excludes: Vec<String>,
     /// The first of the paths that could not be saved in full.
     pub skipped: Vec<Problem>,
+    /// How many such paths there were, including those that `skipped` has no room for.
     pub skipped_count: u64,
-    /// Mode, owner and group of the root folder, so that a mount can show it with no index page.
+    /// The mode, owner and group of the root folder, so that a mount can show it without reading an
+    /// index page.
     pub root_access: (u32, u32, u32),
     /// It is an export of some paths, and says nothing of the others.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
@@ -40,7 +55,7 @@ pub struct About {
 }
 
 impl About {
-    /// For formats that record none of the rest.
+    /// Describes a snapshot whose format records no more than an id and a time.
     pub(crate) fn bare(id: SnapshotId, at: Timestamp) -> Self {
         Self {
             id,
@@ -60,22 +75,22 @@ impl About {
             skipped: Vec::new(),
             skipped_count: 0,
             excerpt: false,
-            root_access: (
-                0o755,
-                nix::unistd::getuid().as_raw(),
-                nix::unistd::getgid().as_raw(),
-            ),
+            root_access: (0o755, getuid().as_raw(), getgid().as_raw()),
         }
     }
 
     /// Adds an entry to the totals.
     pub(crate) fn count(&mut self, entry: &Entry) {
-        self.total_files += u64::from(!entry.is_folder());
-        self.total_bytes += if entry.is_file() { entry.size } else { 0 };
+        if !entry.is_folder() {
+            self.total_files += 1;
+        }
+        if entry.is_file() {
+            self.total_bytes += entry.size;
+        }
     }
 }
 
-/// `<device>-<folder>`, fit to be a file name.
+/// The name of a source as people see it: `<device>-<folder>`, made fit to be a file name.
 pub(crate) fn source_name(device: &str, folder: &str) -> String {
     let last = folder
         .rsplit('/')
@@ -92,7 +107,8 @@ pub(crate) fn source_name(device: &str, folder: &str) -> String {
         .collect()
 }
 
-/// A source may be named in full, or by its folder alone.
+/// Whether `typed` means the source called `name`, which may be named in full or by its folder
+/// alone.
 pub(crate) fn answers_to(name: &str, typed: &str) -> bool {
     name == typed || name.ends_with(&format!("-{typed}"))
 }

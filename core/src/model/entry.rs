@@ -12,42 +12,52 @@ use std::{
 use crate::base::names::BlobName;
 use crate::model::pointer::Pointer;
 
+/// What sort of file an [`Entry`] is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
 #[serde(rename_all = "snake_case")]
 #[cfg_attr(feature = "typescript", derive(ts_rs::TS))]
 pub enum Kind {
+    /// A regular file, the only kind that has content.
     File,
+    /// A directory. Each name in it has an entry of its own.
     Folder,
+    /// A symbolic link. Its target is kept as it is, and never followed.
     Symlink,
+    /// A named pipe.
     Fifo,
+    /// The name of a Unix domain socket.
     Socket,
+    /// A node for a character device, such as a terminal.
     CharDevice,
+    /// A node for a block device, such as a disk.
     BlockDevice,
 }
 
 /// A file time, as the kernel keeps it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct FileTime {
+    /// Whole seconds since the Unix epoch, rounded down. They are negative before 1970.
     pub seconds: i64,
+    /// Nanoseconds after `seconds`, fewer than a billion.
     pub nanos: u32,
 }
 
 impl FileTime {
+    /// Converts it to the standard library's type. A time that does not fit becomes the epoch.
     pub fn to_system(self) -> SystemTime {
-        let (epoch, whole) = (
-            SystemTime::UNIX_EPOCH,
-            Duration::from_secs(self.seconds.unsigned_abs()),
-        );
+        let epoch = SystemTime::UNIX_EPOCH;
+        let whole = Duration::from_secs(self.seconds.unsigned_abs());
+        let fraction = Duration::from_nanos(self.nanos.into());
         let time = if self.seconds < 0 {
             epoch.checked_sub(whole)
         } else {
             epoch.checked_add(whole)
         };
-        time.and_then(|time| time.checked_add(Duration::from_nanos(self.nanos.into())))
+        time.and_then(|time| time.checked_add(fraction))
             .unwrap_or(epoch)
     }
 
-    /// `None` beyond the years that a calendar has.
+    /// Converts it to a timestamp, or gives `None` beyond the years that a calendar has.
     pub fn to_timestamp(self) -> Option<jiff::Timestamp> {
         jiff::Timestamp::new(self.seconds, self.nanos as i32).ok()
     }
@@ -66,7 +76,9 @@ impl From<jiff::Timestamp> for FileTime {
 /// A run of a file's bytes, and where they are stored.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Extent {
+    /// So many zero bytes of a sparse file, which are not stored.
     Hole(u64),
+    /// Bytes that are stored in a pack.
     Chunk(Pointer),
     /// So many bytes, whose holes and chunks are listed in a frame of their own.
     List(u64, Pointer),
@@ -90,31 +102,43 @@ impl Extent {
     }
 }
 
+/// A file, folder or other name in a snapshot, with its metadata. Names and paths are bytes, since
+/// they need not be UTF-8.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Entry {
-    /// The path of the folder that holds it, with no slash at either end. Empty at the top.
+    /// The path of the folder that holds it, with no slash at either end. It is empty at the top.
     pub folder: Arc<[u8]>,
-    /// Empty for the snapshot's root alone.
+    /// Its name within that folder. Only the snapshot's root has an empty one.
     pub name: Vec<u8>,
+    /// What sort of file it is, which decides which of the other fields apply.
     pub kind: Kind,
     /// The permission bits, with setuid, setgid and sticky.
     pub mode: u32,
+    /// The numeric id of its owner.
     pub uid: u32,
+    /// The numeric id of its group.
     pub gid: u32,
+    /// When its content was last changed.
     pub mtime: FileTime,
+    /// How many hard links it had, including any outside the snapshot.
     pub links: u32,
-    /// Shared by the names of one hard-linked file; otherwise 0.
+    /// A number that the names of one hard-linked file share. It is 0 for all other entries.
     pub link_group: u64,
+    /// The length in bytes of a file's content, or of a symbolic link's target.
     pub size: u64,
     /// How much of `size` lies in holes.
     pub hole_bytes: u64,
+    /// The SHA-1 of a regular file's content.
     pub sha1: [u8; 20],
+    /// What a symbolic link points to. It is empty for other kinds.
     pub link_target: Vec<u8>,
-    /// Major and minor number.
+    /// The major and minor number of a device node.
     pub device: (u32, u32),
+    /// The extended attributes, as pairs of name and value, sorted by name.
     pub xattrs: Vec<(Vec<u8>, Vec<u8>)>,
     /// It could not be read, and this is its last good version.
     pub stale: bool,
+    /// Where a regular file's content is stored, from its start to its end.
     pub(crate) extents: Vec<Extent>,
 }
 
@@ -146,64 +170,65 @@ impl Entry {
         join(&self.folder, &self.name)
     }
 
+    /// Its place in the order of an index.
     pub(crate) fn key(&self) -> Key<'_> {
         Key(&self.folder, &self.name)
     }
 
+    /// Whether it is a regular file. A symbolic link to one is not.
     pub fn is_file(&self) -> bool {
         self.kind == Kind::File
     }
 
+    /// Whether it is a folder. A symbolic link to one is not.
     pub fn is_folder(&self) -> bool {
         self.kind == Kind::Folder
     }
 
     /// Whether both are of one kind and hold the same bytes, link target or device.
     pub fn same_content(&self, other: &Self) -> bool {
-        // SHA-1 can be made to collide, so chunk identities decide wherever the chunks line up.
-        let line_up = self.extents.len() == other.extents.len()
-            && self
-                .extents
-                .iter()
-                .zip(&other.extents)
-                .all(|(a, b)| a.len() == b.len());
-        let chunks_differ = line_up
-            && self
-                .extents
-                .iter()
-                .zip(&other.extents)
-                .any(|pair| match pair {
-                    (Extent::Chunk(a), Extent::Chunk(b)) => a.id != b.id,
-                    _ => false,
-                });
-        (
-            self.kind,
-            self.size,
-            self.sha1,
-            &self.link_target,
-            self.device,
-        ) == (
-            other.kind,
-            other.size,
-            other.sha1,
-            &other.link_target,
-            other.device,
-        ) && !chunks_differ
+        self.kind == other.kind
+            && self.size == other.size
+            && self.sha1 == other.sha1
+            && self.link_target == other.link_target
+            && self.device == other.device
+            && !self.chunks_differ(other)
     }
 
-    /// Compares metadata. A folder's time moves with every change in it, excluded files' too, so it does not count.
+    /// SHA-1 can be made to collide, so chunk identities decide wherever the chunks line up.
+    fn chunks_differ(&self, other: &Self) -> bool {
+        let lengths = self.extents.iter().map(Extent::len);
+        let other_lengths = other.extents.iter().map(Extent::len);
+        if !lengths.eq(other_lengths) {
+            return false;
+        }
+        self.extents
+            .iter()
+            .zip(&other.extents)
+            .any(|pair| match pair {
+                (Extent::Chunk(ours), Extent::Chunk(theirs)) => ours.id != theirs.id,
+                _ => false,
+            })
+    }
+
+    /// Compares metadata. A folder's time moves with every change in it, even of an excluded file,
+    /// so it does not count.
     pub(crate) fn same_metadata(&self, other: &Self) -> bool {
-        (self.mode, self.uid, self.gid, &self.xattrs)
-            == (other.mode, other.uid, other.gid, &other.xattrs)
+        self.mode == other.mode
+            && self.uid == other.uid
+            && self.gid == other.gid
+            && self.xattrs == other.xattrs
             && (self.is_folder() || self.mtime == other.mtime)
     }
 }
 
-/// Folder, then name. Folders compare component by component, so all that lies below one is a single run.
+/// What entries are sorted by: the path of the folder, then the name. Folders compare component by
+/// component, so all that lies below one is a single run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Key<'a>(pub &'a [u8], pub &'a [u8]);
 
 impl<'a> Key<'a> {
+    /// Splits a path at its last slash.
     pub(crate) fn of(path: &'a [u8]) -> Self {
         match path.iter().rposition(|byte| *byte == b'/') {
             Some(slash) => Self(&path[..slash], &path[slash + 1..]),
@@ -214,18 +239,21 @@ impl<'a> Key<'a> {
 
 impl Ord for Key<'_> {
     fn cmp(&self, other: &Self) -> Ordering {
-        let rank = |byte: &u8| {
-            if *byte == b'/' {
-                0
-            } else {
-                u16::from(*byte) + 1
-            }
-        };
-        if self.0 == other.0 {
-            self.1.cmp(other.1)
-        } else {
-            self.0.iter().map(rank).cmp(other.0.iter().map(rank))
+        let Key(folder, name) = *self;
+        let Key(other_folder, other_name) = *other;
+        if folder == other_folder {
+            return name.cmp(other_name);
         }
+        folder.iter().map(rank).cmp(other_folder.iter().map(rank))
+    }
+}
+
+/// Puts the slash before all other bytes, which makes paths compare component by component.
+fn rank(byte: &u8) -> u16 {
+    if *byte == b'/' {
+        0
+    } else {
+        u16::from(*byte) + 1
     }
 }
 
@@ -235,7 +263,7 @@ impl PartialOrd for Key<'_> {
     }
 }
 
-/// `folder/name`, or `name` alone at the top.
+/// Makes the path `folder/name`, or `name` alone where `folder` is the top.
 pub fn join(folder: &[u8], name: &[u8]) -> Vec<u8> {
     if folder.is_empty() {
         name.to_vec()
@@ -246,17 +274,19 @@ pub fn join(folder: &[u8], name: &[u8]) -> Vec<u8> {
 
 /// Whether `path` is `top` or lies below it.
 pub(crate) fn is_within(path: &[u8], top: &[u8]) -> bool {
-    top.is_empty()
-        || path
-            .strip_prefix(top)
-            .is_some_and(|rest| rest.first().is_none_or(|byte| *byte == b'/'))
+    if top.is_empty() {
+        return true;
+    }
+    matches!(path.strip_prefix(top), Some([] | [b'/', ..]))
 }
 
+/// The names in a path. Leading, trailing and doubled slashes count for nothing.
 pub(crate) fn components(path: &[u8]) -> impl Iterator<Item = &[u8]> {
     path.split(|byte| *byte == b'/')
         .filter(|name| !name.is_empty())
 }
 
+/// Whether `name` can be the name of a file, and so cannot lead out of its folder.
 pub(crate) fn is_valid_name(name: &[u8]) -> bool {
     !matches!(name, b"" | b"." | b"..") && !name.iter().any(|byte| matches!(byte, b'/' | 0))
 }

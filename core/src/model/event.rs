@@ -13,19 +13,20 @@ use crate::keys::identity::{Identity, Npub};
 
 /// How far an event's time may be from ours.
 pub(super) const FRESH_SECONDS: i64 = 300;
+/// The Nostr kind of the events in the specification's messages.
 const MESSAGE_KIND: u16 = 30000;
 
+/// Fails if `signed_at`, in seconds since the epoch, is too far from our own time.
 pub(crate) fn check_skew(signed_at: i64, clock: &Clock) -> Result<()> {
     let skew = clock.now().as_second().saturating_sub(signed_at);
     if skew.unsigned_abs() <= FRESH_SECONDS as u64 {
         return Ok(());
     }
-    let (amount, way) = (
-        text::duration(skew.unsigned_abs()),
-        if skew > 0 { "behind" } else { "ahead of" },
-    );
+    let amount = text::duration(skew.unsigned_abs());
+    let direction = if skew > 0 { "behind" } else { "ahead of" };
     Code::AuthFailed.fail(format!(
-        "clock skew: the sender's time is {amount} {way} the receiver's, and 5 minutes are allowed; set both clocks"
+        "clock skew: the sender's time is {amount} {direction} the receiver's, and 5 minutes are \
+         allowed; set both clocks"
     ))
 }
 
@@ -35,6 +36,7 @@ pub(crate) fn check_skew(signed_at: i64, clock: &Clock) -> Result<()> {
 pub struct Signed(pub(crate) Event);
 
 impl Signed {
+    /// Signs an event that has just these tags, dated `at` seconds after the epoch.
     pub(crate) fn new(
         signer: &Identity,
         at: i64,
@@ -42,18 +44,18 @@ impl Signed {
         tags: &[(&str, &str)],
         content: &str,
     ) -> Result<Self> {
+        let tags = tags
+            .iter()
+            .map(|(name, value)| Tag::custom(*name, [*value]));
         EventBuilder::new(Kind::from_u16(kind), content)
-            .tags(
-                tags.iter()
-                    .map(|(name, value)| Tag::custom(*name, [*value])),
-            )
+            .tags(tags)
             .custom_created_at(Timestamp::from_secs(at.max(0) as u64))
             .finalize(&signer.keys)
             .map(Self)
             .map_err(|error| Error::new(Code::EncryptionFailed, format!("cannot sign: {error}")))
     }
 
-    /// An event with a nonce, and with the key of the only peer that may act on it.
+    /// Signs an event with a nonce, and with the key of the only peer that may act on it.
     pub(crate) fn addressed(
         signer: &Identity,
         clock: &Clock,
@@ -62,14 +64,18 @@ impl Signed {
         tags: &[(&str, &str)],
         content: &str,
     ) -> Result<Self> {
-        let (nonce, to) = (crypto::random_token(), to.map(|npub| npub.to_hex()));
+        let nonce = crypto::random_token();
+        let recipient = to.map(|npub| npub.to_hex());
         let mut tags = tags.to_vec();
         tags.push(("nonce", &nonce));
-        tags.extend(to.as_deref().map(|key| ("p", key)));
+        if let Some(key) = &recipient {
+            tags.push(("p", key));
+        }
         Self::new(signer, clock.now().as_second(), kind, &tags, content)
     }
 
-    /// The event of one of the specification's messages. Content that is a string goes as it is, all else as JSON.
+    /// Signs the event of one of the specification's messages. Content that is a string goes as it
+    /// is, and all else as JSON.
     pub(crate) fn action(
         signer: &Identity,
         clock: &Clock,
@@ -82,14 +88,9 @@ impl Signed {
             serde_json::Value::String(text) => text,
             value => value.to_string(),
         };
-        Self::addressed(
-            signer,
-            clock,
-            MESSAGE_KIND,
-            to,
-            &[&[("t", "backup"), ("action", action)], tags].concat(),
-            &content,
-        )
+        let mut all_tags = vec![("t", "backup"), ("action", action)];
+        all_tags.extend_from_slice(tags);
+        Self::addressed(signer, clock, MESSAGE_KIND, to, &all_tags, &content)
     }
 
     pub(crate) fn author(&self) -> Npub {
@@ -104,6 +105,7 @@ impl Signed {
         self.0.created_at.as_secs().min(i64::MAX as u64) as i64
     }
 
+    /// The value of the first tag of this name.
     pub(crate) fn tag(&self, name: &str) -> Option<&str> {
         self.0
             .tags
@@ -112,32 +114,33 @@ impl Signed {
             .and_then(Tag::content)
     }
 
+    /// Parses the content as JSON. Empty content counts as an empty object.
     pub(crate) fn content<T: DeserializeOwned>(&self) -> Result<T> {
-        serde_json::from_str(if self.0.content.is_empty() {
-            "{}"
-        } else {
-            &self.0.content
-        })
-        .map_err(malformed)
+        let json = match self.0.content.as_str() {
+            "" => "{}",
+            json => json,
+        };
+        serde_json::from_str(json).map_err(malformed)
     }
 
+    /// Checks that the event is of this kind, and that its author signed it.
     pub(crate) fn check_signature(&self, kind: u16) -> Result<()> {
-        if self.0.kind.as_u16() != kind {
-            return Code::AuthFailed.fail(format!(
-                "the event is of kind {}, not {kind}",
-                self.0.kind.as_u16()
-            ));
+        let actual = self.0.kind.as_u16();
+        if actual != kind {
+            return Code::AuthFailed.fail(format!("the event is of kind {actual}, not {kind}"));
         }
-        self.0
-            .verify()
-            .or_else(|_| Code::AuthFailed.fail("the event's id or signature is wrong"))
+        if self.0.verify().is_err() {
+            return Code::AuthFailed.fail("the event's id or signature is wrong");
+        }
+        Ok(())
     }
 
     pub(crate) fn check_fresh(&self, clock: &Clock) -> Result<()> {
         check_skew(self.created_at(), clock)
     }
 
-    /// Checks all but the time, which a stored receipt has outlived.
+    /// Checks the signature and the action, but not the time, since a stored receipt may be of any
+    /// age.
     pub(crate) fn check_genuine(&self, action: &str) -> Result<()> {
         self.check_signature(MESSAGE_KIND)?;
         if self.tag("action") != Some(action) {
@@ -146,29 +149,31 @@ impl Signed {
         Ok(())
     }
 
+    /// Checks the signature, the action and the time.
     pub(crate) fn check_action(&self, action: &str, clock: &Clock) -> Result<()> {
-        self.check_genuine(action)
-            .and_then(|()| self.check_fresh(clock))
+        self.check_genuine(action)?;
+        self.check_fresh(clock)
     }
 
     /// Whether a `p` tag names `own`. One that names another key is an error.
     pub(crate) fn is_addressed_to(&self, own: Npub) -> Result<bool> {
-        match self.tag("p") {
-            Some(key) if !key.eq_ignore_ascii_case(&own.to_hex()) => Code::AuthFailed.fail(
-                format!("the event is meant for another key than this one, {own}"),
-            ),
-            tag => Ok(tag.is_some()),
+        let Some(key) = self.tag("p") else {
+            return Ok(false);
+        };
+        if !key.eq_ignore_ascii_case(&own.to_hex()) {
+            return Code::AuthFailed.fail(format!(
+                "the event is meant for another key than this one, {own}"
+            ));
         }
+        Ok(true)
     }
 }
 
 /// The error for an event or a message that cannot be parsed.
 pub(crate) fn malformed(error: impl std::fmt::Display) -> Error {
+    let cause = text::from_peer(&error.to_string());
     Error::new(
         Code::InvalidInput,
-        format!(
-            "a message is malformed: {}",
-            text::from_peer(&error.to_string())
-        ),
+        format!("a message is malformed: {cause}"),
     )
 }

@@ -5,28 +5,33 @@ use std::sync::Arc;
 use crate::base::names::PackId;
 use crate::keys::crypto::Ephemeral;
 
-/// A pack with the key that it was sealed under. Anyone can encrypt to an npub, so that key comes from an
-/// authenticated pointer and never from the provider.
+/// A pack with the key that it was sealed under. Anyone can encrypt to an npub, so that key comes
+/// from an authenticated pointer and never from the provider.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct PackRef {
     pub name: PackId,
     pub ephemeral: Ephemeral,
 }
 
-/// Where a sealed frame lies.
+/// Where a frame lies. A frame is the part of a pack that is compressed and sealed as one piece.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Frame {
     pub pack: Arc<PackRef>,
+    /// Its position in the pack.
     pub offset: u32,
+    /// Its length in the pack, with the tag.
     pub sealed_len: u32,
+    /// Its length once it has been decrypted and decompressed.
     pub plain_len: u32,
 }
 
 impl Frame {
+    /// The pack and the offset, which together tell this frame from all others.
     pub(crate) fn place(&self) -> (PackId, u32) {
         (self.pack.name, self.offset)
     }
 
+    /// The position in the pack just after it.
     pub(crate) fn end(&self) -> u64 {
         u64::from(self.offset) + u64::from(self.sealed_len)
     }
@@ -36,7 +41,9 @@ impl Frame {
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Pointer {
     pub frame: Frame,
+    /// Its position in the frame's plaintext.
     pub start: u32,
     pub len: u32,
+    /// The keyed hash that its bytes must have.
     pub id: [u8; 32],
 }

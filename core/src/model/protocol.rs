@@ -1,4 +1,5 @@
-//! What goes over the wire: signed Nostr events, NIP-98 request headers and the specification's messages.
+//! What goes over the wire: signed Nostr events, NIP-98 request headers and the messages of the
+//! Geogram backup specification. `docs/protocol.md` describes them.
 
 pub(crate) mod discovery;
 pub(crate) mod request;
@@ -6,26 +7,32 @@ pub(crate) mod request;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use serde_json::Value;
 
+use crate::base::clock::Clock;
 use crate::base::error::{Code, Error, Result};
-use crate::base::json_file::Unknown;
+use crate::base::json_file::{Unknown, base64_bytes};
 use crate::base::names::{Callsign, SnapshotId};
-use crate::model::event::Signed;
-use crate::model::event::malformed;
+use crate::model::event::{Signed, malformed};
+use crate::model::provider::Outcome;
 use crate::model::standing::{Party, Standing};
 use crate::model::status::Status;
 
-/// The most that one message may hold. A larger manifest is uploaded beforehand; the pack list of 4 TiB fits.
+/// The most that one message may hold. The pack list of 4 TiB fits, and a manifest that is too
+/// large is uploaded beforehand.
 pub const MAX_MESSAGE_BYTES: usize = 16 << 20;
 
+/// The most JSON values that one message may hold. They are limited apart from its size, because a
+/// parsed value takes dozens of times the two bytes that it can be written in.
 const MAX_MESSAGE_VALUES: usize = 100_000;
 
-/// `{"type": …, "event": …}` and whatever else its type calls for.
+/// A request or an answer between a client and a provider. In JSON it is `{"type": …, "event": …}`,
+/// and whatever other fields its type calls for.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Message {
     #[serde(rename = "type")]
     pub(crate) kind: String,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) event: Option<Signed>,
+    /// The fields beside the event, which its signature does not cover.
     #[serde(flatten)]
     pub(crate) fields: Unknown,
 }
@@ -39,28 +46,29 @@ impl Message {
         }
     }
 
+    /// Adds a field beside the event.
     pub(crate) fn with(mut self, name: &str, value: impl Serialize) -> Self {
-        self.fields.insert(
-            name.to_owned(),
-            serde_json::to_value(value).unwrap_or_default(),
-        );
+        let value = serde_json::to_value(value).unwrap_or_default();
+        self.fields.insert(name.to_owned(), value);
         self
     }
 
+    /// Reads a message from a peer. Its event is not checked yet.
     pub fn parse(bytes: &[u8]) -> Result<Self> {
-        // A parsed value takes dozens of times the two bytes that it can be written in.
-        if bytes.iter().filter(|byte| b",[{".contains(byte)).count() > MAX_MESSAGE_VALUES {
+        let values = bytes.iter().filter(|byte| b",[{".contains(byte)).count();
+        if values > MAX_MESSAGE_VALUES {
             return Code::TooLarge.fail("the message has too many parts");
         }
         serde_json::from_slice(bytes).map_err(malformed)
     }
 
-    /// The message's `type`.
+    /// The message's `type`, such as `backup_invite`.
     pub fn kind(&self) -> &str {
         &self.kind
     }
 
-    /// How a failure is told to a peer: `error` and `message`, under the specification's type where it has one.
+    /// Tells a peer of a failure, in the fields `error` and `message`. The type is the
+    /// specification's where it has one for that failure.
     pub fn refusal(error: &Error) -> Self {
         let kind = if error.code() == Code::QuotaExceeded {
             "backup_quota_exceeded"
@@ -73,18 +81,15 @@ impl Message {
     }
 
     /// The event, once it is known to be genuine, fresh, and signed for `action`.
-    pub(crate) fn checked_event(
-        &self,
-        action: &str,
-        clock: &crate::base::clock::Clock,
-    ) -> Result<&Signed> {
-        let event = self
-            .event
-            .as_ref()
-            .ok_or_else(|| Error::new(Code::AuthFailed, "the message has no signed event"))?;
-        event.check_action(action, clock).map(|()| event)
+    pub(crate) fn checked_event(&self, action: &str, clock: &Clock) -> Result<&Signed> {
+        let Some(event) = &self.event else {
+            return Code::AuthFailed.fail("the message has no signed event");
+        };
+        event.check_action(action, clock)?;
+        Ok(event)
     }
 
+    /// Parses the fields beside the event.
     pub(crate) fn fields_as<T: DeserializeOwned>(&self) -> Result<T> {
         serde_json::from_value(Value::Object(self.fields.clone())).map_err(malformed)
     }
@@ -93,6 +98,7 @@ impl Message {
 /// The content of a provider's answer to an invite, a status query or a status change.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Grant {
+    /// Whether the relationship is active or paused.
     pub accepted: bool,
     pub max_storage_bytes: Option<u64>,
     pub max_snapshots: Option<u32>,
@@ -122,8 +128,9 @@ pub(crate) struct Receipt {
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Completion {
     #[serde(flatten)]
-    pub outcome: crate::model::provider::Outcome,
-    /// These two bind the fields that travel outside the event.
+    pub outcome: Outcome,
+    /// This hash and the next bind the [`Attachments`], which travel outside the event, to its
+    /// signature.
     pub manifest_sha256: Option<String>,
     pub packs_sha256: Option<String>,
 }
@@ -131,8 +138,9 @@ pub(crate) struct Completion {
 /// The fields of a `backup_complete` message beside its event.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Attachments {
-    #[serde(default, with = "crate::base::json_file::base64_bytes")]
+    #[serde(default, with = "base64_bytes")]
     pub manifest: Vec<u8>,
-    #[serde(default, with = "crate::base::json_file::base64_bytes")]
+    /// The names of the packs that the snapshot needs, joined.
+    #[serde(default, with = "base64_bytes")]
     pub packs: Vec<u8>,
 }

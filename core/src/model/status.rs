@@ -2,14 +2,19 @@
 
 use serde::{Deserialize, Serialize};
 
+/// Whether a snapshot is still being uploaded, and if not, how its backup ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[cfg_attr(feature = "typescript", derive(ts_rs::TS))]
 pub enum Status {
+    /// Its upload is going on, or was interrupted and can be resumed. It cannot be read yet.
     #[serde(alias = "inProgress")]
     InProgress,
+    /// The backup ran to its end. Paths that could not be read are listed in the manifest.
     Complete,
+    /// The provider ran out of room, so some files are missing. The rest can be read.
     Partial,
+    /// The backup was given up, and left nothing to read.
     Failed,
 }
 
