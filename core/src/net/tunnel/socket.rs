@@ -7,7 +7,7 @@ use futures_util::{Sink, SinkExt, Stream, StreamExt};
 use reqwest::Url;
 use serde_json::Value;
 use tokio::{
-    io::{AsyncReadExt, AsyncWriteExt, DuplexStream},
+    io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, DuplexStream},
     net::TcpStream,
     time::timeout,
 };
@@ -22,13 +22,16 @@ use crate::base::text;
 use crate::net::http::link::base_url;
 
 const MAX_MESSAGE_BYTES: usize = 256 << 10;
+/// The most that one of our binary messages carries.
 const STEP_BYTES: usize = 64 << 10;
-/// For connecting, and for each answer.
+/// How long we wait for a connection, and for each answer.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(12);
-/// Often enough to keep a router's mapping, and a proxy's connection, open.
+/// How often an idle line sends a message. It is often enough to keep a router's mapping, and a
+/// proxy's connection, open.
 const HEARTBEAT: Duration = Duration::from_secs(25);
 
-/// A station's address. It may be typed with `http`, `https`, `ws` or `wss`.
+/// The address of a station, a server that puts calls through to devices that have no open port. It
+/// may be typed with `http`, `https`, `ws` or `wss`.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Station(Url);
 as_text!(Station);
@@ -38,12 +41,11 @@ impl FromStr for Station {
 
     fn from_str(typed: &str) -> Result<Self> {
         let typed = typed.trim();
-        base_url(
-            &typed
-                .strip_prefix("ws")
-                .map_or(typed.to_owned(), |rest| format!("http{rest}")),
-        )
-        .map(Self)
+        let http_url = match typed.strip_prefix("ws") {
+            Some(rest) => format!("http{rest}"),
+            None => typed.to_owned(),
+        };
+        base_url(&http_url).map(Self)
     }
 }
 
@@ -54,27 +56,25 @@ impl fmt::Display for Station {
 }
 
 impl Station {
-    /// As in the `Host` header.
+    /// The host and port, as the `Host` header has them.
     pub(super) fn host(&self) -> &str {
         self.0.authority()
     }
 
-    pub(super) fn socket_url(&self) -> String {
-        format!(
-            "ws{}{}",
-            &self.to_string()["http".len()..],
-            crate::net::tunnel::hello::PATH
-        )
+    /// The `ws` or `wss` URL of `path` at this station.
+    pub(super) fn socket_url(&self, path: &str) -> String {
+        let origin = self.to_string();
+        let after_http = &origin["http".len()..];
+        format!("ws{after_http}{path}")
     }
 }
 
+/// The error for a station or a relay that cannot be reached.
 pub(crate) fn unreachable(name: &dyn fmt::Display, cause: impl fmt::Display) -> Error {
+    let cause = text::from_peer(&cause.to_string());
     Error::new(
         Code::ProviderOffline,
-        format!(
-            "cannot reach {name}: {}",
-            text::from_peer(&cause.to_string())
-        ),
+        format!("cannot reach {name}: {cause}"),
     )
 }
 
@@ -89,10 +89,12 @@ impl Socket {
         let config = WebSocketConfig::default()
             .max_message_size(Some(MAX_MESSAGE_BYTES))
             .max_frame_size(Some(MAX_MESSAGE_BYTES));
-        let connected = timeout(PATIENCE, connect_async_with_config(url, Some(config), true)).await;
-        let (inner, _) = connected
-            .map_err(|_| unreachable(&url, "no answer"))?
-            .map_err(|error| unreachable(&url, error))?;
+        let disable_nagle = true;
+        let connecting = connect_async_with_config(url, Some(config), disable_nagle);
+        let Ok(connected) = timeout(PATIENCE, connecting).await else {
+            return Err(unreachable(&url, "no answer"));
+        };
+        let (inner, _response) = connected.map_err(|error| unreachable(&url, error))?;
         Ok(Self {
             inner,
             url: url.to_owned(),
@@ -106,68 +108,86 @@ impl Socket {
             .map_err(|error| unreachable(&self.url, error))
     }
 
-    /// The next text message; null if it is not JSON.
+    /// Waits for the next text message. One that is not JSON is given as null.
     pub(crate) async fn receive(&mut self) -> Result<Value> {
-        let next = async {
-            while let Some(message) = self.inner.next().await {
-                if let Message::Text(text) = message.map_err(|error| error.to_string())? {
-                    return Ok(serde_json::from_str(&text).unwrap_or_default());
-                }
-            }
-            Err("it closed the connection".to_owned())
-        };
-        timeout(PATIENCE, next)
-            .await
-            .unwrap_or(Err("no answer".into()))
-            .map_err(|cause| unreachable(&self.url, cause))
+        match timeout(PATIENCE, self.next_text()).await {
+            Ok(received) => received,
+            Err(_) => Err(unreachable(&self.url, "no answer")),
+        }
     }
 
+    async fn next_text(&mut self) -> Result<Value> {
+        while let Some(message) = self.inner.next().await {
+            let message = message.map_err(|error| unreachable(&self.url, error))?;
+            if let Message::Text(text) = message {
+                return Ok(serde_json::from_str(&text).unwrap_or_default());
+            }
+        }
+        Err(unreachable(&self.url, "it closed the connection"))
+    }
+
+    /// Stops speaking JSON, and carries a stream of bytes from here on.
     pub(super) fn into_bytes(self) -> DuplexStream {
-        bridge(self.inner, Message::Binary, |message| {
-            message.is_binary().then(|| message.into_data())
+        bridge(self.inner, Message::Binary, |message| match message {
+            Message::Binary(bytes) => Some(bytes),
+            _ => None,
         })
     }
 }
 
-/// Carries a stream of bytes in a WebSocket's binary messages, until either ends or the peer falls silent.
-/// An empty message is a heartbeat.
+/// Carries a stream of bytes in a WebSocket's binary messages, until either ends or the peer falls
+/// silent. An empty message is a heartbeat.
+///
+/// `wrap` makes a binary message, and `unwrap` gives the bytes of one, or `None` for any other kind
+/// of message. They let this serve both the client's and the server's WebSocket type.
 pub fn bridge<M: Send + 'static, E: Send + 'static>(
     socket: impl Stream<Item = Result<M, E>> + Sink<M> + Send + 'static,
     wrap: fn(Bytes) -> M,
     unwrap: fn(M) -> Option<Bytes>,
 ) -> DuplexStream {
     let (theirs, ours) = tokio::io::duplex(4 * STEP_BYTES);
-    let ((mut reader, mut writer), (mut sink, mut messages)) =
-        (tokio::io::split(ours), socket.split());
-    let outward = async move {
-        let mut buffer = BytesMut::new();
-        loop {
-            buffer.reserve(STEP_BYTES);
-            let read = timeout(
-                HEARTBEAT,
-                (&mut reader).take(STEP_BYTES as u64).read_buf(&mut buffer),
-            )
-            .await;
-            if matches!(read, Ok(Ok(0) | Err(_)))
-                || sink.send(wrap(buffer.split().freeze())).await.is_err()
-            {
-                return;
-            }
+    let (reader, writer) = tokio::io::split(ours);
+    let (sink, messages) = socket.split();
+    tokio::spawn(async move {
+        tokio::select! {
+            () = send_bytes(reader, sink, wrap) => {}
+            () = receive_bytes(messages, writer, unwrap) => {}
         }
-    };
-    let inward = async move {
-        while let Ok(Some(Ok(message))) = timeout(3 * HEARTBEAT, messages.next()).await {
-            if writer
-                .write_all(&unwrap(message).unwrap_or_default())
-                .await
-                .is_err()
-            {
-                return;
-            }
-        }
-    };
-    tokio::spawn(async {
-        tokio::select! { () = outward => {}, () = inward => {} }
     });
     theirs
+}
+
+/// Sends what `reader` gives, or a heartbeat when it gives nothing for a while.
+async fn send_bytes<M>(
+    mut reader: impl AsyncRead + Unpin,
+    mut sink: impl Sink<M> + Unpin,
+    wrap: fn(Bytes) -> M,
+) {
+    let mut buffer = BytesMut::new();
+    loop {
+        buffer.reserve(STEP_BYTES);
+        let mut step = (&mut reader).take(STEP_BYTES as u64);
+        if let Ok(Ok(0) | Err(_)) = timeout(HEARTBEAT, step.read_buf(&mut buffer)).await {
+            return;
+        }
+        // After a timeout the buffer is empty, which makes this message a heartbeat.
+        let message = wrap(buffer.split().freeze());
+        if sink.send(message).await.is_err() {
+            return;
+        }
+    }
+}
+
+/// Writes out what the messages hold, until they end or three heartbeats are missed.
+async fn receive_bytes<M, E>(
+    mut messages: impl Stream<Item = Result<M, E>> + Unpin,
+    mut writer: impl AsyncWrite + Unpin,
+    unwrap: fn(M) -> Option<Bytes>,
+) {
+    while let Ok(Some(Ok(message))) = timeout(3 * HEARTBEAT, messages.next()).await {
+        let bytes = unwrap(message).unwrap_or_default();
+        if writer.write_all(&bytes).await.is_err() {
+            return;
+        }
+    }
 }
