@@ -1,4 +1,5 @@
-// Uses the page as a person does, in Chromium. The Rust test that runs this sets the scene, and checks the results.
+// Uses the page as a person does, in Chromium. The Rust test that runs this sets the scene, and
+// checks the results.
 // usage: node page.js PAGE_URL SCRATCH_FOLDER
 
 import assert from "node:assert/strict";
@@ -14,16 +15,16 @@ page.on("pageerror", (error) => complaints.push(error.message));
 page.on("dialog", (dialog) =>
   complaints.push(`a script ran: ${dialog.message()}`),
 );
-page.on(
-  "console",
-  (message) => message.type() === "error" && complaints.push(message.text()),
-);
-page.on(
-  "request",
-  (request) =>
-    request.url().startsWith(new URL(url).origin) ||
-    complaints.push(request.url()),
-);
+page.on("console", (message) => {
+  if (message.type() === "error") {
+    complaints.push(message.text());
+  }
+});
+page.on("request", (request) => {
+  if (!request.url().startsWith(new URL(url).origin)) {
+    complaints.push(request.url());
+  }
+});
 
 /** @type {(role: string, name: string | RegExp) => Promise<void>} */
 const click = (role, name) =>

@@ -1,5 +1,6 @@
-// Answers lookback's passkey page with Chromium's virtual authenticator, which lives for as long as this runs.
-// Each line on standard input is a page's address; each is answered with what the page then says.
+// Answers lookback's passkey page with Chromium's virtual authenticator, which lives for as long as
+// this runs. Each line on standard input is a page's address; each is answered with what the page
+// then says.
 
 import { createInterface } from "node:readline";
 

@@ -1,4 +1,5 @@
-// Puts TLS in front of a port on loopback, with key.pem and cert.pem from the current folder. It prints its own port.
+// Puts TLS in front of a port on loopback, with key.pem and cert.pem from the current folder. It
+// prints its own port.
 // usage: node tls.js PORT
 
 import { readFileSync } from "node:fs";
