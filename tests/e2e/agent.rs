@@ -2,27 +2,67 @@
 //! What depends on the time of day is tested inside the agent's crate, on an injected clock.
 
 use nix::sys::signal::Signal;
-use serde_json::json;
+use serde_json::{Value, json};
 
-use crate::support::{
-    files,
-    proxy::Fate,
-    wire::{Http, Signer},
-    world::{BINARY, Device, Friend, World, eventually},
-};
+use crate::support::device::{BINARY, Device};
+use crate::support::files;
+use crate::support::friend::Friend;
+use crate::support::json::number;
+use crate::support::proxy::Fate;
+use crate::support::waiting::eventually;
+use crate::support::wire::{Http, Signer};
+use crate::support::world::World;
 
 fn reads(world: &World, path: &str, content: &str) -> bool {
     std::fs::read(world.at(path)).is_ok_and(|found| found == content.as_bytes())
 }
 
-/// The page's address and token.
-fn page(device: &Device) -> (String, String) {
-    let address = device.ok("ui");
-    address
-        .trim()
-        .split_once("/#token=")
-        .map(|(url, token)| (url.into(), format!("Bearer {token}")))
-        .unwrap()
+/// Where the page is, and the header that it wants.
+struct Page {
+    url: String,
+    authorization: String,
+}
+
+impl Page {
+    fn of(device: &Device) -> Self {
+        let address = device.ok("ui");
+        let (url, token) = address.trim().split_once("/#token=").unwrap();
+        Self {
+            url: url.to_owned(),
+            authorization: format!("Bearer {token}"),
+        }
+    }
+}
+
+/// Calls the routes of a server as its owner. Each call must succeed.
+struct Owner<'a> {
+    device: &'a Device,
+    url: String,
+}
+
+impl Owner<'_> {
+    fn call(&self, method: &str, path: &str, body: &str) -> Value {
+        let signer = Signer::of(self.device).addressing(self.device);
+        let reply = signer.call(method, &self.url, &format!("/api/backup/{path}"), body);
+        assert_eq!(reply.status(), 200, "{method} {path}: {}", reply.json());
+        reply.json()
+    }
+
+    fn get(&self, path: &str) -> Value {
+        self.call("GET", path, "")
+    }
+
+    fn put(&self, path: &str, body: Value) -> Value {
+        self.call("PUT", path, &body.to_string())
+    }
+
+    fn post(&self, path: &str, body: Value) -> Value {
+        self.call("POST", path, &body.to_string())
+    }
+
+    fn delete(&self, path: &str) {
+        self.call("DELETE", path, "");
+    }
 }
 
 #[test]
@@ -47,7 +87,8 @@ fn one_command_on_a_fresh_machine_backs_up_mounts_and_stops_cleanly() {
     alice.ok("backup --note 'beside the agent'");
 
     agent.signal(Signal::SIGTERM);
-    assert_eq!((agent.wait(), world.names("mnt")), (Some(0), vec![]));
+    assert_eq!(agent.wait(), Some(0));
+    assert!(world.names("mnt").is_empty());
     alice.fails("ui", "not_found");
 }
 
@@ -58,28 +99,24 @@ fn watch_hooks_and_a_provider_that_hangs_delays_no_other() {
     alice.ok(&format!("provider add {}", bob.url));
     alice.ok("provider add disk");
     bob.proxy.rule(|_, _| Fate::Stall);
-    let _agent =
-        alice.start("agent src --watch --ui off --before 'nice >niceness' --after 'echo $LOOKBACK_RESULT >result'");
+    let _agent = alice.start(
+        "agent src --watch --ui off --before 'nice >niceness' \
+         --after 'echo $LOOKBACK_RESULT >result'",
+    );
     eventually("the first backup ends", || {
         reads(&world, "result", "complete\n")
     });
     assert!(world.text("niceness").trim().parse::<i32>().unwrap() >= 15);
     world.write("src/new/deep/file", "watched");
-    let stored = || {
-        alice
-            .command("cat latest new/deep/file --from disk")
-            .output()
-            .unwrap()
-            .stdout
-    };
-    eventually("the new file is saved", || stored() == b"watched");
+    let stored = || alice.run("cat latest new/deep/file --from disk").stdout;
+    eventually("the new file is saved", || stored() == "watched");
 }
 
 #[test]
 fn a_failing_before_command_means_no_backup() {
     let (_world, alice) = World::with_files();
     alice.ok("folder add src --to disk --before false");
-    assert!(alice.fails("backup", "io").contains("no backup was made"));
+    alice.fails_saying("backup", "io", "no backup was made");
     assert!(alice.ids("disk").is_empty());
 }
 
@@ -90,14 +127,7 @@ fn a_drill_finds_damage_and_the_agent_heals_it() {
     files::flip_bit(&files::packs_in(&world.at("disk"))[0], 300_000);
     let _agent = alice.start("agent --ui off --notify 'echo $LOOKBACK_EVENT >>alerts'");
     eventually("the user is told", || reads(&world, "alerts", "damage\n"));
-    eventually("a new snapshot is made", || {
-        alice
-            .command("verify latest")
-            .output()
-            .unwrap()
-            .status
-            .success()
-    });
+    eventually("a new snapshot is made", || alice.succeeds("verify latest"));
     alice.assert_restores("latest", "disk", "src");
 }
 
@@ -123,96 +153,50 @@ fn the_owner_drives_it_through_the_specifications_routes() {
     let bob = Friend::serving(world.device("bob"), "");
     alice.back_up("disk");
     let agent = alice.start("agent --listen 127.0.0.1:0 --ui off");
-    let call = |device: &Device, url: &str, method, path: &str, body: serde_json::Value| {
-        let body = if body.is_null() {
-            String::new()
-        } else {
-            body.to_string()
-        };
-        let reply = Signer::of(device).addressing(device).call(
-            method,
-            url,
-            &format!("/api/backup/{path}"),
-            &body,
-        );
-        assert_eq!(reply.status(), 200, "{method} {path}: {}", reply.json());
-        reply.json()
+    let mine = Owner {
+        device: &alice,
+        url: agent.url(),
     };
-    let mine = |method, path: &str, body| call(&alice, &agent.url(), method, path, body);
-    let theirs = |method, path: &str, body| call(&bob.device, &bob.url, method, path, body);
-    let (me, them) = (alice.callsign(), bob.device.callsign());
+    let theirs = Owner {
+        device: &bob.device,
+        url: bob.url.clone(),
+    };
+    let me = alice.callsign();
+    let them = bob.device.callsign();
 
-    assert_eq!(
-        mine(
-            "POST",
-            "providers",
-            json!({ "url": bob.url, "backup_interval_days": 3 })
-        )["status"],
-        "pending"
-    );
-    assert_eq!(
-        theirs("PUT", "settings", json!({ "default_max_snapshots": 15 }))["client_count"],
-        0
-    );
-    assert_eq!(
-        theirs("PUT", &format!("clients/{me}"), json!({}))["max_snapshots"],
-        15
-    );
-    assert_eq!(
-        mine(
-            "PUT",
-            &format!("providers/{them}"),
-            json!({ "backup_interval_days": 5 })
-        )["backup_interval_days"],
-        5
-    );
+    let invite = json!({ "url": bob.url, "backup_interval_days": 3 });
+    assert_eq!(mine.post("providers", invite)["status"], "pending");
+    let settings = theirs.put("settings", json!({ "default_max_snapshots": 15 }));
+    assert_eq!(settings["client_count"], 0);
+    let client = theirs.put(&format!("clients/{me}"), json!({}));
+    assert_eq!(client["max_snapshots"], 15);
+    let interval = json!({ "backup_interval_days": 5 });
+    let provider = mine.put(&format!("providers/{them}"), interval);
+    assert_eq!(provider["backup_interval_days"], 5);
+
+    let start = json!({ "provider_callsign": them }).to_string();
     eventually("a backup is stored", || {
-        let started = Signer::of(&alice).call(
-            "POST",
-            &agent.url(),
-            "/api/backup/start",
-            &json!({ "provider_callsign": them }).to_string(),
-        );
+        let started = Signer::of(&alice).call("POST", &agent.url(), "/api/backup/start", &start);
         started.json()["status"] == "in_progress"
     });
-    eventually("it ends", || {
-        mine("GET", "status", json!(null))["active_backup"].is_null()
-    });
-    assert_eq!(
-        theirs("GET", &format!("clients/{me}/snapshots"), json!(null))["snapshots"][0]["total_files"],
-        3
-    );
-    assert!(
-        theirs("GET", "settings", json!(null))["used_storage_bytes"]
-            .as_u64()
-            .unwrap()
-            > 900_000
-    );
+    eventually("it ends", || mine.get("status")["active_backup"].is_null());
+    let listing = theirs.get(&format!("clients/{me}/snapshots"));
+    assert_eq!(listing["snapshots"][0]["total_files"], 3);
+    assert!(number(&theirs.get("settings")["used_storage_bytes"]) > 900_000);
 
     world.sh("cp -a src before; rm -r src/photos");
-    let restore = mine(
-        "POST",
-        "restore",
-        json!({ "provider_callsign": them, "snapshot_id": "latest" }),
-    );
-    assert_eq!(
-        (&restore["status"], &restore["total_files"]),
-        (&json!("downloading"), &json!(3))
-    );
+    let latest = json!({ "provider_callsign": them, "snapshot_id": "latest" });
+    let restore = mine.post("restore", latest);
+    assert_eq!(restore["status"], "downloading");
+    assert_eq!(restore["total_files"], 3);
     eventually("the restore ends", || {
-        mine("GET", "status", json!(null))["restore"]["status"] == "complete"
+        mine.get("status")["restore"]["status"] == "complete"
     });
     world.assert_same("before", "src");
-    mine("DELETE", &format!("providers/{them}"), json!(null));
-    assert_eq!(
-        theirs("GET", "clients", json!(null))["clients"][0]["status"],
-        "terminated"
-    );
-    theirs(
-        "DELETE",
-        &format!("clients/{me}?delete_data=true"),
-        json!(null),
-    );
+
+    mine.delete(&format!("providers/{them}"));
+    assert_eq!(theirs.get("clients")["clients"][0]["status"], "terminated");
+    theirs.delete(&format!("clients/{me}?delete_data=true"));
     assert!(files::packs_in(&bob.device.data_dir()).is_empty());
 }
 
@@ -223,8 +207,9 @@ fn the_page_wants_its_token_host_and_origin_and_gives_files_only_as_downloads() 
     alice.back_up("disk");
     alice.fails("agent --ui 0.0.0.0:0", "invalid_input");
     let _agent = alice.start("agent --ui 127.0.0.1:0");
-    let (url, token) = page(&alice);
-    let request = |method, path| Http::request(method, &url, path).with("authorization", &token);
+    let Page { url, authorization } = Page::of(&alice);
+    let request =
+        |method, path| Http::request(method, &url, path).with("authorization", &authorization);
     for path in [
         "/page/health",
         "/page/DISK/list?snapshot=latest",
@@ -233,34 +218,16 @@ fn the_page_wants_its_token_host_and_origin_and_gives_files_only_as_downloads() 
     ] {
         assert_eq!(request("GET", path).send().status(), 200);
         assert_eq!(Http::request("GET", &url, path).send().status(), 401);
-        assert_eq!(
-            request("GET", path)
-                .with("authorization", "Bearer guess")
-                .send()
-                .status(),
-            401
-        );
-        assert_eq!(
-            request("GET", path)
-                .with("origin", "http://evil.example")
-                .send()
-                .status(),
-            403
-        );
-        assert_eq!(
-            request("GET", path)
-                .with("host", "evil.example")
-                .try_send(&url)
-                .unwrap()
-                .status(),
-            403
-        );
+        let guessed = request("GET", path).with("authorization", "Bearer guess");
+        assert_eq!(guessed.send().status(), 401);
+        let other_origin = request("GET", path).with("origin", "http://evil.example");
+        assert_eq!(other_origin.send().status(), 403);
+        let other_host = request("GET", path).with("host", "evil.example");
+        assert_eq!(other_host.try_send(&url).unwrap().status(), 403);
     }
+    let metrics_token = format!("Bearer {}", world.text("alice/data/metrics-token"));
     let metrics = request("GET", "/metrics")
-        .with(
-            "authorization",
-            &format!("Bearer {}", world.text("alice/data/metrics-token")),
-        )
+        .with("authorization", &metrics_token)
         .send();
     assert!(files::contains(&metrics.body, "lookback_healthy 1\n"));
 
@@ -269,19 +236,13 @@ fn the_page_wants_its_token_host_and_origin_and_gives_files_only_as_downloads() 
         .json();
     let fetch = || Http::request("GET", &url, ticket["url"].as_str().unwrap()).send();
     let download = fetch();
-    assert!(
-        download
-            .header("content-disposition")
-            .unwrap()
-            .starts_with("attachment")
-    );
+    let disposition = download.header("content-disposition").unwrap();
+    assert!(disposition.starts_with("attachment"));
     assert_eq!(
-        (download.header("content-type"), &download.body),
-        (
-            Some("application/octet-stream"),
-            &world.read("src/page.html")
-        )
+        download.header("content-type"),
+        Some("application/octet-stream")
     );
+    assert_eq!(download.body, world.read("src/page.html"));
     assert_eq!(fetch().status(), 401);
 }
 
@@ -304,18 +265,13 @@ fn the_unit_man_page_and_completions_are_accepted_by_their_readers() {
     let (world, alice) = World::with_files();
     alice.ok("service install --mount 'my 100% $afe \"place\"'");
     world.sh(
-        "mkdir run; XDG_RUNTIME_DIR=$PWD/run systemd-analyze --user verify alice/.config/systemd/user/lookback.service",
+        "mkdir run; XDG_RUNTIME_DIR=$PWD/run systemd-analyze --user verify \
+         alice/.config/systemd/user/lookback.service",
     );
-    assert!(
-        world
-            .sh(&format!("'{BINARY}' man | man -l - 2>&1"))
-            .contains("restore")
-    );
-    assert!(
-        world
-            .sh(&format!(
-                "'{BINARY}' completions bash >script; bash -c '. ./script; complete -p lookback'"
-            ))
-            .contains("_lookback")
-    );
+    let manual = world.sh(&format!("'{BINARY}' man | man -l - 2>&1"));
+    assert!(manual.contains("restore"));
+    let completion = world.sh(&format!(
+        "'{BINARY}' completions bash >script; bash -c '. ./script; complete -p lookback'"
+    ));
+    assert!(completion.contains("_lookback"));
 }

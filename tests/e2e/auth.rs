@@ -2,31 +2,34 @@
 
 use serde_json::Value;
 
-use crate::support::{
-    files,
-    wire::{Http, Signer},
-    world::World,
-};
+use crate::support::device::Device;
+use crate::support::files::{self, Detail};
+use crate::support::json::string;
+use crate::support::wire::{Http, Signer};
+use crate::support::world::World;
 
-/// Whose event a route wants, and whether it changes anything.
+/// One operation of the document, with its parameters filled in.
 struct Route {
     method: String,
     path: String,
+    /// Whose event it wants. There is no one here if it is open to all.
     callers: Vec<String>,
 }
 
+impl Route {
+    fn admits(&self, caller: &str) -> bool {
+        self.callers.iter().any(|other| other == caller)
+    }
+}
+
 fn routes(url: &str, fill: impl Fn(&str) -> String) -> Vec<Route> {
-    let (document, mut routes) = (
-        Http::request("GET", url, "/api/openapi.json").send().json(),
-        Vec::new(),
-    );
+    let document = Http::request("GET", url, "/api/openapi.json").send().json();
+    let mut routes = Vec::new();
     for (path, item) in document["paths"].as_object().unwrap() {
-        for (method, operation) in item
-            .as_object()
-            .unwrap()
-            .iter()
-            .filter(|(method, _)| *method != "parameters")
-        {
+        for (method, operation) in item.as_object().unwrap() {
+            if method == "parameters" {
+                continue;
+            }
             let schemes = operation["security"].as_array().unwrap().iter();
             let callers = schemes
                 .flat_map(|scheme| scheme.as_object().unwrap().keys().cloned())
@@ -41,120 +44,81 @@ fn routes(url: &str, fill: impl Fn(&str) -> String) -> Vec<Route> {
     routes
 }
 
-#[test]
-fn every_route_refuses_everyone_else() {
-    let (world, alice) = World::with_files();
-    let (bob, other, paused, stranger) = (
-        world.device("bob"),
-        world.device("other"),
-        world.device("paused"),
-        world.device("stranger"),
-    );
-    [&alice, &other, &paused]
-        .iter()
-        .for_each(|client| drop(bob.ok(&format!("client accept {}", client.npub()))));
-    let agent = bob.start("agent --listen 127.0.0.1:0 --ui off");
-    let (url, id) = (agent.url(), alice.back_up(&agent.url()));
-    paused.back_up(&url);
-    bob.ok(&format!("client pause {}", paused.npub()));
-    let pack = files::packs_in(&bob.data_dir().join("backups").join(alice.callsign())).remove(0);
-    let of = |callsign: String| {
-        routes(&url, |path| {
-            let path = path
-                .replace("{callsign}", &callsign)
-                .replace("{date}", &id)
-                .replace("{name}", "a.enc");
-            path.replace("{pack}", pack.file_name().unwrap().to_str().unwrap())
-                .replace("{id}", "0")
-                .replace("{discovery_id}", "0")
-        })
-    };
-    let stored = || {
-        files::describe(
-            &bob.data_dir().join("backups").join(alice.callsign()),
-            false,
-        )
-    };
-    let (before, signer) = (stored(), |device| Signer::of(device).addressing(&bob));
+/// A provider, and each kind of caller that it can meet.
+struct Cast {
+    url: String,
+    /// The provider.
+    bob: Device,
+    /// The client whose data the routes name.
+    alice: Device,
+    /// Another active client.
+    other: Device,
+    paused: Device,
+    stranger: Device,
+}
 
-    let (open, guarded): (Vec<Route>, Vec<Route>) = of(alice.callsign())
-        .into_iter()
-        .partition(|route| route.callers.is_empty());
-    assert_eq!(
-        open.iter().map(|route| &*route.path).collect::<Vec<_>>(),
-        ["/api/openapi.json", "/api/backup/message", "/api/backup/ws"]
-    );
-    assert!(guarded.len() >= 25);
-    for Route {
-        method,
-        path,
-        callers,
-    } in &guarded
-    {
-        let request =
-            || Http::request(method, &url, path).body(if method == "GET" { "" } else { "{}" });
-        let allowed = signer(if callers.iter().any(|caller| caller == "client") {
-            &alice
+impl Cast {
+    fn signer(&self, device: &Device) -> Signer {
+        Signer::of(device).addressing(&self.bob)
+    }
+
+    /// Every request for this route that must be refused, each with a description.
+    fn intrusions(&self, route: &Route) -> Vec<(&'static str, Http)> {
+        let Route { method, path, .. } = route;
+        let url = &self.url;
+        let body = if method == "GET" { "" } else { "{}" };
+        let request = || Http::request(method, url, path).body(body);
+        let by = |device: &Device| self.signer(device).sign(request());
+        let allowed = self.signer(if route.admits("client") {
+            &self.alice
         } else {
-            &bob
+            &self.bob
         });
-        let altered = |change: &dyn Fn(&mut Signer)| {
+        let skewed = |seconds: i64| {
             let mut signer = allowed.clone();
-            change(&mut signer);
+            signer.skew_seconds = seconds;
             signer.sign(request())
         };
         let borrowed = |other: Http| {
-            request().with(
-                "authorization",
-                allowed.sign(other).header("authorization").unwrap(),
-            )
+            let signed = allowed.sign(other);
+            request().with("authorization", signed.header("authorization").unwrap())
         };
+        let misaddressed = allowed.clone().addressing(&self.other).sign(request());
+        let other_path = Http::request(method, url, "/api/backup/other").body(body);
+        let other_host = request().with("host", "elsewhere.example");
+        let other_method = Http::request("PATCH", url, path).body(body);
         let mut attempts = vec![
             ("nobody", request()),
-            ("a stranger", signer(&stranger).sign(request())),
-            ("another client", signer(&other).sign(request())),
-            ("a paused client", signer(&paused).sign(request())),
-            (
-                "a stale event",
-                altered(&|signer| signer.skew_seconds = -400),
-            ),
-            (
-                "an early event",
-                altered(&|signer| signer.skew_seconds = 400),
-            ),
-            (
-                "another provider's event",
-                altered(&|signer| signer.provider = Some(other.identity().npub().to_hex())),
-            ),
-            (
-                "another path's event",
-                borrowed(Http::request(method, &url, "/api/backup/other").body(request().body)),
-            ),
-            (
-                "another host's event",
-                borrowed(request().with("host", "elsewhere.example")),
-            ),
-            (
-                "another method's event",
-                borrowed(Http::request("PATCH", &url, path).body(request().body)),
-            ),
+            ("a stranger", by(&self.stranger)),
+            ("another client", by(&self.other)),
+            ("a paused client", by(&self.paused)),
+            ("a stale event", skewed(-400)),
+            ("an early event", skewed(400)),
+            ("another provider's event", misaddressed),
+            ("another path's event", borrowed(other_path)),
+            ("another host's event", borrowed(other_host)),
+            ("another method's event", borrowed(other_method)),
         ];
-        if !callers.iter().any(|caller| caller == "client") {
-            attempts.push(("a client", signer(&alice).sign(request())));
-        } else if !callers.iter().any(|caller| caller == "owner") {
-            attempts.push(("the owner", signer(&bob).sign(request())));
+        if !route.admits("client") {
+            attempts.push(("a client", by(&self.alice)));
+        } else if !route.admits("owner") {
+            attempts.push(("the owner", by(&self.bob)));
         }
         if method == "DELETE" || path.ends_with("purge") {
-            attempts.push((
-                "an event with no p tag",
-                altered(&|signer| signer.provider = None),
-            ));
+            let mut unaddressed = allowed.clone();
+            unaddressed.provider = None;
+            attempts.push(("an event with no p tag", unaddressed.sign(request())));
         }
         // An upload's body is checked in the test below, where an upload is open.
         if !(method == "PUT" && path.contains("/snapshots/")) {
             attempts.push(("another body", allowed.sign(request()).body("{ }")));
         }
-        for (who, attempt) in attempts {
+        attempts
+    }
+
+    fn assert_refuses_intrusions(&self, route: &Route) {
+        let Route { method, path, .. } = route;
+        for (who, attempt) in self.intrusions(route) {
             let reply = attempt.send();
             assert!(
                 [401, 403].contains(&reply.status()),
@@ -164,81 +128,125 @@ fn every_route_refuses_everyone_else() {
             assert!(reply.json()["error"].is_string() && reply.json()["message"].is_string());
         }
     }
-    files::assert_same(&before, &stored());
 
-    for Route {
-        method,
-        path,
-        callers,
-    } in of(paused.callsign())
-        .iter()
-        .filter(|route| route.callers == ["client"])
-    {
-        let reply = signer(&paused).call(method, &url, path, "");
+    /// A paused client may read and report damage, and do nothing else.
+    fn assert_limits_the_paused(&self, route: &Route) {
+        let Route { method, path, .. } = route;
+        let reply = self.signer(&self.paused).call(method, &self.url, path, "");
         let refused = reply.status() == 403 && reply.json()["error"] == "relationship_not_active";
         assert_eq!(
             refused,
             method != "GET" && !path.ends_with("damage"),
-            "{method} {path} by paused {callers:?}: {}",
+            "{method} {path} by a paused client: {}",
             reply.line
         );
     }
 
-    // Last, since the first of each pair is carried out.
-    let mut changing: Vec<&Route> = guarded
-        .iter()
-        .filter(|route| route.method != "GET" && route.callers != ["did"])
-        .collect();
-    changing.sort_by_key(|route| (route.method == "DELETE", route.callers != ["client"]));
-    for Route {
-        method,
-        path,
-        callers,
-    } in changing
-    {
-        let request = signer(if callers == &["client"] { &alice } else { &bob })
-            .sign(Http::request(method, &url, path).body("{}"));
+    fn assert_refuses_a_replay(&self, route: &Route) {
+        let Route { method, path, .. } = route;
+        let caller = if route.callers == ["client"] {
+            &self.alice
+        } else {
+            &self.bob
+        };
+        let request = Http::request(method, &self.url, path).body("{}");
+        let request = self.signer(caller).sign(request);
         assert_ne!(request.send().status(), 401, "{method} {path}");
-        assert!(
-            request.send().json()["message"]
-                .as_str()
-                .unwrap()
-                .contains("used before"),
-            "{method} {path} replayed"
-        );
+        let message = string(&request.send().json()["message"]);
+        assert!(message.contains("used before"), "{method} {path} replayed");
     }
+}
+
+#[test]
+fn every_route_refuses_everyone_else() {
+    let (world, alice) = World::with_files();
+    let bob = world.device("bob");
+    let other = world.device("other");
+    let paused = world.device("paused");
+    for client in [&alice, &other, &paused] {
+        bob.ok(&format!("client accept {}", client.npub()));
+    }
+    let agent = bob.start("agent --listen 127.0.0.1:0 --ui off");
+    let url = agent.url();
+    let id = alice.back_up(&url);
+    paused.back_up(&url);
+    bob.ok(&format!("client pause {}", paused.npub()));
+    let stored = bob.data_dir().join("backups").join(alice.callsign());
+    let stranger = world.device("stranger");
+    let cast = Cast {
+        url,
+        bob,
+        alice,
+        other,
+        paused,
+        stranger,
+    };
+
+    let pack = files::packs_in(&stored).remove(0);
+    let routes_of = |client: &Device| {
+        let callsign = client.callsign();
+        routes(&cast.url, |path| {
+            path.replace("{callsign}", &callsign)
+                .replace("{date}", &id)
+                .replace("{name}", "a.enc")
+                .replace("{pack}", pack.file_name().unwrap().to_str().unwrap())
+                .replace("{id}", "0")
+                .replace("{discovery_id}", "0")
+        })
+    };
+    let before = files::describe(&stored, Detail::Content);
+    let (open, guarded): (Vec<Route>, Vec<Route>) = routes_of(&cast.alice)
+        .into_iter()
+        .partition(|route| route.callers.is_empty());
+    assert_eq!(
+        open.iter().map(|route| &*route.path).collect::<Vec<_>>(),
+        ["/api/openapi.json", "/api/backup/message", "/api/backup/ws"]
+    );
+    assert!(guarded.len() >= 25);
+    for route in &guarded {
+        cast.assert_refuses_intrusions(route);
+    }
+    files::assert_same(&before, &files::describe(&stored, Detail::Content));
+
+    for route in routes_of(&cast.paused) {
+        if route.callers == ["client"] {
+            cast.assert_limits_the_paused(&route);
+        }
+    }
+
+    // These come last, since the first request of each pair is carried out.
+    let mut changing = guarded;
+    changing.retain(|route| route.method != "GET" && route.callers != ["did"]);
+    changing.sort_by_key(|route| (route.method == "DELETE", route.callers != ["client"]));
+    for route in &changing {
+        cast.assert_refuses_a_replay(route);
+    }
+}
+
+#[track_caller]
+fn assert_unauthorized(request: &Http, reason: &str) {
+    let reply = request.send();
+    assert_eq!(reply.status(), 401);
+    let message = string(&reply.json()["message"]);
+    assert!(message.contains(reason), "{message}");
 }
 
 #[test]
 fn messages_and_uploads_are_bound_to_their_time_provider_and_body() {
     let (world, alice) = World::with_files();
     let mut bob = world.friend(&alice, "");
-    let (url, me) = (bob.url.clone(), Signer::of(&alice));
+    let url = bob.url.clone();
+    let me = Signer::of(&alice);
     let start = |signer: &Signer| {
         signer.message(&url, "backup_start", &[("snapshot_id", "2026-01-02")], "{}")
-    };
-    let refusal = |reply: Http| {
-        (
-            reply.status(),
-            reply.json()["message"]
-                .as_str()
-                .map(String::from)
-                .unwrap_or_default(),
-        )
     };
 
     let mut late = me.clone();
     late.skew_seconds = -3600;
-    assert!(
-        matches!(refusal(start(&late).send()), (401, message) if message.contains("60 minutes behind"))
-    );
+    assert_unauthorized(&start(&late), "60 minutes behind");
     assert_eq!(start(&me.clone().addressing(&alice)).send().status(), 401);
-    assert_eq!(
-        start(&Signer::of(&world.device("stranger")))
-            .send()
-            .status(),
-        401
-    );
+    let stranger = Signer::of(&world.device("stranger"));
+    assert_eq!(start(&stranger).send().status(), 401);
     let mut forged: Value = start(&me).json();
     forged["event"]["content"] = r#"{"total_files":1}"#.into();
     assert_eq!(start(&me).body(forged.to_string()).send().status(), 401);
@@ -246,26 +254,13 @@ fn messages_and_uploads_are_bound_to_their_time_provider_and_body() {
     let genuine = start(&me);
     assert_eq!(genuine.send().json()["accepted"], true);
     bob.restart();
-    assert!(matches!(refusal(genuine.send()), (401, message) if message.contains("used before")));
+    assert_unauthorized(&genuine, "used before");
 
-    let upload = |name: &str| {
-        Http::request(
-            "PUT",
-            &url,
-            &format!(
-                "/api/backup/clients/{}/snapshots/2026-01-02{name}",
-                alice.callsign()
-            ),
-        )
-    };
+    let snapshots = format!("/api/backup/clients/{}/snapshots", alice.callsign());
+    let upload = |name: &str| Http::request("PUT", &url, &format!("{snapshots}/2026-01-02{name}"));
     for name in ["", "/files/a.enc"] {
-        assert_eq!(
-            me.sign(upload(name).body("signed"))
-                .body("swapped")
-                .send()
-                .status(),
-            401
-        );
+        let swapped = me.sign(upload(name).body("signed")).body("swapped");
+        assert_eq!(swapped.send().status(), 401);
     }
     for name in [
         "/files/..%2f..%2fconfig.json",
@@ -273,31 +268,18 @@ fn messages_and_uploads_are_bound_to_their_time_provider_and_body() {
         "/files/.hidden",
         "%2f..%2f..%2fx/files/a",
     ] {
-        assert_eq!(
-            me.sign(upload(name).body("x")).send().status(),
-            400,
-            "{name}"
-        );
+        let reply = me.sign(upload(name).body("x")).send();
+        assert_eq!(reply.status(), 400, "{name}");
     }
-    let shelf = bob.device.data_dir().join("backups").join(alice.callsign());
+    let stored = bob.device.data_dir().join("backups").join(alice.callsign());
     assert_eq!(
-        files::files_in(&shelf.join("2026-01-02")),
-        [shelf.join("2026-01-02/status.json")]
+        files::files_in(&stored.join("2026-01-02")),
+        [stored.join("2026-01-02/status.json")]
     );
 
-    let id = me
-        .message(&url, "backup_start", &[], r#"{"format":2}"#)
-        .send()
-        .json()["snapshot_id"]
-        .clone();
-    let path = format!(
-        "/api/backup/clients/{}/snapshots/{}/packs/{}",
-        alice.callsign(),
-        id.as_str().unwrap(),
-        "0".repeat(64)
-    );
-    assert_eq!(
-        me.call("PUT", &url, &path, "not what the name says").json()["error"],
-        "hash_mismatch"
-    );
+    let start = me.message(&url, "backup_start", &[], r#"{"format":2}"#);
+    let id = string(&start.send().json()["snapshot_id"]);
+    let path = format!("{snapshots}/{id}/packs/{}", "0".repeat(64));
+    let reply = me.call("PUT", &url, &path, "not what the name says");
+    assert_eq!(reply.json()["error"], "hash_mismatch");
 }

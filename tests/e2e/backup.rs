@@ -1,15 +1,14 @@
 //! What a backup does with folders that are missing, changing, unreadable, or hold lookback itself.
 
-use std::{
-    fs,
-    os::unix::fs::FileExt,
-    sync::atomic::{AtomicBool, Ordering::Relaxed},
-};
+use std::fs;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
-use crate::support::{
-    files::{self, noise},
-    world::{World, column},
-};
+use crate::support::files::{self, noise};
+use crate::support::json::column;
+use crate::support::world::World;
 
 #[test]
 fn excludes_work_as_in_gitignore() {
@@ -17,7 +16,8 @@ fn excludes_work_as_in_gitignore() {
     world.sh(
         "cd src; mkdir -p cache deep/cache; touch a.log deep/b.log keep.log cache/x deep/cache/y",
     );
-    alice.ok("backup src --to disk --exclude *.log --exclude !keep.log --exclude /cache/ --exclude photos");
+    alice.ok("backup src --to disk --exclude *.log --exclude !keep.log \
+         --exclude /cache/ --exclude photos");
     let paths = column(&alice.json("ls latest -R")["entries"], "path");
     assert_eq!(
         paths,
@@ -78,13 +78,11 @@ fn b3_what_cannot_be_read_is_listed_and_its_last_good_version_kept() {
 fn b3_a_file_that_keeps_changing_is_flagged_and_one_with_its_time_put_back_is_seen() {
     let (world, alice) = World::with_files();
     world.write("src/database", noise(3, 64 << 20));
-    let (done, file) = (
-        AtomicBool::new(false),
-        fs::File::options()
-            .write(true)
-            .open(world.at("src/database"))
-            .unwrap(),
-    );
+    let done = AtomicBool::new(false);
+    let file = fs::File::options()
+        .write(true)
+        .open(world.at("src/database"))
+        .unwrap();
     let result = std::thread::scope(|scope| {
         scope.spawn(|| {
             while !done.load(Relaxed) {
@@ -92,12 +90,10 @@ fn b3_a_file_that_keeps_changing_is_flagged_and_one_with_its_time_put_back_is_se
                 std::thread::sleep(std::time::Duration::from_millis(1));
             }
         });
-        let ran = alice
-            .command("--json backup src --to disk")
-            .output()
-            .unwrap();
+        // Nothing here may panic before the writer is told to stop.
+        let output = alice.command("--json backup src --to disk").output();
         done.store(true, Relaxed);
-        serde_json::from_slice::<serde_json::Value>(&ran.stdout).unwrap()
+        serde_json::from_slice::<serde_json::Value>(&output.unwrap().stdout).unwrap()
     });
     assert_eq!(column(&result["problems"], "error"), ["changed_while_read"]);
 
@@ -138,30 +134,29 @@ fn b10_files_whose_sha1s_begin_alike_both_survive_in_every_format() {
     }
 }
 
+/// Flips a bit, cuts the file short or fills it with noise. Each of 12 rounds strikes further in.
+fn damage(path: &Path, round: u64) {
+    let content = fs::read(path).unwrap();
+    if content.is_empty() {
+        return;
+    }
+    let offset = content.len() as u64 * round / 12;
+    match round % 3 {
+        0 => files::flip_bit(path, offset),
+        1 => fs::write(path, &content[..offset as usize]).unwrap(),
+        _ => fs::write(path, noise(round, content.len())).unwrap(),
+    }
+}
+
 #[test]
 fn a_damaged_cache_or_state_file_never_makes_a_bad_snapshot() {
     let (world, alice) = World::with_files();
     alice.back_up("disk");
     for round in 0..12 {
-        let states = files::files_in(&alice.data_dir().join("backup-config/providers"));
-        let states = states
-            .into_iter()
-            .filter(|path| !path.ends_with("config.json"));
-        for path in files::files_in(&alice.cache_dir())
-            .into_iter()
-            .chain(states)
-        {
-            let len = path.metadata().unwrap().len();
-            match round % 3 {
-                _ if len == 0 => {}
-                0 => files::flip_bit(&path, len * round / 12),
-                1 => fs::write(
-                    &path,
-                    &fs::read(&path).unwrap()[..(len * round / 12) as usize],
-                )
-                .unwrap(),
-                _ => fs::write(&path, noise(round, len as usize)).unwrap(),
-            }
+        let mut states = files::files_in(&alice.data_dir().join("backup-config/providers"));
+        states.retain(|path| !path.ends_with("config.json"));
+        for path in [files::files_in(&alice.cache_dir()), states].concat() {
+            damage(&path, round);
         }
         world.write("src/round", round.to_string());
         let id = alice.back_up("disk");
@@ -180,10 +175,10 @@ fn settings_as_an_editor_saves_them_work_and_a_mistake_names_its_line() {
     assert_eq!(alice.json("backup src --to disk")["total_files"], 1);
     assert_eq!(world.json(path)["theme"], "dark");
     world.write(path, "{\n \"enabled\": true,\n \"exclude_patterns\": 7\n}");
-    assert!(
-        alice
-            .fails("backup src --to disk", "invalid_settings")
-            .contains("settings.json, line 3")
+    alice.fails_saying(
+        "backup src --to disk",
+        "invalid_settings",
+        "settings.json, line 3",
     );
     assert_eq!(
         alice.ok("cat latest notes.txt --from disk"),
@@ -195,7 +190,8 @@ fn settings_as_an_editor_saves_them_work_and_a_mistake_names_its_line() {
 fn b3_the_last_good_version_survives_a_format_1_replacement_and_a_rewrite_by_another_device() {
     for format in ["geogram", "packed"] {
         let (world, alice) = World::with_files();
-        let (desktop, alice) = (alice.replacement("desktop"), alice.unprivileged());
+        let desktop = alice.replacement("desktop");
+        let alice = alice.unprivileged();
         let line = format!("backup src --to disk --format {format}");
         alice.ok(&line);
         world.sh("chmod 0 src/notes.txt");
@@ -253,12 +249,8 @@ fn no_backup_is_built_on_a_pack_that_is_cut_short() {
     let (world, alice) = World::with_files();
     alice.back_up("disk");
     for pack in files::packs_in(&world.at("disk")) {
-        fs::File::options()
-            .write(true)
-            .open(&pack)
-            .unwrap()
-            .set_len(pack.metadata().unwrap().len() / 3)
-            .unwrap();
+        let file = fs::File::options().write(true).open(&pack).unwrap();
+        file.set_len(pack.metadata().unwrap().len() / 3).unwrap();
     }
     let id = alice.back_up("disk");
     alice.assert_restores(&id, "disk", "src");

@@ -1,23 +1,23 @@
 //! backup@1 documents: read, written, chained, sealed to others, pushed and pulled.
 
-use base64::{Engine, engine::general_purpose::STANDARD};
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
 use ed25519_dalek::{Signer, SigningKey};
 use serde_json::{Value, json};
 
-use crate::support::{
-    files::noise,
-    wire::Http,
-    world::{Device, World, column, in_tests},
-};
+use crate::support::device::Device;
+use crate::support::files::noise;
+use crate::support::json::{column, string};
+use crate::support::wire::Http;
+use crate::support::world::{World, in_tests};
 
-fn labelled(device: &Device, label: &str) -> [u8; 32] {
-    let (secret, mut key) = (
-        nostr::prelude::Keys::parse(&device.identity().nsec())
-            .unwrap()
-            .secret_key()
-            .to_secret_bytes(),
-        [0; 32],
-    );
+/// Derives the key for one purpose from the secret key of a device.
+fn derived_key(device: &Device, label: &str) -> [u8; 32] {
+    let secret = nostr::prelude::Keys::parse(&device.identity().nsec())
+        .unwrap()
+        .secret_key()
+        .to_secret_bytes();
+    let mut key = [0; 32];
     hkdf::Hkdf::<sha2::Sha256>::new(None, &secret)
         .expand(label.as_bytes(), &mut key)
         .unwrap();
@@ -25,11 +25,8 @@ fn labelled(device: &Device, label: &str) -> [u8; 32] {
 }
 
 fn sign(device: &Device, message: &str) -> String {
-    STANDARD.encode(
-        SigningKey::from_bytes(&labelled(device, "lookback backup@1 signing"))
-            .sign(message.as_bytes())
-            .to_bytes(),
-    )
+    let key = SigningKey::from_bytes(&derived_key(device, "lookback backup@1 signing"));
+    STANDARD.encode(key.sign(message.as_bytes()).to_bytes())
 }
 
 /// What a careless or hostile owner could write.
@@ -57,11 +54,8 @@ fn the_fixture_restores_and_every_change_to_it_is_refused() {
         .fails("ls latest --from good.json", "auth_failed");
 
     let refused = |document: String, code| {
-        (
-            world.write("bad.json", document),
-            alice.fails("ls latest --from bad.json", code),
-        )
-            .1
+        world.write("bad.json", document);
+        alice.fails("ls latest --from bad.json", code)
     };
     let with = |pointer: &str, value: Value| {
         let mut document = good.clone();
@@ -77,13 +71,8 @@ fn the_fixture_restores_and_every_change_to_it_is_refused() {
         with("/enc", json!(STANDARD.encode([9; 32]))).to_string(),
         "auth_failed",
     );
-    assert!(
-        refused(
-            with("/ciphertext", json!("AAAA")).to_string(),
-            "hash_mismatch"
-        )
-        .contains("digest")
-    );
+    let other_payload = with("/ciphertext", json!("AAAA")).to_string();
+    assert!(refused(other_payload, "hash_mismatch").contains("digest"));
     let resigned = |pointer, value| signed_again(&alice, with(pointer, value)).to_string();
     assert!(refused(resigned("/merkle_root", json!("00")), "hash_mismatch").contains("Merkle"));
     assert!(
@@ -107,10 +96,10 @@ fn a_payload_that_unpacks_to_more_than_it_declares_is_refused() {
     let mut bomb = world.json("bomb.json");
     bomb["entries"][0]["size"] = 10.into();
     world.write("bomb.json", signed_again(&alice, bomb).to_string());
-    assert!(
-        alice
-            .fails("ls latest --from bomb.json", "too_large")
-            .contains("more than its entries declare")
+    alice.fails_saying(
+        "ls latest --from bomb.json",
+        "too_large",
+        "more than its entries declare",
     );
 }
 
@@ -118,20 +107,14 @@ fn a_payload_that_unpacks_to_more_than_it_declares_is_refused() {
 fn a_chain_of_deltas_carries_changes_and_deletions() {
     let (world, alice) = World::with_files();
     alice.back_up("disk");
-    assert!(
-        alice
-            .exits(0, "export latest --format backup1 -o 0.json")
-            .stderr
-            .contains("in clear")
-    );
+    let first = alice.exits(0, "export latest --format backup1 -o 0.json");
+    assert!(first.stderr.contains("in clear"));
     world.sh("cp -a src first");
-    for (day, change) in [
+    let changes = [
         "echo edited >notes.txt; rm -r photos/2025",
         "rm notes.txt; mkdir notes.txt; echo in >notes.txt/a",
-    ]
-    .iter()
-    .enumerate()
-    {
+    ];
+    for (day, change) in changes.iter().enumerate() {
         world.sh(&format!("cd src; {change}"));
         alice.back_up("disk");
         alice.ok(&format!(
@@ -148,11 +131,7 @@ fn a_chain_of_deltas_carries_changes_and_deletions() {
     world.assert_same_content("src", "mnt/latest");
     world.assert_same_content("first", format!("mnt/snapshots/{}", alice.ids("2.json")[2]));
     world.sh("rm 1.json");
-    assert!(
-        alice
-            .fails("ls latest --from 2.json", "not_found")
-            .contains("same folder")
-    );
+    alice.fails_saying("ls latest --from 2.json", "not_found", "same folder");
 }
 
 #[test]
@@ -161,38 +140,35 @@ fn a_document_sealed_to_a_friend_opens_for_them_alone() {
     let bob = world.device("bob");
     world.sh("ln -s notes.txt src/link");
     alice.back_up("disk");
-    let (did, recipient) = (
-        alice.json("key did")["did"].clone(),
-        bob.json("key did")["recipient"].clone(),
-    );
-    let result = alice.json_with(
-        3,
-        &format!(
-            "export latest --format backup1 --recipient {} -o gift.json",
-            recipient.as_str().unwrap()
-        ),
-    );
+    let did = string(&alice.json("key did")["did"]);
+    let recipient = string(&bob.json("key did")["recipient"]);
+    let export = format!("export latest --format backup1 --recipient {recipient} -o gift.json");
+    let result = alice.json_with(3, &export);
     assert_eq!(column(&result["problems"], "path"), ["link"]);
     alice.fails("ls latest --from gift.json", "decryption_failed");
     bob.fails("ls latest --from gift.json", "auth_failed");
-    let cat = format!(
-        "cat latest notes.txt --from gift.json --owner {}",
-        did.as_str().unwrap()
-    );
+    let cat = format!("cat latest notes.txt --from gift.json --owner {did}");
     assert_eq!(bob.ok(&cat), "first draft\n");
-    world.write(
-        "hpke.key",
-        format!(
-            "{}\r\n",
-            hex::encode(labelled(&bob, "lookback backup@1 hpke"))
-        ),
-    );
+    let key = hex::encode(derived_key(&bob, "lookback backup@1 hpke"));
+    world.write("hpke.key", format!("{key}\r\n"));
+    let third = world.device("third");
     assert_eq!(
-        world
-            .device("third")
-            .ok(&format!("{cat} --hpke-key-file hpke.key")),
+        third.ok(&format!("{cat} --hpke-key-file hpke.key")),
         "first draft\n"
     );
+}
+
+/// Adds the headers that prove a DID, for the request as it is now.
+fn signed(signer: &Device, request: Http, age_seconds: u64) -> Http {
+    let time = (nostr::prelude::Timestamp::now().as_secs() - age_seconds).to_string();
+    let digest = blake3::hash(&request.body).to_string();
+    let method = request.line.split(' ').next().unwrap();
+    let signature = sign(signer, &[method, request.path(), &time, &digest].join("\n"));
+    request
+        .with("x-hn-did", &string(&signer.json("key did")["did"]))
+        .with("x-hn-timestamp", &time)
+        .with("digest", &format!("blake3={digest}"))
+        .with("x-hn-signature", &signature)
 }
 
 #[test]
@@ -200,15 +176,11 @@ fn a_provider_keeps_documents_for_accepted_clients_within_their_quota() {
     let (world, alice) = World::with_files();
     let bob = world.friend(&alice, "--quota 3MiB");
     alice.back_up("disk");
-    let push = |flags: &str| {
-        alice.json(&format!(
-            "export latest --from disk --format backup1 --to {} {flags}",
-            bob.url
-        ))["id"]
-            .as_str()
-            .unwrap()
-            .to_owned()
-    };
+    let export = format!(
+        "export latest --from disk --format backup1 --to {}",
+        bob.url
+    );
+    let push = |flags: &str| string(&alice.json(&format!("{export} {flags}"))["id"]);
     let full = push("-o full.json");
     world.write("src/notes.txt", "edited");
     alice.back_up("disk");
@@ -219,39 +191,22 @@ fn a_provider_keeps_documents_for_accepted_clients_within_their_quota() {
     ));
     world.assert_same_content("src", "out");
 
-    let signed = |signer: &Device, (method, path): (&str, &str), body: &[u8], age: u64| {
-        let (time, digest) = (
-            (nostr::prelude::Timestamp::now().as_secs() - age).to_string(),
-            blake3::hash(body).to_string(),
-        );
-        let request = Http::request(method, &bob.url, path)
-            .with("x-hn-did", signer.json("key did")["did"].as_str().unwrap());
-        let signature = sign(signer, &[method, path, &time, &digest].join("\n"));
-        request
-            .with("x-hn-timestamp", &time)
-            .with("digest", &format!("blake3={digest}"))
-            .with("x-hn-signature", &signature)
+    let get = |signer: &Device, path: &str, age_seconds: u64| {
+        signed(signer, Http::request("GET", &bob.url, path), age_seconds)
     };
-    let get = |signer: &Device, path: &str, age: u64| signed(signer, ("GET", path), b"", age);
-    let (path, document) = (format!("/backup/{full}"), world.json("full.json"));
+    let path = format!("/backup/{full}");
+    let document = world.json("full.json");
     let header = get(&alice, &path, 0).send().json();
-    assert_eq!(
-        (&header["signature"], &header["ciphertext"]),
-        (&document["signature"], &Value::Null)
-    );
+    assert_eq!(header["signature"], document["signature"]);
+    assert_eq!(header["ciphertext"], Value::Null);
     assert_eq!(
         STANDARD.encode(get(&alice, &format!("{path}/blob"), 0).send().body),
         document["ciphertext"]
     );
     assert_eq!(get(&alice, &path, 400).send().status(), 401);
     assert_eq!(get(&bob.device, &path, 0).send().status(), 401);
-    assert_eq!(
-        get(&alice, &path, 0)
-            .with("x-hn-signature", &sign(&alice, "something else"))
-            .send()
-            .status(),
-        401
-    );
+    let forged = get(&alice, &path, 0).with("x-hn-signature", &sign(&alice, "something else"));
+    assert_eq!(forged.send().status(), 401);
 
     let carol = world.device("carol");
     bob.device.ok(&format!("client accept {}", carol.npub()));
@@ -263,29 +218,16 @@ fn a_provider_keeps_documents_for_accepted_clients_within_their_quota() {
     assert_eq!(get(&carol, &format!("{path}/blob"), 0).send().status(), 404);
     let body = world.read("full.json");
     let post = |signer: &Device, signed_body: &[u8]| {
-        signed(signer, ("POST", "/backup"), signed_body, 0)
-            .body(&body[..])
-            .send()
-            .status()
+        let request = Http::request("POST", &bob.url, "/backup").body(signed_body);
+        signed(signer, request, 0).body(&body[..]).send().status()
     };
-    assert_eq!(
-        [
-            post(&alice, &body),
-            post(&alice, b"{}"),
-            post(&carol, &body)
-        ],
-        [200, 401, 403]
-    );
+    assert_eq!(post(&alice, &body), 200);
+    assert_eq!(post(&alice, b"{}"), 401);
+    assert_eq!(post(&carol, &body), 403);
 
     world.write("src/film", noise(5, 3 << 20));
     alice.back_up("disk");
-    alice.fails(
-        &format!(
-            "export latest --from disk --format backup1 --to {}",
-            bob.url
-        ),
-        "quota_exceeded",
-    );
+    alice.fails(&export, "quota_exceeded");
     alice.ok(&format!("delete {full} --from {}", bob.url));
     assert_eq!(get(&alice, &path, 0).send().status(), 404);
 }

@@ -1,14 +1,16 @@
 //! One suite for every kind of provider: a disk, a friend's folder, and a friend's bucket.
 
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
 
-use crate::support::{
-    files::noise,
-    proxy::{Fate, Proxy},
-    services,
-    wire::Http,
-    world::{Device, Friend, World},
-};
+use crate::support::device::Device;
+use crate::support::files::noise;
+use crate::support::friend::Friend;
+use crate::support::json::number;
+use crate::support::proxy::{Fate, Proxy};
+use crate::support::services;
+use crate::support::wire::Http;
+use crate::support::world::World;
 
 /// `target` keeps three snapshots.
 fn suite(world: &World, alice: &Device, target: &str) {
@@ -36,11 +38,7 @@ fn suite(world: &World, alice: &Device, target: &str) {
     alice.ok("restore latest --into flat");
     world.assert_same_content("src", "flat");
 
-    let stored = || {
-        alice.json("provider list")["providers"][0]["current_storage_bytes"]
-            .as_u64()
-            .unwrap()
-    };
+    let stored = || number(&alice.json("provider list")["providers"][0]["current_storage_bytes"]);
     assert!(stored() > 48 << 20);
     alice.ok("forget film --yes");
     assert!(stored() < 3 << 20);
@@ -65,20 +63,17 @@ fn a_served_folder() {
 }
 
 fn with_s3(device: Device, endpoint: &str) -> Device {
-    let settings = [
-        ("ENDPOINT_URL", endpoint),
-        ("ACCESS_KEY_ID", "test"),
-        ("SECRET_ACCESS_KEY", "test"),
-        ("TIMEOUT", "8s"),
-    ];
-    settings.iter().fold(device, |device, (name, value)| {
-        device.with_env(&format!("AWS_{name}"), value)
-    })
+    device
+        .with_env("AWS_ENDPOINT_URL", endpoint)
+        .with_env("AWS_ACCESS_KEY_ID", "test")
+        .with_env("AWS_SECRET_ACCESS_KEY", "test")
+        .with_env("AWS_TIMEOUT", "8s")
 }
 
 /// Lists two keys a page, throttles every 37th request, and never answers the 50th.
 fn troubled(endpoint: &str) -> Proxy {
-    let (proxy, count) = (Proxy::to(endpoint), AtomicU32::new(0));
+    let proxy = Proxy::to(endpoint);
+    let count = AtomicU32::new(0);
     proxy.rule(move |request, pass| match count.fetch_add(1, Relaxed) + 1 {
         50 => Fate::Stall,
         count if count % 37 == 0 => {
@@ -93,31 +88,27 @@ fn troubled(endpoint: &str) -> Proxy {
     proxy
 }
 
-/// `LOOKBACK_TEST_S3` names another server, with a bucket `backups` that the key `test` and secret `test` may use.
+/// `LOOKBACK_TEST_S3` names another server, with a bucket `backups` that the key `test` and secret
+/// `test` may use.
 #[test]
 #[ignore = "needs PyPI's moto"]
 fn a_bucket() {
     let (world, alice) = World::with_files();
-    let (_moto, endpoint) = match std::env::var("LOOKBACK_TEST_S3") {
-        Ok(endpoint) => (None, endpoint),
+    let moto;
+    let endpoint = match std::env::var("LOOKBACK_TEST_S3") {
+        Ok(endpoint) => endpoint,
         Err(_) => {
-            let (moto, endpoint) = services::s3(&world);
-            assert_eq!(
-                Http::request("PUT", &endpoint, "/backups").send().status(),
-                200
-            );
-            (Some(moto), troubled(&endpoint).url())
+            moto = services::s3(&world);
+            let created = Http::request("PUT", &moto.url, "/backups").send();
+            assert_eq!(created.status(), 200);
+            troubled(&moto.url).url()
         }
     };
     let store = format!("--store s3://backups/{}", lookback_core::random_token());
-    assert!(
-        world
-            .device("keyless")
-            .fails(
-                &format!("serve --listen 127.0.0.1:0 {store}"),
-                "invalid_input"
-            )
-            .contains("AWS_ACCESS_KEY_ID")
+    world.device("keyless").fails_saying(
+        &format!("serve --listen 127.0.0.1:0 {store}"),
+        "invalid_input",
+        "AWS_ACCESS_KEY_ID",
     );
     let bob = Friend::serving(with_s3(world.device("bob"), &endpoint), &store);
     bob.device
@@ -131,10 +122,10 @@ fn a_bucket() {
     bob.device.ok(&format!("client accept {}", alice.npub()));
     let id = alice.back_up(&bob.url);
     let carol = with_s3(world.device("carol"), &endpoint);
-    assert!(
-        carol
-            .fails(&format!("serve --listen 127.0.0.1:0 {store}"), "conflict")
-            .contains("--take-over")
+    carol.fails_saying(
+        &format!("serve --listen 127.0.0.1:0 {store}"),
+        "conflict",
+        "--take-over",
     );
     let carol = Friend::serving(carol, &format!("{store} --take-over"));
     alice.fails(&format!("delete {id}"), "conflict");

@@ -1,38 +1,38 @@
-//! Kills each side before every step that changes the disk. Whatever was acknowledged restores exactly, whatever is
-//! listed is whole, and running the command again finishes the job.
+//! Kills each side before every step that changes the disk. Whatever was acknowledged restores
+//! exactly, whatever is listed is whole, and running the command again finishes the job.
 
+use std::collections::BTreeMap;
 use std::sync::mpsc;
 
 use nix::sys::signal::{Signal, kill};
 
-use crate::{
-    forget::{SECRET, holds_secret},
-    support::{
-        files::{self, noise},
-        proxy::Proxy,
-        tracer::run_until,
-        world::{Device, World, eventually},
-    },
-};
+use crate::forget::{SECRET, holds_secret};
+use crate::support::device::Device;
+use crate::support::files::{self, noise};
+use crate::support::json::string;
+use crate::support::tracer::run_until;
+use crate::support::waiting::eventually;
+use crate::support::world::World;
 
 /// Runs `line` once for each of its steps, from the same start, and then `check`.
 fn at_every_step(name: &str, device: &Device, line: &str, reset: impl Fn(), check: impl Fn()) {
     for step in 0.. {
         reset();
-        let ended = run_until(device, line, step, drop);
+        let ended = run_until(device, line, step, |_| {});
         check();
         if let Some(code) = ended {
             assert!(
                 code == 0 && step > 5,
                 "it ended with {code} after {step} steps"
             );
-            return println!("{name}: killed at each of {step} steps");
+            println!("{name}: killed at each of {step} steps");
+            return;
         }
     }
 }
 
-/// Two snapshots at a store that keeps two, and a changed folder: the next backup uploads, commits and drops one.
-/// Each day's files are in `day-<note>`.
+/// Two snapshots at a store that keeps two, and a changed folder: the next backup uploads, commits
+/// and drops one. Each day's files are in `day-<note>`.
 fn on_the_third_day(world: &World, alice: &Device, to: &str, format: &str) {
     for day in 1..=3 {
         world.write("src/notes.txt", format!("day {day}"));
@@ -48,19 +48,16 @@ fn on_the_third_day(world: &World, alice: &Device, to: &str, format: &str) {
 fn check_days(world: &World, alice: &Device, from: &str, at_least: u32) {
     let snapshots = alice.json(&format!("snapshots --from {from}"))["snapshots"].clone();
     let mut days = Vec::new();
-    for snapshot in snapshots
-        .as_array()
-        .unwrap()
-        .iter()
-        .filter(|snapshot| snapshot["status"] != "in_progress")
-    {
+    for snapshot in snapshots.as_array().unwrap() {
+        if snapshot["status"] == "in_progress" {
+            continue;
+        }
+        let id = string(&snapshot["snapshot_id"]);
         world.sh("rm -rf out");
-        alice.ok(&format!(
-            "restore {} --from {from} --into out",
-            snapshot["snapshot_id"].as_str().unwrap()
-        ));
-        days.push(world.text("out/notes.txt")[4..].parse::<u32>().unwrap());
-        world.assert_same_content(format!("day-{}", days.last().unwrap()), "out");
+        alice.ok(&format!("restore {id} --from {from} --into out"));
+        let day: u32 = world.text("out/notes.txt")[4..].parse().unwrap();
+        world.assert_same_content(format!("day-{day}"), "out");
+        days.push(day);
     }
     assert!(days[0] >= at_least, "{days:?}");
 }
@@ -72,26 +69,14 @@ fn a_backup_to_a_disk_with_its_commit_and_retention() {
         alice.ok("provider add disk --max-snapshots 2");
         on_the_third_day(&world, &alice, "disk", format);
         let line = format!("backup --format {format}");
-        at_every_step(
-            &format!("backup as {format}"),
-            &alice,
-            &line,
-            world.checkpoint("alice disk"),
-            || {
-                check_days(
-                    &world,
-                    &alice,
-                    "disk",
-                    if world.text("traced.out").contains("complete") {
-                        3
-                    } else {
-                        2
-                    },
-                );
-                alice.ok(&line);
-                check_days(&world, &alice, "disk", 3);
-            },
-        );
+        let name = format!("backup as {format}");
+        let reset = world.checkpoint("alice disk");
+        at_every_step(&name, &alice, &line, reset, || {
+            let acknowledged = world.text("traced.out").contains("complete");
+            check_days(&world, &alice, "disk", if acknowledged { 3 } else { 2 });
+            alice.ok(&line);
+            check_days(&world, &alice, "disk", 3);
+        });
     }
 }
 
@@ -104,7 +89,8 @@ fn a_provider_under_a_backup() {
     let reset = world.checkpoint("alice bob");
     for step in 0.. {
         reset();
-        let (provider, proxy): (&Device, &Proxy) = (&bob.device, &bob.proxy);
+        let provider = &bob.device;
+        let proxy = &bob.proxy;
         let (started, pid) = mpsc::channel();
         let survived = std::thread::scope(|scope| {
             let traced = scope.spawn(|| {
@@ -126,19 +112,16 @@ fn a_provider_under_a_backup() {
             traced.join().unwrap();
             let server = provider.start("serve --listen 127.0.0.1:0");
             proxy.retarget(&server.url());
-            check_days(
-                &world,
-                &alice,
-                &bob.url,
-                if backup.wait() == Some(0) { 3 } else { 2 },
-            );
+            let acknowledged = backup.wait() == Some(0);
+            check_days(&world, &alice, &bob.url, if acknowledged { 3 } else { 2 });
             alice.ok("backup");
             check_days(&world, &alice, &bob.url, 3);
             survived
         });
         if survived {
             assert!(step > 20);
-            return println!("provider: killed at each of {step} steps");
+            println!("provider: killed at each of {step} steps");
+            return;
         }
     }
 }
@@ -172,21 +155,15 @@ fn a_forget() {
     world.write("src/diary.txt", SECRET);
     on_the_third_day(&world, &alice, "disk", "packed");
     world.sh("rm src/diary.txt day-*/diary.txt");
-    at_every_step(
-        "forget",
-        &alice,
-        "forget diary.txt --yes",
-        world.checkpoint("alice disk"),
-        || {
-            assert_eq!(
-                alice.json("verify")["snapshots"].as_array().unwrap().len(),
-                2
-            );
-            alice.ok("forget diary.txt --yes");
-            assert!(!holds_secret(&alice, "disk"));
-            check_days(&world, &alice, "disk", 2);
-        },
-    );
+    let line = "forget diary.txt --yes";
+    let reset = world.checkpoint("alice disk");
+    at_every_step("forget", &alice, line, reset, || {
+        let verified = alice.json("verify");
+        assert_eq!(verified["snapshots"].as_array().unwrap().len(), 2);
+        alice.ok(line);
+        assert!(!holds_secret(&alice, "disk"));
+        check_days(&world, &alice, "disk", 2);
+    });
 }
 
 #[test]
@@ -194,7 +171,10 @@ fn a_restore_and_a_replace() {
     let (world, alice) = World::with_files();
     world.sh("ln src/notes.txt src/twin; ln -s notes.txt src/link");
     alice.back_up("disk");
-    world.sh("mkdir -p work/out/photos; echo mine >work/out/photos/beach.jpg; echo also mine >work/out/extra");
+    world.sh(
+        "mkdir -p work/out/photos; echo mine >work/out/photos/beach.jpg; \
+         echo also mine >work/out/extra",
+    );
     let reset = world.checkpoint("work");
     for (flags, into) in [("", "work/new"), ("--replace --yes", "work/out")] {
         let line = format!("restore latest --into {into} {flags}");
@@ -212,6 +192,50 @@ fn a_restore_and_a_replace() {
     }
 }
 
+/// Two positions in a list of system calls.
+#[derive(Debug)]
+struct Rename {
+    /// Where the file got its name.
+    named_at: usize,
+    /// Where its folder was next synced.
+    durable_at: usize,
+}
+
+/// The last rename to each path in `store`. Every file must have been synced before its rename.
+fn renames_into<'a>(store: &str, calls: &[&'a str]) -> BTreeMap<&'a str, Rename> {
+    let is_sync_of =
+        |call: &str, path: &str| call.contains("fsync(") && call.contains(&format!("<{path}>"));
+    let mut renames = BTreeMap::new();
+    for (named_at, call) in calls.iter().enumerate() {
+        if !(call.contains("rename") && call.contains(store)) {
+            continue;
+        }
+        let [_, from, _, to, ..] = call.split('"').collect::<Vec<_>>()[..] else {
+            panic!("{call}")
+        };
+        if to.contains("/.tmp-") {
+            // This is a folder on its way out.
+            continue;
+        }
+        let (before, after) = calls.split_at(named_at);
+        assert!(
+            before.iter().any(|call| is_sync_of(call, from)),
+            "{to} was named before it was synced"
+        );
+        let (folder, _) = to.rsplit_once('/').unwrap();
+        let folder_synced = after.iter().position(|call| is_sync_of(call, folder));
+        let durable_at = named_at + folder_synced.unwrap();
+        renames.insert(
+            to,
+            Rename {
+                named_at,
+                durable_at,
+            },
+        );
+    }
+    renames
+}
+
 #[test]
 #[ignore = "needs strace"]
 fn each_file_is_synced_before_its_name_and_all_before_the_status_that_publishes() {
@@ -219,53 +243,27 @@ fn each_file_is_synced_before_its_name_and_all_before_the_status_that_publishes(
     alice
         .under("strace -f -y -qq -o trace -e trace=fsync,rename,renameat,renameat2,write")
         .back_up("disk");
-    let (trace, store) = (world.text("trace"), world.at("disk").display().to_string());
+    let trace = world.text("trace");
+    let store = world.at("disk").display().to_string();
     let calls: Vec<&str> = trace.lines().collect();
-    let is_sync_of =
-        |call: &str, path: &str| call.contains("fsync(") && call.contains(&format!("<{path}>"));
     let reported = calls
         .iter()
         .position(|call| call.contains("write(1<"))
         .unwrap();
-    let mut durable_at = std::collections::BTreeMap::new();
-    for (index, call) in calls
-        .iter()
-        .enumerate()
-        .filter(|(_, call)| call.contains("rename") && call.contains(&store))
-    {
-        let [_, from, _, to, ..] = call.split('"').collect::<Vec<_>>()[..] else {
-            panic!("{call}")
-        };
-        if to.contains("/.tmp-") {
-            // A folder on its way out.
-            continue;
-        }
-        assert!(
-            calls[..index].iter().any(|call| is_sync_of(call, from)),
-            "{to} was named before it was synced"
-        );
-        let folder_synced = calls[index..]
-            .iter()
-            .position(|call| is_sync_of(call, to.rsplit_once('/').unwrap().0))
-            .unwrap();
-        durable_at.insert(to, (index, index + folder_synced));
-    }
-    let (published, safe) = durable_at
+    let renames = renames_into(&store, &calls);
+    let (_, status) = renames
         .iter()
         .find(|(path, _)| path.ends_with("status.json"))
-        .map(|(_, at)| *at)
         .unwrap();
-    let needed: Vec<_> = durable_at
-        .iter()
-        .filter(|(path, _)| {
-            ["/objects/", "manifest.json", "/packs"]
-                .iter()
-                .any(|part| path.contains(part))
-        })
-        .collect();
+    let is_needed = |path: &str| {
+        ["/objects/", "manifest.json", "/packs"]
+            .iter()
+            .any(|part| path.contains(part))
+    };
+    let needed: Vec<_> = renames.iter().filter(|(path, _)| is_needed(path)).collect();
     assert_eq!(needed.len(), files::packs_in(&world.at("disk")).len() + 2);
-    assert!(
-        needed.iter().all(|(_, (_, synced))| *synced < published) && safe < reported,
-        "{durable_at:?}"
-    );
+    for (path, rename) in needed {
+        assert!(rename.durable_at < status.named_at, "{path}: {renames:?}");
+    }
+    assert!(status.durable_at < reported, "{renames:?}");
 }

@@ -1,35 +1,46 @@
 //! A provider that lies. Each lie is detected: no wrong byte, no hang, no unbounded memory.
 
-use std::{
-    fs,
-    sync::{Arc, Mutex},
-};
+use std::fs;
+use std::sync::OnceLock;
 
-use crate::support::{
-    files, frames,
-    proxy::{Fate, Proxy},
-    wire::Http,
-    world::{Device, Friend, World},
-};
+use crate::support::device::Device;
+use crate::support::files;
+use crate::support::frames;
+use crate::support::friend::Friend;
+use crate::support::proxy::{Fate, Proxy};
+use crate::support::wire::Http;
+use crate::support::world::World;
 
-/// Two snapshots of different files. The client's memory is capped.
-fn two_days() -> (World, Device, Friend, [String; 2]) {
+/// Two snapshots of different files at a friend's. The client's memory is capped.
+struct TwoDays {
+    world: World,
+    alice: Device,
+    bob: Friend,
+    first: String,
+    second: String,
+}
+
+fn two_days() -> TwoDays {
     let (world, alice) = World::with_files();
     let bob = world.friend(&alice, "");
     let first = alice.back_up(&bob.url);
     world.write("src/photos/beach.jpg", files::noise(3, 900_000));
     let second = alice.back_up(&bob.url);
-    (
+    let alice = alice.under("prlimit --data=400000000");
+    TwoDays {
         world,
-        alice.under("prlimit --data=400000000"),
+        alice,
         bob,
-        [first, second],
-    )
+        first,
+        second,
+    }
 }
 
 #[test]
 fn swapped_truncated_missing_and_forged_packs_give_no_wrong_byte() {
-    let (world, alice, bob, _) = two_days();
+    let TwoDays {
+        world, alice, bob, ..
+    } = two_days();
     let packs = files::packs_in(&bob.device.data_dir());
     let mut noticed = 0;
     for (index, path) in packs.iter().enumerate() {
@@ -44,24 +55,17 @@ fn swapped_truncated_missing_and_forged_packs_give_no_wrong_byte() {
         ] {
             fs::write(path, lie).unwrap();
             world.sh("rm -rf out; mkdir out");
-            let whole = alice
-                .command("restore latest --into out")
-                .output()
-                .unwrap()
-                .status
-                .success();
+            let whole = alice.succeeds("restore latest --into out");
             for file in files::files_in(&world.at("out")) {
-                assert!(
-                    fs::read(&file).unwrap()
-                        == world.read(
-                            std::path::Path::new("src")
-                                .join(file.strip_prefix(world.at("out")).unwrap())
-                        )
-                );
+                let original = world
+                    .at("src")
+                    .join(file.strip_prefix(world.at("out")).unwrap());
+                assert!(world.read(&file) == world.read(original), "{file:?}");
             }
             assert_eq!(whole, files::files_in(&world.at("out")).len() == 3);
-            noticed +=
-                usize::from(alice.command("verify").output().unwrap().status.code() == Some(3));
+            if alice.run("verify").code == 3 {
+                noticed += 1;
+            }
         }
         fs::write(path, genuine).unwrap();
     }
@@ -70,7 +74,13 @@ fn swapped_truncated_missing_and_forged_packs_give_no_wrong_byte() {
 
 #[test]
 fn a_swapped_or_truncated_manifest_does_not_open() {
-    let (world, alice, _bob, [first, second]) = two_days();
+    let TwoDays {
+        world,
+        alice,
+        bob: _serving,
+        first,
+        second,
+    } = two_days();
     let manifest = |id: &str| format!("bob/data/backups/{}/{id}/manifest.json", alice.callsign());
     for lie in [
         world.read(manifest(&first)),
@@ -84,10 +94,16 @@ fn a_swapped_or_truncated_manifest_does_not_open() {
 
 #[test]
 fn a_list_rolled_back_behind_our_receipt_is_noticed() {
-    let (world, alice, bob, [first, second]) = two_days();
+    let TwoDays {
+        world,
+        alice,
+        bob,
+        first,
+        second,
+    } = two_days();
     world.sh(&format!("rm -r bob/data/backups/*/{second}"));
     for line in ["restore latest --into out", "verify"] {
-        assert!(alice.fails(line, "rolled_back").contains(&second));
+        alice.fails_saying(line, "rolled_back", &second);
     }
     alice.ok(&format!("restore {first} --into out"));
     alice.back_up(&bob.url);
@@ -96,29 +112,30 @@ fn a_list_rolled_back_behind_our_receipt_is_noticed() {
 
 #[test]
 fn a_replayed_or_unsigned_receipt_is_no_backup() {
-    let (world, alice, bob, _) = two_days();
-    let kept = Arc::new(Mutex::new(None::<Http>));
-    bob.proxy
-        .rule(move |request, pass| match request.is_commit() {
-            true => Fate::Answer(
-                kept.lock()
-                    .unwrap()
-                    .get_or_insert_with(|| match pass(request) {
-                        Fate::Answer(receipt) => receipt,
-                        _ => panic!("the provider is up"),
-                    })
-                    .clone(),
-            ),
-            false => pass(request),
+    let TwoDays {
+        world, alice, bob, ..
+    } = two_days();
+    let first_receipt = OnceLock::new();
+    bob.proxy.rule(move |request, pass| {
+        if !request.is_commit() {
+            return pass(request);
+        }
+        let receipt = first_receipt.get_or_init(|| match pass(request) {
+            Fate::Answer(receipt) => receipt,
+            _ => panic!("the provider is up"),
         });
+        Fate::Answer(receipt.clone())
+    });
     let last = alice.back_up(&bob.url);
     world.write("src/notes.txt", "never stored");
     alice.fails("backup", "hash_mismatch");
-    bob.proxy.rule(|request, pass| match request.is_commit() {
-        true => {
-            Fate::Answer(Http::reply(200).body(r#"{"type":"backup_complete_ack","accepted":true}"#))
+    bob.proxy.rule(|request, pass| {
+        if request.is_commit() {
+            let unsigned = r#"{"type":"backup_complete_ack","accepted":true}"#;
+            Fate::Answer(Http::reply(200).body(unsigned))
+        } else {
+            pass(request)
         }
-        false => pass(request),
     });
     alice.fails("backup", "auth_failed");
     assert_eq!(alice.json("status")["jobs"][0]["last_snapshot"], last);
@@ -126,7 +143,7 @@ fn a_replayed_or_unsigned_receipt_is_no_backup() {
 
 #[test]
 fn endless_stalled_and_redirected_replies_end_in_an_error() {
-    let (_world, alice, bob, _) = two_days();
+    let TwoDays { alice, bob, .. } = two_days();
     bob.proxy.rule(|_, _| Fate::Endless);
     alice.fails("snapshots", "too_large");
     bob.proxy.rule(|request, pass| {
@@ -142,11 +159,7 @@ fn endless_stalled_and_redirected_replies_end_in_an_error() {
     let location = elsewhere.url();
     bob.proxy
         .rule(move |_, _| Fate::Answer(Http::reply(307).with("location", &location)));
-    assert!(
-        alice
-            .fails("snapshots", "invalid_input")
-            .contains("redirects")
-    );
+    alice.fails_saying("snapshots", "invalid_input", "redirects");
     assert_eq!(elsewhere.take().requests, 0);
 
     bob.proxy.rule(|_, _| {
@@ -154,9 +167,5 @@ fn endless_stalled_and_redirected_replies_end_in_an_error() {
     });
     assert!(!alice.fails("snapshots", "io").contains('\x1b'));
     bob.proxy.rule(|_, _| Fate::Stall);
-    assert!(
-        alice
-            .fails("snapshots", "provider_offline")
-            .contains("no answer")
-    );
+    alice.fails_saying("snapshots", "provider_offline", "no answer");
 }

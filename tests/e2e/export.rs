@@ -2,10 +2,10 @@
 
 use std::fs;
 
-use crate::support::{
-    files::{self, noise},
-    world::{BINARY, World, column},
-};
+use crate::support::device::BINARY;
+use crate::support::files::{self, noise};
+use crate::support::json::column;
+use crate::support::world::World;
 
 #[test]
 fn a_sealed_export_opens_with_the_key_alone_and_shows_no_names() {
@@ -23,19 +23,19 @@ fn a_sealed_export_opens_with_the_key_alone_and_shows_no_names() {
     laptop.ok("verify --from all.lookback");
     let _mount = laptop.start("mount mnt --from all.lookback");
     world.assert_same("src", "mnt/latest");
-    let (sealed, npub) = (world.read("all.lookback"), alice.identity().npub());
+    let sealed = world.read("all.lookback");
+    let npub = alice.identity().npub();
     let ends = [&sealed[..1 << 20], &sealed[sealed.len() - (1 << 20)..]].concat();
-    assert!(
-        ![
-            "beach",
-            "first draft",
-            "/src",
-            &npub.to_string(),
-            &npub.to_hex()
-        ]
-        .iter()
-        .any(|secret| files::contains(&ends, secret))
-    );
+    let secrets = [
+        "beach",
+        "first draft",
+        "/src",
+        &npub.to_string(),
+        &npub.to_hex(),
+    ];
+    for secret in secrets {
+        assert!(!files::contains(&ends, secret), "{secret}");
+    }
 }
 
 #[test]
@@ -46,10 +46,8 @@ fn an_excerpt_holds_only_what_was_chosen_and_merges_into_a_live_folder() {
         alice.ok(&format!(
             "export latest photos/2025 notes.txt -o {format}.lookback"
         ));
-        let paths = column(
-            &alice.json(&format!("ls latest -R --from {format}.lookback"))["entries"],
-            "path",
-        );
+        let listing = alice.json(&format!("ls latest -R --from {format}.lookback"));
+        let paths = column(&listing["entries"], "path");
         assert_eq!(
             paths,
             ["notes.txt", "photos", "photos/2025", "photos/2025/snow.jpg"]
@@ -57,17 +55,13 @@ fn an_excerpt_holds_only_what_was_chosen_and_merges_into_a_live_folder() {
         assert!(world.read(format!("{format}.lookback")).len() < 20_000);
     }
     world.sh(
-        "echo newer >src/notes.txt; echo older >src/photos/2025/snow.jpg; touch -d 2001-01-01 src/photos/2025/snow.jpg",
+        "echo newer >src/notes.txt; echo older >src/photos/2025/snow.jpg; \
+         touch -d 2001-01-01 src/photos/2025/snow.jpg",
     );
     alice.fails("restore latest --from packed.lookback --yes", "conflict");
     alice.ok("restore latest --from packed.lookback --into src --overwrite older");
-    assert_eq!(
-        (
-            world.text("src/notes.txt"),
-            world.read("src/photos/2025/snow.jpg")
-        ),
-        ("newer\n".into(), noise(2, 5000))
-    );
+    assert_eq!(world.text("src/notes.txt"), "newer\n");
+    assert_eq!(world.read("src/photos/2025/snow.jpg"), noise(2, 5000));
 }
 
 #[test]
@@ -79,16 +73,11 @@ fn a_truncated_tampered_or_foreign_export_is_refused() {
         .device("stranger")
         .fails("ls latest --from good", "auth_failed");
     let good = world.read("good");
-    let (end, header_len) = (
-        good.len() - 76,
-        u32::from_le_bytes(good[good.len() - 12..][..4].try_into().unwrap()) as usize,
-    );
+    let end = good.len() - 76;
+    let header_len = u32::from_le_bytes(good[good.len() - 12..][..4].try_into().unwrap()) as usize;
     let refused = |bytes: &[u8], code| {
-        (
-            world.write("bad", bytes),
-            alice.fails("ls latest --from bad", code),
-        )
-            .1
+        world.write("bad", bytes);
+        alice.fails("ls latest --from bad", code)
     };
     let changed = |at: usize| [&good[..at], &[good[at] ^ 0x40], &good[at + 1..]].concat();
     for len in [8, 50, good.len() / 2, good.len() - 1] {
@@ -115,23 +104,24 @@ fn a_truncated_tampered_or_foreign_export_is_refused() {
 fn tar_pipes_into_tar_and_damage_leaves_no_export_behind() {
     let (world, alice) = World::with_files();
     world.write(format!("src/{0}/{0}", "long".repeat(40)), "deep");
-    world.sh("cd src; ln notes.txt twin; ln -s notes.txt link; mkfifo pipe; touch -d @-5.25 photos/beach.jpg");
+    world.sh(
+        "cd src; ln notes.txt twin; ln -s notes.txt link; mkfifo pipe; \
+         touch -d @-5.25 photos/beach.jpg",
+    );
     alice.back_up("disk");
     world.sh(&format!(
-        "mkdir out; '{BINARY}' --data-dir alice/data export latest --format tar | tar -xp -C out 2>/dev/null"
+        "mkdir out; '{BINARY}' --data-dir alice/data export latest --format tar \
+         | tar -xp -C out 2>/dev/null"
     ));
     world.assert_same("src", "out");
 
     files::flip_bit(&files::packs_in(&world.at("disk"))[0], 300_000);
     fs::create_dir(world.at("exports")).unwrap();
     for format in ["sealed", "tar", "backup1"] {
-        assert!(
-            alice
-                .fails(
-                    &format!("export latest --format {format} -o exports/x"),
-                    "decryption_failed"
-                )
-                .contains("beach.jpg")
+        alice.fails_saying(
+            &format!("export latest --format {format} -o exports/x"),
+            "decryption_failed",
+            "beach.jpg",
         );
     }
     assert!(world.names("exports").is_empty());

@@ -1,41 +1,38 @@
-//! After `forget`, even the holder of the key finds neither the name nor the content in anything that is stored.
+//! After `forget`, even the holder of the key finds neither the name nor the content in anything
+//! that is stored.
 
 use std::fs;
+use std::path::Path;
 
 use serde_json::json;
 
-use crate::support::{
-    files::{self, noise},
-    frames,
-    world::{Device, World, column, eventually},
-};
+use crate::support::device::Device;
+use crate::support::files::{self, Detail, noise};
+use crate::support::frames;
+use crate::support::json::{column, string};
+use crate::support::ran::Ran;
+use crate::support::waiting::eventually;
+use crate::support::world::World;
 
 pub(crate) const SECRET: &str = "what I really think of everyone";
 
-/// Decrypts every frame and manifest in `store`, needed or not. An unfinished file counts as holding anything.
+/// Decrypts every frame and manifest in `store`, needed or not. An unfinished file counts as
+/// holding anything.
 pub(crate) fn holds_secret(owner: &Device, store: &str) -> bool {
-    files::files_in(&owner.world.at(store)).iter().any(|path| {
-        let (name, bytes) = (
-            path.file_name().unwrap().to_str().unwrap(),
-            fs::read(path).unwrap(),
-        );
-        let plain = match bytes.get(..4) {
-            Some(_) if name.starts_with(".tmp") => return true,
-            Some(b"LBP2") => frames::plaintext(owner, &bytes),
-            Some(b"LBM2") => frames::manifest(
-                owner,
-                path.parent()
-                    .unwrap()
-                    .file_name()
-                    .unwrap()
-                    .to_str()
-                    .unwrap(),
-                &bytes,
-            ),
-            _ => bytes,
-        };
-        files::contains(&plain, "diary") || files::contains(&plain, SECRET)
-    })
+    let stored = files::files_in(&owner.world.at(store));
+    stored.iter().any(|path| file_holds_secret(owner, path))
+}
+
+fn file_holds_secret(owner: &Device, path: &Path) -> bool {
+    let name_of = |path: &Path| path.file_name().unwrap().to_str().unwrap().to_owned();
+    let bytes = fs::read(path).unwrap();
+    let plain = match bytes.get(..4) {
+        Some(_) if name_of(path).starts_with(".tmp") => return true,
+        Some(b"LBP2") => frames::plaintext(owner, &bytes),
+        Some(b"LBM2") => frames::manifest(owner, &name_of(path.parent().unwrap()), &bytes),
+        _ => bytes,
+    };
+    files::contains(&plain, "diary") || files::contains(&plain, SECRET)
 }
 
 #[test]
@@ -57,24 +54,24 @@ fn nothing_is_left_on_any_provider_and_all_else_is_as_it_was() {
     let _mount = alice.start(&format!("mount mnt --from {}", bob.url));
     assert!(world.text("mnt/latest/diary/today.txt").contains(SECRET));
 
-    let before = files::describe(&world.at("disk"), false);
+    let before = files::describe(&world.at("disk"), Detail::Content);
     assert_eq!(
         alice.json("forget diary --dry-run")["providers"][0]["snapshots"],
         json!(ids[1])
     );
     alice.fails("forget diary", "cancelled");
-    files::assert_same(&before, &files::describe(&world.at("disk"), false));
+    files::assert_same(
+        &before,
+        &files::describe(&world.at("disk"), Detail::Content),
+    );
     assert!(holds_secret(&alice, "disk") && holds_secret(&alice, "bob"));
 
     alice.ok(&format!(
         "forget '{}' --yes --exclude",
         world.at("src/diary").display()
     ));
-    assert!(
-        !holds_secret(&alice, "disk")
-            && !holds_secret(&alice, "bob")
-            && !alice.cache_dir().join("sources").exists()
-    );
+    assert!(!holds_secret(&alice, "disk") && !holds_secret(&alice, "bob"));
+    assert!(!alice.cache_dir().join("sources").exists());
     assert_eq!([alice.ids(&bob.url), alice.ids("disk")], ids);
     eventually("the mount drops it", || {
         !world.at("mnt/latest/diary").exists()
@@ -103,11 +100,8 @@ fn what_only_expired_snapshots_held_is_erased_too() {
     world.sh("rm src/diary.txt");
     alice.back_up("disk");
     assert!(holds_secret(&alice, "disk"));
-    assert!(
-        alice
-            .ok("forget diary.txt --yes")
-            .contains("in no snapshot")
-    );
+    let report = alice.ok("forget diary.txt --yes");
+    assert!(report.contains("in no snapshot"));
     assert!(!holds_secret(&alice, "disk"));
     alice.assert_restores("latest", "disk", "src");
 }
@@ -138,10 +132,8 @@ fn it_names_copies_and_the_providers_that_it_could_not_clear() {
     }
     world.sh("mv usb unplugged; rm src/diary.txt");
     let providers = alice.json_with(3, "forget diary.txt --yes")["providers"].clone();
-    assert_eq!(
-        (&providers[0]["erased"], &providers[0]["same_content"]),
-        (&json!(true), &json!(["photos/copy.txt"]))
-    );
+    assert_eq!(providers[0]["erased"], true);
+    assert_eq!(providers[0]["same_content"], json!(["photos/copy.txt"]));
     assert_eq!(
         column(&json!(providers.as_array().unwrap()[1..]), "error"),
         ["target_missing", "append_only"]
@@ -176,11 +168,9 @@ fn a_full_path_counts_through_a_link_and_a_source_keeps_its_excludes_to_itself()
     world.sh("mkdir other; echo mine >other/notes.txt; ln -s src link");
     alice.back_up("disk");
     alice.ok("backup other --to disk");
+    let elsewhere = world.at("elsewhere/notes.txt");
     alice.fails(
-        &format!(
-            "forget '{}' --yes",
-            world.at("elsewhere/notes.txt").display()
-        ),
+        &format!("forget '{}' --yes", elsewhere.display()),
         "not_found",
     );
     alice.fails(
@@ -195,25 +185,16 @@ fn a_full_path_counts_through_a_link_and_a_source_keeps_its_excludes_to_itself()
 
     alice.ok("forget notes.txt --source src --yes --exclude");
     let folders = alice.json("folder list")["folders"].clone();
-    assert_eq!(
-        (
-            &folders[0]["exclude_patterns"],
-            &folders[1]["exclude_patterns"]
-        ),
-        (&json!(["/notes.txt"]), &json!([]))
-    );
+    assert_eq!(folders[0]["exclude_patterns"], json!(["/notes.txt"]));
+    assert_eq!(folders[1]["exclude_patterns"], json!([]));
     assert_eq!(alice.ok("cat latest notes.txt --source other"), "mine\n");
 }
 
 #[test]
 fn a_format_1_blob_that_no_manifest_names_is_erased() {
     let (world, alice) = World::with_files();
-    let id = alice.json("backup src --to disk --format geogram")["snapshot_id"].clone();
-    let stray = format!(
-        "disk/backups/{}/{}/files/stray.enc",
-        alice.callsign(),
-        id.as_str().unwrap()
-    );
+    let id = string(&alice.json("backup src --to disk --format geogram")["snapshot_id"]);
+    let stray = format!("disk/backups/{}/{id}/files/stray.enc", alice.callsign());
     world.write(&stray, "left by an interrupted upload");
     alice.ok("forget deleted.txt --yes");
     assert!(!world.at(stray).exists());
@@ -225,15 +206,9 @@ fn a_path_that_starts_with_a_dot_is_from_the_current_folder() {
     let (world, alice) = World::with_files();
     world.write("src/photos/notes.txt", "captions");
     alice.back_up("disk");
-    assert!(
-        alice
-            .command("forget ./notes.txt --yes")
-            .current_dir(world.at("src/photos"))
-            .output()
-            .unwrap()
-            .status
-            .success()
-    );
+    let mut forget = alice.command("forget ./notes.txt --yes");
+    forget.current_dir(world.at("src/photos"));
+    assert_eq!(Ran::of(&mut forget).code, 0);
     alice.fails("cat latest photos/notes.txt", "not_found");
     assert_eq!(alice.ok("cat latest notes.txt"), "first draft\n");
 }
@@ -245,7 +220,7 @@ fn damage_that_touches_no_file_does_not_block_it() {
     alice.back_up(&bob.url);
     let pack = &files::packs_in(&bob.device.data_dir())[0];
     files::flip_bit(pack, pack.metadata().unwrap().len() - 100);
-    bob.device.command("client scrub").output().unwrap();
+    bob.device.run("client scrub");
     bob.device.exits(1, "status");
     alice.ok("forget notes.txt --yes");
     alice.ok("verify");

@@ -1,21 +1,28 @@
-//! What each release stored must open, whole, in this build; and format 2 in a reader made from its documentation.
+//! What each release stored must open, whole, in this build; and format 2 in a reader made from its
+//! documentation.
 //!
-//! To add a release: `LOOKBACK_FREEZE=tests/fixtures/frozen/VERSION.tar.gz cargo test --test e2e frozen::this_build`.
+//! To add a release:
+//!
+//! ```sh
+//! LOOKBACK_FREEZE=tests/fixtures/frozen/VERSION.tar.gz cargo test --test e2e frozen::this_build
+//! ```
 
 use std::fs;
 
 use serde_json::{Value, json};
 
-use crate::support::{
-    files::{self, noise},
-    relays::{StrictRelay, lying_relay},
-    world::{World, in_tests},
-};
+use crate::support::device::Device;
+use crate::support::files::{self, noise};
+use crate::support::json::number;
+use crate::support::relays::{StrictRelay, lying_relay};
+use crate::support::world::{World, in_tests};
 
-/// Every kind of page and entry that an ordinary user can make. It is the same on every machine, but for its owner.
+/// Every kind of page and entry that an ordinary user can make. It is the same on every machine,
+/// but for its owner.
 fn fill(world: &World, top: &str) {
-    (0..2500)
-        .for_each(|number| world.write(format!("{top}/many/{number}"), format!("{}", number % 7)));
+    for number in 0..2500 {
+        world.write(format!("{top}/many/{number}"), format!("{}", number % 7));
+    }
     world.write(format!("{top}/noise"), noise(1, 3000));
     world.write(
         format!("{top}/long"),
@@ -24,14 +31,15 @@ fn fill(world: &World, top: &str) {
     world.write(format!("{top}/plain/verão.txt"), "in every format\n");
     xattr::set(world.at(top).join("noise"), "user.kind", b"random").unwrap();
     world.sh(&format!(
-        "cd {top}; ln noise twin; ln -s noise link; mkfifo pipe; mkdir empty; echo x >\"$(printf 'odd\\351')\"
+        "cd {top}; ln noise twin; ln -s noise link; mkfifo pipe; mkdir empty
+         echo x >\"$(printf 'odd\\351')\"
          truncate -s 5M holes; echo end >>holes; chmod -R u=rwX,go=rX .; chmod 600 holes
          find . -exec touch -hd @1700000000.123456789 {{}} +; touch -d @-1.5 noise"
     ));
 }
 
-/// A data dir, a store with a rewritten snapshot and both dialects of format 1, each kind of export, and the key
-/// as relays hold it: whole, and as two shares.
+/// A data dir, a store with a rewritten snapshot and both dialects of format 1, each kind of
+/// export, and the key as relays hold it: whole, and as two shares.
 fn freeze(world: &World) {
     let alice = world.fixture_owner("frozen/alice");
     fill(world, "src");
@@ -53,7 +61,7 @@ fn freeze(world: &World) {
         "marble tundra eleven oyster gravel lantern",
     );
     for (name, threshold) in [("whole", 1), ("split", 2)] {
-        let relays = [(); 2].map(|()| StrictRelay::start());
+        let relays = [StrictRelay::start(), StrictRelay::start()];
         let flags = format!(
             "--relay {} --relay {} --threshold {threshold}",
             relays[0].url, relays[1].url
@@ -76,10 +84,9 @@ fn thaw(world: &World) {
         alice.json("folder list")["folders"][0]["interval_seconds"],
         6 * 3600
     );
-    let status = alice.command("--json status").output().unwrap().stdout;
-    assert!(
-        serde_json::from_slice::<Value>(&status).unwrap()["jobs"][0]["last_success"].is_string()
-    );
+    let status = alice.run("--json status").stdout;
+    let status: Value = serde_json::from_str(&status).unwrap();
+    assert!(status["jobs"][0]["last_success"].is_string());
 
     let ids = alice.ids("frozen/store");
     let owner = nix::unistd::geteuid();
@@ -105,6 +112,14 @@ fn thaw(world: &World) {
     }
     assert_eq!(world.names("delta.json"), ["plain"]);
 
+    assert_key_recovers(world, &alice);
+    let next = alice.json("backup expected --to frozen/store");
+    assert!(number(&next["uploaded_bytes"]) < 200_000);
+    alice.ok("verify --from frozen/store");
+}
+
+/// Recovers the key from what the relays held, both whole and from shares.
+fn assert_key_recovers(world: &World, alice: &Device) {
     for name in ["whole", "split"] {
         let held: Vec<Vec<Value>> =
             serde_json::from_value(world.json(format!("frozen/key-{name}.json"))).unwrap();
@@ -118,12 +133,6 @@ fn thaw(world: &World) {
         );
         assert_eq!(world.blank(name).json(&recover), alice.json("whoami"));
     }
-
-    let sent = alice.json("backup expected --to frozen/store")["uploaded_bytes"]
-        .as_u64()
-        .unwrap();
-    assert!(sent < 200_000);
-    alice.ok("verify --from frozen/store");
 }
 
 #[test]
@@ -158,10 +167,8 @@ fn the_python_reader_restores_a_store_and_refuses_damage() {
     let world = World::new();
     freeze(&world);
     fill(&world, "expected");
-    let (reader, key) = (
-        in_tests("../contrib/read_backup.py"),
-        in_tests("fixtures/test-key.nsec"),
-    );
+    let reader = in_tests("../contrib/read_backup.py");
+    let key = in_tests("fixtures/test-key.nsec");
     let read = format!(
         "python3 '{}' '{}' frozen/store",
         reader.display(),
@@ -172,8 +179,8 @@ fn the_python_reader_restores_a_store_and_refuses_damage() {
         world.sh(&format!("{read} {id} {id}"));
         world.assert_same("expected", id);
     }
-    files::packs_in(&world.at("frozen/store"))
-        .iter()
-        .for_each(|pack| files::flip_bit(pack, 100));
+    for pack in files::packs_in(&world.at("frozen/store")) {
+        files::flip_bit(&pack, 100);
+    }
     world.sh(&format!("if {read} latest damaged; then false; fi"));
 }

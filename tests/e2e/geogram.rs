@@ -2,14 +2,15 @@
 
 use std::fs;
 
-use crate::support::{
-    files,
-    world::{Friend, World, column, in_tests},
-};
+use crate::support::files;
+use crate::support::friend::Friend;
+use crate::support::json::{column, string};
+use crate::support::world::{World, in_tests};
 
 #[test]
 fn a_geogram_data_dir_is_read_and_served_as_it_stands() {
-    let (world, plain) = (World::new(), in_tests("fixtures/plain"));
+    let world = World::new();
+    let plain = in_tests("fixtures/plain");
     let alice = world.fixture_owner("alice");
     world.sh(&format!(
         "mkdir bob; cp -r '{}' bob/data",
@@ -61,19 +62,13 @@ fn writing_lists_what_is_left_out_and_replaces_the_same_day() {
     let first = alice.json_with(3, &format!("backup src --to {} --format geogram", bob.url));
     assert_eq!(column(&first["problems"], "path"), ["empty", "link"]);
     world.sh("rm -r src/link src/empty; echo second >src/notes.txt");
-    let id = alice.json("backup --format geogram")["snapshot_id"]
-        .as_str()
-        .unwrap()
-        .to_owned();
+    let id = string(&alice.json("backup --format geogram")["snapshot_id"]);
     assert_eq!(alice.ids(&bob.url), [&*id]);
     let blobs = world.names(format!("bob/data/backups/{}/{id}/files", alice.callsign()));
-    assert!(
-        blobs.len() == 3
-            && blobs
-                .iter()
-                .all(|name| name.len() == 36 && name.ends_with(".enc")),
-        "{blobs:?}"
-    );
+    assert_eq!(blobs.len(), 3, "{blobs:?}");
+    for name in blobs {
+        assert!(name.len() == 36 && name.ends_with(".enc"), "{name}");
+    }
     alice.ok("restore latest --into out");
     world.assert_same_content("src", "out");
 }

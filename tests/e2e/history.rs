@@ -1,12 +1,16 @@
-//! Looking across snapshots: `history/` and `sources/` in the mount, and the commands that need no mount.
+//! Looking across snapshots: `history/` and `sources/` in the mount, and the commands that need no
+//! mount.
 
 use std::fs;
 
-use crate::support::world::{Device, World, column};
+use crate::support::device::Device;
+use crate::support::files::noise;
+use crate::support::json::{column, string};
+use crate::support::world::World;
 
-/// Three days: the notes change once, a photo is deleted, and `thing` turns from a file into a folder.
-fn three_days() -> (World, Device, [String; 3]) {
-    let (world, alice) = World::with_files();
+/// Three days: the notes change once, a photo is deleted, and `thing` turns from a file into a
+/// folder.
+fn three_days(world: &World, alice: &Device) -> [String; 3] {
     world.write("src/thing", "a file");
     let first = alice.back_up("disk");
     world.sh(
@@ -15,12 +19,13 @@ fn three_days() -> (World, Device, [String; 3]) {
     let second = alice.back_up("disk");
     world.write("src/notes.txt", "second draft\n");
     let third = alice.back_up("disk");
-    (world, alice, [first, second, third])
+    [first, second, third]
 }
 
 #[test]
 fn the_mount_shows_each_distinct_version_and_deleted_files() {
-    let (world, alice, [first, second, third]) = three_days();
+    let (world, alice) = World::with_files();
+    let [first, second, third] = three_days(&world, &alice);
     let _mount = alice.start("mount mnt");
     assert_eq!(
         world.names("mnt/history/notes.txt"),
@@ -31,12 +36,8 @@ fn the_mount_shows_each_distinct_version_and_deleted_files() {
         "first draft\n"
     );
     assert_eq!(world.names("mnt/history/photos"), ["2025", "beach.jpg"]);
-    assert_eq!(
-        world
-            .read(format!("mnt/history/photos/beach.jpg/{first} beach.jpg"))
-            .len(),
-        900_000
-    );
+    let beach = world.read(format!("mnt/history/photos/beach.jpg/{first} beach.jpg"));
+    assert_eq!(beach.len(), 900_000);
     assert_eq!(
         world.names("mnt/history/thing"),
         [format!("{first} thing"), "inner".into()]
@@ -57,12 +58,8 @@ fn a_version_of_a_longest_name_keeps_its_extension() {
     let [version] = &world.names(format!("mnt/history/{name}"))[..] else {
         panic!("there is one version")
     };
-    assert!(
-        version.len() <= 255
-            && version.starts_with(&id)
-            && version.ends_with("é.odt")
-            && !version.contains('\u{fffd}')
-    );
+    assert!(version.len() <= 255 && !version.contains('\u{fffd}'));
+    assert!(version.starts_with(&id) && version.ends_with("é.odt"));
     assert_eq!(world.text(format!("mnt/history/{name}/{version}")), "long");
 }
 
@@ -71,10 +68,8 @@ fn each_source_has_its_own_latest_and_history() {
     let (world, alice) = World::with_files();
     world.write("music/song.ogg", "la");
     alice.back_up("disk");
-    let id = alice.replacement("desktop").json("backup music --to disk")["snapshot_id"]
-        .as_str()
-        .unwrap()
-        .to_owned();
+    let desktop = alice.replacement("desktop");
+    let id = string(&desktop.json("backup music --to disk")["snapshot_id"]);
     let _mount = alice.start("mount mnt");
     world.assert_same("src", "mnt/latest");
     let music = world
@@ -95,7 +90,8 @@ fn each_source_has_its_own_latest_and_history() {
 
 #[test]
 fn ls_cat_find_and_history_need_no_mount() {
-    let (_world, alice, [first, _, third]) = three_days();
+    let (world, alice) = World::with_files();
+    let [first, _, third] = three_days(&world, &alice);
     assert_eq!(
         column(
             &alice.json(&format!("ls {first} photos"))["entries"],
@@ -123,35 +119,26 @@ fn ls_cat_find_and_history_need_no_mount() {
 
 #[test]
 fn diff_compares_two_snapshots_or_one_with_the_folder() {
-    let (world, alice, [first, second, _]) = three_days();
+    let (world, alice) = World::with_files();
+    let [first, second, _] = three_days(&world, &alice);
     assert_eq!(
         alice.ok(&format!("diff {first} {second}")),
         "m notes.txt\nM thing/\n- photos/beach.jpg\n+ thing/inner\n"
     );
     assert_eq!(alice.ok("diff latest"), "No differences.\n");
-    let time = world
-        .at("src/notes.txt")
-        .metadata()
-        .unwrap()
-        .modified()
-        .unwrap();
-    world.write("src/notes.txt", "SECOND DRAFT\n");
-    fs::File::open(world.at("src/notes.txt"))
-        .unwrap()
-        .set_modified(time)
-        .unwrap();
+    let notes = world.at("src/notes.txt");
+    let time = notes.metadata().unwrap().modified().unwrap();
+    world.write(&notes, "SECOND DRAFT\n");
+    fs::File::open(notes).unwrap().set_modified(time).unwrap();
     assert_eq!(alice.ok("diff latest"), "M notes.txt\n");
 }
 
 #[test]
 fn a_sample_reads_part_of_the_data() {
     let (world, alice) = World::with_files();
-    (0..60).for_each(|seed| {
-        world.write(
-            format!("src/{seed}"),
-            crate::support::files::noise(seed + 10, 300_000),
-        )
-    });
+    for seed in 0..60 {
+        world.write(format!("src/{seed}"), noise(seed + 10, 300_000));
+    }
     alice.back_up("disk");
     let read = |line| alice.json(line)["bytes"].as_u64().unwrap();
     assert!((1..read("verify") / 2).contains(&read("verify --sample 5%")));

@@ -1,19 +1,19 @@
 //! The key on paper and on Nostr relays.
 
-use std::{
-    io::Write,
-    process::{Command, Stdio},
-};
+use std::io::Write;
+use std::process::{Command, Stdio};
 
 use serde_json::{Value, json};
 
-use crate::support::{
-    files,
-    relays::{StrictRelay, lying_relay},
-    services::{free_address, relay},
-    wire::Signer,
-    world::{Daemon, Device, World, column, eventually, in_tests},
-};
+use crate::support::daemon::Daemon;
+use crate::support::device::Device;
+use crate::support::files;
+use crate::support::json::{column, string};
+use crate::support::relays::{StrictRelay, lying_relay};
+use crate::support::services::{free_address, relay};
+use crate::support::waiting::eventually;
+use crate::support::wire::Signer;
+use crate::support::world::{World, in_tests};
 
 const STRONG: &str = "marble tundra eleven oyster gravel lantern";
 
@@ -23,11 +23,8 @@ fn a_recovery_sheet_imports_as_it_is_with_or_without_a_passphrase() {
     alice.back_up("disk");
     assert_eq!(alice.json("status")["key_saved"], false);
     world.write("sheet", alice.ok("key export"));
-    assert!(
-        world
-            .text("sheet")
-            .contains(world.at("disk").to_str().unwrap())
-    );
+    let disk = world.at("disk");
+    assert!(world.text("sheet").contains(disk.to_str().unwrap()));
     assert_eq!(alice.json("status")["key_saved"], true);
     assert_eq!(
         world.blank("plain").json("key import sheet"),
@@ -57,7 +54,11 @@ fn a_recovery_sheet_imports_as_it_is_with_or_without_a_passphrase() {
 fn a_key_sealed_by_another_program_imports() {
     let world = World::new();
     // NIP-49's test vector.
-    world.write("key", "ncryptsec1qgg9947rlpvqu76pj5ecreduf9jxhselq2nae2kghhvd5g7dgjtcxfqtd67p9m0w57lspw8gsq6yphnm8623nsl8xn9j4jdzz84zm3frztj3z7s35vpzmqf6ksu8r89qk5z2zxfmu5gv8th8wclt0h4p");
+    world.write(
+        "key",
+        "ncryptsec1qgg9947rlpvqu76pj5ecreduf9jxhselq2nae2kghhvd5g7dgjtcxfqtd67p9m0w57lspw8\
+         gsq6yphnm8623nsl8xn9j4jdzz84zm3frztj3z7s35vpzmqf6ksu8r89qk5z2zxfmu5gv8th8wclt0h4p",
+    );
     world.write("passphrase", "nostr");
     world.write(
         "hex",
@@ -73,54 +74,81 @@ fn a_key_sealed_by_another_program_imports() {
 
 fn events_at(url: &str, device: &Device) -> Vec<Value> {
     let (mut socket, _) = tungstenite::connect(url).unwrap();
-    socket
-        .send(
-            json!(["REQ", "x", { "authors": [device.identity().npub().to_hex()], "kinds": [30078] }])
-                .to_string()
-                .into(),
-        )
-        .unwrap();
-    let replies = std::iter::repeat_with(|| {
-        serde_json::from_slice::<Value>(&socket.read().unwrap().into_data()).unwrap()
-    });
-    replies
-        .take_while(|reply| reply[0] == "EVENT")
-        .map(|reply| reply[2].clone())
-        .collect()
+    let author = device.identity().npub().to_hex();
+    let query = json!(["REQ", "x", { "authors": [author], "kinds": [30078] }]);
+    socket.send(query.to_string().into()).unwrap();
+    let mut events = Vec::new();
+    loop {
+        let reply: Value = serde_json::from_slice(&socket.read().unwrap().into_data()).unwrap();
+        if reply[0] != "EVENT" {
+            return events;
+        }
+        events.push(reply[2].clone());
+    }
+}
+
+/// A relay that gives out an older envelope: as it was, with a forged date, and signed by another.
+fn relay_with_forgeries(world: &World, older: Value) -> String {
+    let mut redated = older.clone();
+    redated["created_at"] = json!(4_000_000_000u64);
+    let mut mallory = Signer::of(&world.device("mallory"));
+    mallory.skew_seconds = 1000;
+    let content = string(&older["content"]);
+    let foreign = mallory.event(30078, &[("d", "lookback:key:v1:pw")], &content);
+    lying_relay(vec![redated, foreign, older])
+}
+
+/// Recovers the key and the files on a new machine, by the passphrase in the file `words`.
+fn assert_a_new_machine_recovers(world: &World, alice: &Device, relays: &str) {
+    let laptop = world.blank("laptop");
+    let recover = format!(
+        "recover {} {relays} --into out --passphrase-file",
+        alice.npub()
+    );
+    world.write("misspelt", format!("{}qq", world.text("words")));
+    laptop.fails_saying(
+        &format!("{recover} misspelt"),
+        "decryption_failed",
+        "word 7",
+    );
+    world.write("words", world.text("words").to_uppercase());
+    let recovered = laptop.exits(0, &format!("{recover} words"));
+    assert!(recovered.stderr.contains("forged"));
+    world.assert_same("src", "out");
+    world
+        .blank("mallory")
+        .fails(&format!("{recover} words"), "conflict");
+    assert!(laptop.json("backup")["uploaded_bytes"].as_u64().unwrap() < 10_000);
+    let mut sources = column(&laptop.json("snapshots")["snapshots"], "source");
+    sources.dedup();
+    assert_eq!(sources.len(), 1);
 }
 
 #[test]
 #[ignore = "needs PyPI's nostr-relay"]
 fn the_newest_genuine_envelope_wins_with_one_relay_down_and_one_lying() {
     let (world, alice) = World::with_files();
-    let ((_relay, good), down) = (relay(&world), format!("ws://{}", free_address()));
+    let honest = relay(&world);
+    let good = &honest.url;
+    let down = format!("ws://{}", free_address());
     world.write("weak", "correct horse battery staple");
     alice.fails(
         &format!("key publish --relay {good} --passphrase-file weak"),
         "invalid_input",
     );
-    assert!(
-        alice
-            .fails(
-                &format!("key publish --relay {}", lying_relay(Vec::new())),
-                "provider_offline"
-            )
-            .contains("NOT safely")
+    alice.fails_saying(
+        &format!("key publish --relay {}", lying_relay(Vec::new())),
+        "provider_offline",
+        "NOT safely",
     );
     assert_eq!(alice.json("status")["key_saved"], false);
 
-    world.write(
-        "words",
-        alice.json_with(3, &format!("key publish --relay {good} --relay {down}"))["passphrase"]
-            .as_str()
-            .unwrap(),
-    );
-    let older = events_at(&good, &alice).remove(0);
+    let published = alice.json_with(3, &format!("key publish --relay {good} --relay {down}"));
+    world.write("words", string(&published["passphrase"]));
+    let older = events_at(good, &alice).remove(0);
     let envelope: Value = serde_json::from_str(older["content"].as_str().unwrap()).unwrap();
-    assert_eq!(
-        (&envelope["kdf"]["name"], &envelope["kdf"]["iterations"]),
-        (&json!("PBKDF2-SHA512"), &json!(600_000))
-    );
+    assert_eq!(envelope["kdf"]["name"], "PBKDF2-SHA512");
+    assert_eq!(envelope["kdf"]["iterations"], 600_000);
     assert_eq!(older["tags"][0], json!(["d", "lookback:key:v1:pw"]));
 
     alice.back_up("disk");
@@ -131,72 +159,22 @@ fn the_newest_genuine_envelope_wins_with_one_relay_down_and_one_lying() {
     alice.ok(&format!(
         "key publish --relay {good} --passphrase-file words"
     ));
-    let (mut redated, mut mallory) = (older.clone(), Signer::of(&world.device("mallory")));
-    (redated["created_at"], mallory.skew_seconds) = (json!(4_000_000_000u64), 1000);
-    let foreign = mallory.event(
-        30078,
-        &[("d", "lookback:key:v1:pw")],
-        older["content"].as_str().unwrap(),
-    );
-    let relays = format!(
-        "--relay {down} --relay {} --relay {good}",
-        lying_relay(vec![redated, foreign, older])
-    );
-    let details = column(
-        &alice.json_with(3, &format!("key check {relays} --passphrase-file words"))["relays"],
-        "detail",
-    );
-    assert!(
-        details.contains(&"has only an older copy".into())
-            && details.contains(&"has the newest copy".into())
-    );
+    let lying = relay_with_forgeries(&world, older);
+    let relays = format!("--relay {down} --relay {lying} --relay {good}");
+    let checked = alice.json_with(3, &format!("key check {relays} --passphrase-file words"));
+    let details = column(&checked["relays"], "detail");
+    assert!(details.contains(&"has only an older copy".into()));
+    assert!(details.contains(&"has the newest copy".into()));
 
-    let (laptop, recover) = (
-        world.blank("laptop"),
-        format!(
-            "recover {} {relays} --into out --passphrase-file",
-            alice.npub()
-        ),
-    );
-    world.write("misspelt", format!("{}qq", world.text("words")));
-    assert!(
-        laptop
-            .fails(&format!("{recover} misspelt"), "decryption_failed")
-            .contains("word 7")
-    );
-    world.write("words", world.text("words").to_uppercase());
-    assert!(
-        laptop
-            .exits(0, &format!("{recover} words"))
-            .stderr
-            .contains("forged")
-    );
-    world.assert_same("src", "out");
-    world
-        .blank("mallory")
-        .fails(&format!("{recover} words"), "conflict");
-    assert!(laptop.json("backup")["uploaded_bytes"].as_u64().unwrap() < 10_000);
-    assert_eq!(
-        column(&laptop.json("snapshots")["snapshots"], "source")
-            .iter()
-            .collect::<std::collections::HashSet<_>>()
-            .len(),
-        1
-    );
+    assert_a_new_machine_recovers(&world, &alice, &relays);
 
     world.write("new", STRONG);
-    assert!(
-        alice
-            .exits(
-                0,
-                &format!("key publish --relay {good} --passphrase-file new")
-            )
-            .stderr
-            .contains("will stop working")
-    );
+    let replace = format!("key publish --relay {good} --passphrase-file new");
+    let warning = alice.exits(0, &replace).stderr;
+    assert!(warning.contains("will stop working"));
     alice.ok(&format!("key withdraw --relay {good}"));
     assert!(
-        events_at(&good, &alice)
+        events_at(good, &alice)
             .iter()
             .all(|event| event["content"] == "")
     );
@@ -213,11 +191,12 @@ fn the_newest_genuine_envelope_wins_with_one_relay_down_and_one_lying() {
 #[ignore = "needs PyPI's nostr-relay"]
 fn any_two_of_three_shares_recover_the_key_and_one_does_not() {
     let world = World::new();
-    let (alice, relays) = (world.device("alice"), [(); 3].map(|()| relay(&world)));
+    let alice = world.device("alice");
+    let relays = [relay(&world), relay(&world), relay(&world)];
     let flags = |chosen: &[usize]| {
         chosen
             .iter()
-            .map(|index| format!("--relay {} ", relays[*index].1))
+            .map(|index| format!("--relay {} ", relays[*index].url))
             .collect::<String>()
             + "--passphrase-file words"
     };
@@ -228,16 +207,13 @@ fn any_two_of_three_shares_recover_the_key_and_one_does_not() {
     );
     alice.ok(&format!("key publish {} --threshold 2", flags(&[0, 1, 2])));
     assert!(!files::contains(
-        events_at(&relays[0].1, &alice)[0].to_string().as_bytes(),
+        events_at(&relays[0].url, &alice)[0].to_string().as_bytes(),
         &*alice.identity().nsec()
     ));
     let recover = |chosen: &[usize]| format!("key recover {} {}", alice.npub(), flags(chosen));
-    assert!(
-        world
-            .blank("one")
-            .fails(&recover(&[1]), "not_found")
-            .contains("1 of the 2 shares")
-    );
+    world
+        .blank("one")
+        .fails_saying(&recover(&[1]), "not_found", "1 of the 2 shares");
     for (name, chosen) in [("a", [0, 1]), ("b", [0, 2]), ("c", [2, 1])] {
         assert_eq!(
             world.blank(name).json(&recover(&chosen)),
@@ -249,7 +225,8 @@ fn any_two_of_three_shares_recover_the_key_and_one_does_not() {
 #[test]
 fn the_key_is_recovered_from_a_relay_that_gives_application_data_only_to_its_owner() {
     let world = World::new();
-    let (alice, relay) = (world.device("alice"), StrictRelay::start());
+    let alice = world.device("alice");
+    let relay = StrictRelay::start();
     world.write("words", STRONG);
     let flags = format!("--relay {} --passphrase-file words", relay.url);
     alice.ok(&format!("key publish {flags}"));
@@ -267,10 +244,8 @@ fn the_key_is_recovered_from_a_relay_that_gives_application_data_only_to_its_own
 #[test]
 fn a_split_survives_publishing_again_and_an_attempt_that_too_few_relays_take() {
     let world = World::new();
-    let (alice, relays) = (
-        world.device("alice"),
-        [(); 2].map(|()| StrictRelay::start()),
-    );
+    let alice = world.device("alice");
+    let relays = [StrictRelay::start(), StrictRelay::start()];
     let flags = format!("--relay {} --relay {}", relays[0].url, relays[1].url);
     world.write("words", STRONG);
     alice.ok(&format!(
@@ -282,26 +257,20 @@ fn a_split_survives_publishing_again_and_an_attempt_that_too_few_relays_take() {
         alice.npub(),
         relays[0].url
     );
-    assert!(
-        world
-            .blank("thief")
-            .fails(&from_one, "not_found")
-            .contains("1 of the 2 shares")
-    );
+    world
+        .blank("thief")
+        .fails_saying(&from_one, "not_found", "1 of the 2 shares");
     let down = format!("--relay {} --relay ws://{}", relays[0].url, free_address());
-    assert!(
-        alice
-            .fails(
-                &format!("key publish {down} --threshold 2"),
-                "provider_offline"
-            )
-            .contains("nothing was changed")
+    alice.fails_saying(
+        &format!("key publish {down} --threshold 2"),
+        "provider_offline",
+        "nothing was changed",
     );
     relays[1].stop_taking_events();
-    assert!(
-        alice
-            .fails(&format!("key publish {flags} --threshold 2"), "not_found")
-            .contains("was put back")
+    alice.fails_saying(
+        &format!("key publish {flags} --threshold 2"),
+        "not_found",
+        "was put back",
     );
     alice.ok("key check --passphrase-file words");
     let recover = format!(
@@ -315,7 +284,8 @@ fn a_split_survives_publishing_again_and_an_attempt_that_too_few_relays_take() {
 #[ignore = "needs PyPI's nostr-relay, Chromium, Node and `npm ci`"]
 fn a_passkey_wraps_the_key_and_unwraps_it_on_another_machine() {
     let world = World::new();
-    let (alice, (_relay, url)) = (world.device("alice"), relay(&world));
+    let alice = world.device("alice");
+    let relay = relay(&world);
     let mut node = Command::new("node");
     node.arg(in_tests("node/passkey.js")).stdin(Stdio::piped());
     let mut browser = Daemon::spawn(&world, node);
@@ -326,22 +296,16 @@ fn a_passkey_wraps_the_key_and_unwraps_it_on_another_machine() {
             format!("key recover {}", alice.npub()),
         ),
     ] {
-        let mut command = device.spawn(&format!("{line} --relay {url} --passkey"));
+        let mut command = device.spawn(&format!("{line} --relay {} --passkey", relay.url));
         eventually("it shows the page's address", || {
             command.log().ends_with('\n')
         });
         let shown: Value = serde_json::from_str(&command.log()).unwrap();
-        writeln!(
-            browser.child.stdin.as_ref().unwrap(),
-            "{}",
-            shown["open"].as_str().unwrap()
-        )
-        .unwrap();
+        let mut addresses = browser.child.stdin.as_ref().unwrap();
+        writeln!(addresses, "{}", string(&shown["open"])).unwrap();
         assert_eq!(browser.next_json(), "The passkey has answered");
-        assert_eq!(
-            (command.next_json()["npub"].clone(), command.wait()),
-            (json!(alice.npub()), Some(0))
-        );
+        assert_eq!(command.next_json()["npub"], alice.npub());
+        assert_eq!(command.wait(), Some(0));
     }
     assert_eq!(browser.wait(), Some(0));
 }

@@ -1,16 +1,16 @@
-//! What is downloaded and uploaded, in requests and bytes: read-ahead must be quick for copies and lazy otherwise.
+//! What is downloaded and uploaded, in requests and bytes: read-ahead must be quick for copies and
+//! lazy otherwise.
 
-use std::{fs, io::Read};
+use std::fs;
+use std::io::Read;
 
-use crate::support::{
-    files::{self, noise},
-    world::{Daemon, Friend, World},
-};
+use crate::support::daemon::Daemon;
+use crate::support::files::{self, noise};
+use crate::support::friend::Friend;
+use crate::support::world::World;
 
-/// Backs up what `fill` writes, and mounts it on a machine with no cache.
-fn mounted(fill: impl FnOnce(&World)) -> (World, Friend, Daemon) {
-    let world = World::new();
-    fill(&world);
+/// Backs `src` up, and mounts it on a machine with no cache.
+fn mounted(world: &World) -> (Friend, Daemon) {
     let alice = world.device("alice");
     let bob = world.friend(&alice, "");
     alice.back_up(&bob.url);
@@ -18,7 +18,7 @@ fn mounted(fill: impl FnOnce(&World)) -> (World, Friend, Daemon) {
         .replacement("laptop")
         .start(&format!("mount mnt --from {}", bob.url));
     bob.proxy.take();
-    (world, bob, mount)
+    (bob, mount)
 }
 
 fn many_small_files(world: &World) {
@@ -33,11 +33,11 @@ fn many_small_files(world: &World) {
 #[test]
 fn m1_a_large_file_read_in_small_pieces_is_fetched_once() {
     let content = noise(1, 48 << 20);
-    let (world, bob, _mount) = mounted(|world| world.write("src/film", &content));
-    let (mut file, mut piece) = (
-        fs::File::open(world.at("mnt/latest/film")).unwrap(),
-        [0; 4096],
-    );
+    let world = World::new();
+    world.write("src/film", &content);
+    let (bob, _mount) = mounted(&world);
+    let mut file = fs::File::open(world.at("mnt/latest/film")).unwrap();
+    let mut piece = [0; 4096];
     for expected in content.chunks(4096) {
         file.read_exact(&mut piece).unwrap();
         assert_eq!(piece, expected);
@@ -51,8 +51,11 @@ fn m1_a_large_file_read_in_small_pieces_is_fetched_once() {
 
 #[test]
 fn m2_listing_fetches_no_content_and_the_top_folders_no_index() {
-    let (world, bob, _mount) =
-        mounted(|world| (0..4).for_each(|n| world.write(format!("src/{n}"), noise(n, 8 << 20))));
+    let world = World::new();
+    for n in 0..4 {
+        world.write(format!("src/{n}"), noise(n, 8 << 20));
+    }
+    let (bob, _mount) = mounted(&world);
     world.sh("ls -l mnt mnt/snapshots mnt/sources mnt/sources/*");
     assert_eq!(bob.proxy.take().pack_reads, 0);
     assert_eq!(world.sh("ls -l mnt/latest/ | grep -c 8388608"), "4\n");
@@ -62,9 +65,11 @@ fn m2_listing_fetches_no_content_and_the_top_folders_no_index() {
 #[test]
 fn m3_a_thumbnailer_costs_about_a_frame_a_photo() {
     const PHOTOS: u64 = 40;
-    let (world, bob, _mount) = mounted(|world| {
-        (0..PHOTOS).for_each(|n| world.write(format!("src/{n:02}"), noise(n, 3 << 20)))
-    });
+    let world = World::new();
+    for n in 0..PHOTOS {
+        world.write(format!("src/{n:02}"), noise(n, 3 << 20));
+    }
+    let (bob, _mount) = mounted(&world);
     for number in 0..PHOTOS {
         let mut start = [0; 4096];
         fs::File::open(world.at(format!("mnt/latest/{number:02}")))
@@ -82,7 +87,9 @@ fn m3_a_thumbnailer_costs_about_a_frame_a_photo() {
 
 #[test]
 fn one_small_file_costs_little_and_a_folder_of_them_few_requests() {
-    let (world, bob, _mount) = mounted(many_small_files);
+    let world = World::new();
+    many_small_files(&world);
+    let (bob, _mount) = mounted(&world);
     assert_eq!(
         world.read("mnt/latest/part2/folder110/5500.c"),
         noise(5500, 6000)
@@ -124,20 +131,20 @@ fn what_was_read_once_reads_offline_and_the_cache_is_bounded_ciphertext() {
     world.write("src/film", noise(9, 30 << 20));
     let mut bob = world.friend(&alice, "");
     alice.back_up(&bob.url);
-    world.sh(r#"sed -i 's/"cache_bytes": [0-9]*/"cache_bytes": 12000000/' alice/data/backup-config/settings.json"#);
+    world.sh(r#"cd alice/data/backup-config
+           sed -i 's/"cache_bytes": [0-9]*/"cache_bytes": 12000000/' settings.json"#);
     let mount = alice.start("mount mnt");
     world.read("mnt/latest/film");
     alice.ok("unmount mnt");
-    let mount = (drop(mount), alice.start("mount mnt")).1;
+    drop(mount);
+    let mount = alice.start("mount mnt");
     world.read("mnt/latest/notes.txt");
     drop(mount);
     let cache = alice.cache_dir().join("downloads");
     assert!(files::bytes_in(&cache) <= 12_000_000);
-    assert!(
-        !files::files_in(&cache)
-            .iter()
-            .any(|path| files::contains(&fs::read(path).unwrap(), "first draft"))
-    );
+    for path in files::files_in(&cache) {
+        assert!(!files::contains(&fs::read(path).unwrap(), "first draft"));
+    }
 
     bob.server.kill();
     let _mount = alice.start("mount mnt");

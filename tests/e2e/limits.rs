@@ -1,27 +1,24 @@
-//! What is over a limit is refused before it is read, and the provider goes on serving in little memory.
+//! What is over a limit is refused before it is read, and the provider goes on serving in little
+//! memory.
 
-use std::{
-    io::{BufReader, Read},
-    net::TcpStream,
-};
+use std::io::{BufReader, Read};
+use std::net::TcpStream;
 
-use crate::support::{
-    wire::{Http, Signer},
-    world::{World, eventually},
-};
+use crate::support::json::string;
+use crate::support::waiting::eventually;
+use crate::support::wire::{Body, Http, Signer};
+use crate::support::world::World;
 
 #[test]
 fn oversized_and_overnested_requests_are_refused() {
     let (world, alice) = World::with_files();
     let bob = world.friend(&alice, "--quota 90GiB");
-    let (url, me) = (bob.server.url(), Signer::of(&alice));
-    let id = me
-        .message(&url, "backup_start", &[], r#"{"format":2}"#)
-        .send()
-        .json()["snapshot_id"]
-        .clone();
+    let url = bob.server.url();
+    let me = Signer::of(&alice);
+    let start = me.message(&url, "backup_start", &[], r#"{"format":2}"#);
+    let id = string(&start.send().json()["snapshot_id"]);
     let own = format!("/api/backup/clients/{}", alice.callsign());
-    let snapshot = format!("{own}/snapshots/{}", id.as_str().unwrap());
+    let snapshot = format!("{own}/snapshots/{id}");
     for (method, path, limit) in [
         ("POST", "/api/backup/message".to_owned(), 16u64 << 20),
         ("POST", format!("{own}/damage"), 1 << 20),
@@ -44,25 +41,16 @@ fn oversized_and_overnested_requests_are_refused() {
             .send()
             .status()
     };
-    assert_eq!(
-        message(format!(r#"{{"type":"x","a":{}"#, "[".repeat(50_000))),
-        400
-    );
-    assert_eq!(
-        message(format!(
-            r#"{{"type":"x","a":[{}0]}}"#,
-            "0,".repeat(7_000_000)
-        )),
-        413
-    );
+    let overnested = format!(r#"{{"type":"x","a":{}"#, "[".repeat(50_000));
+    assert_eq!(message(overnested), 400);
+    let many_values = format!(r#"{{"type":"x","a":[{}0]}}"#, "0,".repeat(7_000_000));
+    assert_eq!(message(many_values), 413);
     let huge_header =
         Http::request("GET", &url, "/api/openapi.json").with("x", &"x".repeat(1 << 20));
-    assert!(
-        huge_header
-            .try_send(&url)
-            .ok()
-            .is_none_or(|reply| reply.status() == 431)
-    );
+    // The provider may also hang up before its answer can be read.
+    if let Ok(reply) = huge_header.try_send(&url) {
+        assert_eq!(reply.status(), 431);
+    }
     std::thread::scope(|scope| {
         for _ in 0..16 {
             scope.spawn(|| assert_eq!(message(" ".repeat(15 << 20)), 400));
@@ -81,27 +69,19 @@ fn one_address_gets_only_so_many_connections_and_refused_requests() {
     let mut held: Vec<TcpStream> = (0..256).map(|_| connect()).collect();
     assert_eq!(connect().read(&mut [0]).unwrap_or(0), 0);
 
-    let (mut stream, request) = (
-        held.pop().unwrap(),
-        Http::request("GET", &url, "/api/backup/clients"),
-    );
+    let mut stream = held.pop().unwrap();
+    let request = Http::request("GET", &url, "/api/backup/clients");
     let mut input = BufReader::new(stream.try_clone().unwrap());
     let mut status = || {
-        request
-            .write(&mut stream)
-            .and_then(|()| Http::read(&mut input, false))
-            .unwrap()
-            .status()
+        request.write(&mut stream).unwrap();
+        Http::read(&mut input, Body::Follows).unwrap().status()
     };
-    assert!((0..350).all(|_| status() == 401));
+    for _ in 0..350 {
+        assert_eq!(status(), 401);
+    }
     assert!((0..100_000).any(|_| status() == 429));
     drop(held);
     eventually("it serves again", || {
-        alice
-            .command(&format!("backup src --to {url}"))
-            .output()
-            .unwrap()
-            .status
-            .success()
+        alice.succeeds(&format!("backup src --to {url}"))
     });
 }

@@ -1,13 +1,19 @@
-//! End-to-end tests: the real binary, kernel mounts and sockets on loopback. Names that start with a case, such as
-//! `m3_`, belong to the table in `docs/reliability.md`.
+//! End-to-end tests: the real binary, kernel mounts and sockets on loopback. Names that start with
+//! a case, such as `m3_`, belong to the table in `docs/reliability.md`.
 
 mod support {
+    pub(crate) mod daemon;
+    pub(crate) mod device;
     pub(crate) mod files;
     pub(crate) mod frames;
+    pub(crate) mod friend;
+    pub(crate) mod json;
     pub(crate) mod proxy;
+    pub(crate) mod ran;
     pub(crate) mod relays;
     pub(crate) mod services;
     pub(crate) mod tracer;
+    pub(crate) mod waiting;
     pub(crate) mod wire;
     pub(crate) mod world;
 }

@@ -1,27 +1,29 @@
-//! Back up to a friend, lose the machine, get everything back; and each way in which that can be refused.
+//! Back up to a friend, lose the machine, get everything back; and each way in which that can be
+//! refused.
 
-use std::{fs, os::unix::fs::PermissionsExt};
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
 
 use nix::libc::EIO;
 use sha1::{Digest, Sha1};
 
-use crate::support::{
-    files::{self, noise},
-    world::{World, column},
-};
+use crate::support::files::{self, Detail, noise};
+use crate::support::json::column;
+use crate::support::world::World;
 
 #[test]
 fn b5_the_key_alone_brings_everything_back_and_the_next_backup_sends_little() {
     let (world, alice) = World::with_files();
-    world.sh("cd src; mkdir empty; ln -s notes.txt link; ln notes.txt twin; mkfifo pipe; chmod 640 notes.txt; : >none");
+    world.sh(
+        "cd src; mkdir empty; ln -s notes.txt link; ln notes.txt twin; mkfifo pipe; \
+         chmod 640 notes.txt; : >none",
+    );
     world.write("src/film.bin", noise(3, 40 << 20));
     xattr::set(world.at("src/notes.txt"), "user.colour", b"green").unwrap();
     let bob = world.friend(&alice, "");
     let first = alice.json(&format!("backup src --to {}", bob.url));
-    assert_eq!(
-        (&first["status"], &first["total_files"]),
-        (&"complete".into(), &8.into())
-    );
+    assert_eq!(first["status"], "complete");
+    assert_eq!(first["total_files"], 8);
 
     bob.proxy.take();
     assert_eq!(alice.json("backup")["read_files"], 0);
@@ -64,11 +66,10 @@ fn the_provider_holds_no_name_content_or_plain_hash() {
     ]
     .map(Vec::from)
     .to_vec();
-    secrets.extend(
-        hashes
-            .iter()
-            .flat_map(|hash| [hash[..8].to_vec(), hex::encode(&hash[..8]).into()]),
-    );
+    for hash in hashes {
+        secrets.push(hash[..8].to_vec());
+        secrets.push(hex::encode(&hash[..8]).into());
+    }
     assert!(!files::packs_in(&bob.device.data_dir()).is_empty());
     for path in files::files_in(&bob.device.data_dir()) {
         let held = [
@@ -90,12 +91,8 @@ fn a_flipped_bit_fails_only_its_file_and_the_next_backup_heals_it() {
     files::flip_bit(&files::packs_in(&world.at("disk"))[0], 300_000);
 
     let mount = alice.start("mount mnt");
-    assert_eq!(
-        fs::read(world.at("mnt/latest/photos/beach.jpg"))
-            .unwrap_err()
-            .raw_os_error(),
-        Some(EIO)
-    );
+    let error = fs::read(world.at("mnt/latest/photos/beach.jpg")).unwrap_err();
+    assert_eq!(error.raw_os_error(), Some(EIO));
     assert_eq!(
         world.read("mnt/latest/photos/2025/snow.jpg"),
         noise(2, 5000)
@@ -138,7 +135,8 @@ fn each_mistake_has_its_own_error() {
     alice.fails("backup src --to no/such", "target_missing");
     assert!(!world.at("disk").exists() && !world.at("no").exists());
     let mut bob = world.friend(&alice, "");
-    let (url, id) = (bob.server.url(), alice.back_up("disk"));
+    let url = bob.server.url();
+    let id = alice.back_up("disk");
     alice.fails("restore 2001-01-01 --into out", "snapshot_not_found");
     alice.fails("restore latest missing.txt --into out", "not_found");
     alice.fails("snapshots --from unplugged", "target_missing");
@@ -149,13 +147,8 @@ fn each_mistake_has_its_own_error() {
     bob.server.kill();
     alice.fails(&format!("backup src --to {url}"), "provider_offline");
     alice.exits(2, "restore latest --overwrite sometimes");
-    files::flip_bit(
-        &world.at(format!(
-            "disk/backups/{}/{id}/manifest.json",
-            alice.callsign()
-        )),
-        40,
-    );
+    let manifest = format!("disk/backups/{}/{id}/manifest.json", alice.callsign());
+    files::flip_bit(&world.at(manifest), 40);
     let error = alice.exits(1, "--json ls latest --from disk");
     assert!(
         error.stdout.is_empty() && error.stderr.contains(r#""error":"decryption_failed""#),
@@ -169,17 +162,8 @@ fn a_new_key_comes_with_a_warning_and_is_never_overwritten() {
     let world = World::new();
     let alice = world.blank("alice");
     assert!(alice.exits(0, "init").stderr.contains("lose your backups"));
-    assert_eq!(
-        alice
-            .data_dir()
-            .join("identity.json")
-            .metadata()
-            .unwrap()
-            .permissions()
-            .mode()
-            & 0o777,
-        0o600
-    );
+    let key_file = alice.data_dir().join("identity.json").metadata().unwrap();
+    assert_eq!(key_file.permissions().mode() & 0o777, 0o600);
     let before = alice.json("whoami");
     alice.fails("init", "conflict");
     assert_eq!(alice.json("whoami"), before);
@@ -195,16 +179,14 @@ fn reading_writes_nothing_to_the_store_and_never_guesses_the_source() {
     world.write("music/song.ogg", "la");
     alice.back_up("disk");
     alice.ok("backup music --to disk");
-    let (laptop, before) = (
-        alice.replacement("laptop"),
-        files::describe(&world.at("disk"), true),
-    );
-    assert!(
-        laptop
-            .fails("restore latest --from disk --into out", "ambiguous_source")
-            .contains("-music")
+    let laptop = alice.replacement("laptop");
+    let before = files::describe(&world.at("disk"), Detail::All);
+    laptop.fails_saying(
+        "restore latest --from disk --into out",
+        "ambiguous_source",
+        "-music",
     );
     laptop.assert_restores("latest --source src", "disk", "src");
     laptop.ok("verify --from disk");
-    files::assert_same(&before, &files::describe(&world.at("disk"), true));
+    files::assert_same(&before, &files::describe(&world.at("disk"), Detail::All));
 }

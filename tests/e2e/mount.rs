@@ -1,27 +1,29 @@
 //! The mount behaves as a local disk does. `docs/mount.md` states what is checked here.
 
-use std::{
-    fs,
-    io::Read,
-    os::unix::{
-        fs::{FileExt, MetadataExt},
-        process::CommandExt,
-    },
-    process::Command,
-};
+use std::fs;
+use std::io::Read;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::process::CommandExt;
+use std::process::Command;
 
-use nix::{
-    libc::{EIO, EROFS},
-    sys::signal::Signal,
-    unistd::{Whence, geteuid, lseek},
-};
+use nix::libc::{EIO, EROFS};
+use nix::sys::signal::Signal;
+use nix::unistd::{Whence, geteuid, lseek};
 use sha1::{Digest, Sha1};
 
-use crate::support::{
-    files::{Dice, noise},
-    proxy::Fate,
-    world::{ORDINARY_USER, Ran, World, eventually},
-};
+use crate::support::device::ORDINARY_USER;
+use crate::support::files::{Dice, noise};
+use crate::support::json::number;
+use crate::support::proxy::Fate;
+use crate::support::ran::Ran;
+use crate::support::waiting::eventually;
+use crate::support::world::World;
+
+#[track_caller]
+fn assert_mounted_safely(world: &World) {
+    let entry = world.sh("grep \" $PWD/mnt \" /proc/mounts");
+    assert!(entry.contains("ro,nosuid,nodev"), "{entry}");
+}
 
 #[test]
 fn it_is_read_only_and_gives_each_sha1_on_request() {
@@ -32,15 +34,8 @@ fn it_is_read_only_and_gives_each_sha1_on_request() {
         world.names("mnt"),
         ["history", "latest", "snapshots", "sources"]
     );
-    assert_eq!(
-        world
-            .at("mnt/latest")
-            .read_link()
-            .unwrap()
-            .to_str()
-            .unwrap(),
-        format!("snapshots/{id}")
-    );
+    let latest = world.at("mnt/latest").read_link().unwrap();
+    assert_eq!(latest.to_str().unwrap(), format!("snapshots/{id}"));
     let notes = world.at("mnt/latest/notes.txt");
     for refused in [
         fs::write(&notes, "x"),
@@ -49,16 +44,13 @@ fn it_is_read_only_and_gives_each_sha1_on_request() {
     ] {
         assert_eq!(refused.unwrap_err().raw_os_error(), Some(EROFS));
     }
-    assert!(
-        world
-            .sh("grep \" $PWD/mnt \" /proc/mounts")
-            .contains("ro,nosuid,nodev")
-    );
+    assert_mounted_safely(&world);
     let sha1 = xattr::get(&notes, "user.lookback.sha1").unwrap().unwrap();
     assert_eq!(sha1, hex::encode(Sha1::digest("first draft\n")).as_bytes());
     assert_eq!(xattr::list(&notes).unwrap().count(), 0);
     mount.signal(Signal::SIGINT);
-    assert_eq!((mount.wait(), world.names("mnt")), (Some(0), vec![]));
+    assert_eq!(mount.wait(), Some(0));
+    assert!(world.names("mnt").is_empty());
 }
 
 #[test]
@@ -83,8 +75,11 @@ fn one_snapshot_mounts_in_the_background_and_its_programs_run_by_mmap() {
 #[ignore = "needs rsync and acl"]
 fn m4_the_usual_tools_see_a_disk_and_their_copies_are_faithful() {
     let (world, alice) = World::with_files();
-    world.sh("cd src; ln notes.txt photos/twin; ln -s ../notes.txt photos/link;  setfacl -m u:1234:r notes.txt
-              setfacl -d -m g:4321:rx photos; truncate -s 64M holes; echo end >>holes; touch -hd yesterday photos photos/*");
+    world.sh(
+        "cd src; ln notes.txt photos/twin; ln -s ../notes.txt photos/link
+         setfacl -m u:1234:r notes.txt; setfacl -d -m g:4321:rx photos
+         truncate -s 64M holes; echo end >>holes; touch -hd yesterday photos photos/*",
+    );
     xattr::set(world.at("src/photos"), "user.album", b"summer").unwrap();
     alice.back_up("disk");
     let _mount = alice.start("mount mnt");
@@ -99,15 +94,8 @@ fn m4_the_usual_tools_see_a_disk_and_their_copies_are_faithful() {
         ))
     };
     assert_eq!(find("mnt/latest/"), find("src"));
-    assert!(
-        (880..1000).contains(
-            &world
-                .sh("du -sk mnt/latest/ | cut -f1")
-                .trim()
-                .parse::<u32>()
-                .unwrap()
-        )
-    );
+    let kib = world.sh("du -sk mnt/latest/ | cut -f1");
+    assert!((880..1000).contains(&kib.trim().parse::<u32>().unwrap()));
     assert_eq!(world.sh("df mnt >/dev/null; stat -f -c %l mnt"), "255\n");
 }
 
@@ -115,7 +103,8 @@ fn m4_the_usual_tools_see_a_disk_and_their_copies_are_faithful() {
 fn m5_copies_are_writable_and_other_users_get_only_what_the_stored_modes_allow() {
     let (world, alice) = World::with_files();
     world.sh(
-        "chmod 755 src; chmod 644 src/notes.txt; chmod 700 src/photos; [ $(id -u) != 0 ] || chown -R 1234 src/photos",
+        "chmod 755 src; chmod 644 src/notes.txt; chmod 700 src/photos; \
+         [ $(id -u) != 0 ] || chown -R 1234 src/photos",
     );
     alice.back_up("disk");
     let _private = alice.start("mount mnt");
@@ -129,18 +118,16 @@ fn m5_copies_are_writable_and_other_users_get_only_what_the_stored_modes_allow()
             std::env::var_os("CI").is_none(),
             "CI must run as root, to test --allow-other"
         );
-        return eprintln!("NOT TESTED: --allow-other needs root, to act as a second user");
+        eprintln!("NOT TESTED: --allow-other needs root, to act as a second user");
+        return;
     }
     let _shared = alice.start("mount shared --allow-other");
     let can_read = |path| {
-        Ran::of(
-            Command::new("cat")
-                .arg(world.at(path))
-                .uid(ORDINARY_USER)
-                .gid(ORDINARY_USER),
-        )
-        .code
-            == 0
+        let mut cat = Command::new("cat");
+        cat.arg(world.at(path))
+            .uid(ORDINARY_USER)
+            .gid(ORDINARY_USER);
+        Ran::of(&mut cat).code == 0
     };
     assert!(can_read("shared/latest/notes.txt"));
     assert!(!can_read("shared/latest/photos/beach.jpg") && !can_read("mnt/latest/notes.txt"));
@@ -155,22 +142,20 @@ fn an_ordinary_user_mounts_where_fuse_is_open_to_them_and_is_told_what_to_do_whe
     if fs::metadata("/dev/fuse").unwrap().mode() & 0o006 == 0o006 {
         let script =
             r#"sh -c '"$0" "$@" >/dev/null && cat mnt/latest/notes.txt && "$0" unmount mnt'"#;
-        assert!(
-            alice
-                .under(script)
-                .ok("mount mnt --background")
-                .starts_with("first draft\n")
-        );
+        let printed = alice.under(script).ok("mount mnt --background");
+        assert!(printed.starts_with("first draft\n"));
     } else {
         eprintln!(
-            "NOT TESTED: a mount through fusermount3, since /dev/fuse is closed to ordinary users here"
+            "NOT TESTED: a mount through fusermount3, \
+             since /dev/fuse is closed to ordinary users here"
         );
-        assert!(alice.fails("mount mnt", "io").contains("install fuse3"));
+        alice.fails_saying("mount mnt", "io", "install fuse3");
     }
     assert!(world.names("mnt").is_empty());
 }
 
-/// The part of an ordinary user's way that can be taken anywhere: the kernel refuses, and the helper does it.
+/// The part of an ordinary user's way that can be taken anywhere: the kernel refuses, and the
+/// helper does it.
 #[test]
 #[ignore = "needs strace"]
 fn where_mounting_is_refused_fusermount3_mounts_and_unmounts() {
@@ -183,13 +168,10 @@ fn where_mounting_is_refused_fusermount3_mounts_and_unmounts() {
     };
     let mut mount = refused("mounting").start("mount mnt");
     world.assert_same("src", "mnt/latest");
-    assert!(
-        world
-            .sh("grep \" $PWD/mnt \" /proc/mounts")
-            .contains("ro,nosuid,nodev")
-    );
+    assert_mounted_safely(&world);
     refused("unmounting").ok("unmount mnt");
-    assert_eq!((mount.wait(), world.names("mnt")), (Some(0), vec![]));
+    assert_eq!(mount.wait(), Some(0));
+    assert!(world.names("mnt").is_empty());
     assert!(
         world.text("mounting").contains("INJECTED")
             && world.text("unmounting").contains("INJECTED")
@@ -238,17 +220,9 @@ fn m7_a_killed_mount_is_cleaned_up_and_an_overlap_is_refused() {
         "alice/cache",
         "alice/data/inside",
     ] {
-        assert!(
-            alice
-                .fails(&format!("mount {place}"), "invalid_input")
-                .contains("overlaps")
-        );
+        alice.fails_saying(&format!("mount {place}"), "invalid_input", "overlaps");
     }
-    assert!(
-        alice
-            .fails("mount src", "invalid_input")
-            .contains("not empty")
-    );
+    alice.fails_saying("mount src", "invalid_input", "not empty");
 }
 
 #[test]
@@ -286,17 +260,10 @@ fn m8_an_open_file_reads_on_while_latest_moves_and_its_snapshot_expires() {
     let bob = world.friend(&alice, "--max-snapshots 1");
     alice.back_up(&bob.url);
     let _mount = alice.start("mount mnt");
-    assert_eq!(
-        (
-            world.names("mnt/snapshots").len(),
-            world.names("mnt/history").len()
-        ),
-        (1, 3)
-    );
-    let (mut film, mut content) = (
-        fs::File::open(world.at("mnt/latest/film")).unwrap(),
-        vec![0; 4096],
-    );
+    assert_eq!(world.names("mnt/snapshots").len(), 1);
+    assert_eq!(world.names("mnt/history").len(), 3);
+    let mut film = fs::File::open(world.at("mnt/latest/film")).unwrap();
+    let mut content = vec![0; 4096];
     film.read_exact(&mut content).unwrap();
 
     world.sh("rm -r src/*; echo new >src/film");
@@ -342,21 +309,19 @@ fn a_folder_of_200_000_entries_lists_correctly() {
 fn sixteen_readers_with_random_seeks_get_exact_bytes() {
     let (world, alice) = World::with_files();
     let contents: Vec<Vec<u8>> = (0..3).map(|seed| noise(seed, 24 << 20)).collect();
-    contents
-        .iter()
-        .enumerate()
-        .for_each(|(number, content)| world.write(format!("src/{number}"), content));
+    for (number, content) in contents.iter().enumerate() {
+        world.write(format!("src/{number}"), content);
+    }
     let bob = world.friend(&alice, "");
     alice.back_up(&bob.url);
     let _mount = alice.start("mount mnt");
     std::thread::scope(|scope| {
         for reader in 0..16 {
-            let (content, path) = (
-                &contents[reader % 3],
-                world.at(format!("mnt/latest/{}", reader % 3)),
-            );
+            let content = &contents[reader % 3];
+            let path = world.at(format!("mnt/latest/{}", reader % 3));
             scope.spawn(move || {
-                let (file, mut dice) = (fs::File::open(path).unwrap(), Dice(reader as u64));
+                let file = fs::File::open(path).unwrap();
+                let mut dice = Dice(reader as u64);
                 for _ in 0..60 {
                     let start = dice.below(content.len());
                     let mut bytes = vec![0; dice.below(300_000).min(content.len() - start)];
@@ -373,23 +338,15 @@ fn r1_a_hole_of_10_gib_is_not_stored_and_stays_a_hole() {
     const HOLE: u64 = 10 << 30;
     let world = World::new();
     world.write("src/image", noise(1, 65536));
-    fs::File::options()
-        .write(true)
-        .open(world.at("src/image"))
-        .unwrap()
-        .write_all_at(b"end", 65536 + HOLE)
-        .unwrap();
+    let image = fs::File::options().write(true).open(world.at("src/image"));
+    image.unwrap().write_all_at(b"end", 65536 + HOLE).unwrap();
     let alice = world.device("alice");
-    assert!(
-        alice.json("backup src --to disk")["uploaded_bytes"]
-            .as_u64()
-            .unwrap()
-            < 80_000
-    );
+    assert!(number(&alice.json("backup src --to disk")["uploaded_bytes"]) < 80_000);
     let _mount = alice.start("mount mnt");
     alice.ok("restore latest --into out");
     for path in ["mnt/latest/image", "out/image"] {
-        let (file, mut end) = (fs::File::open(world.at(path)).unwrap(), [1; 5]);
+        let file = fs::File::open(world.at(path)).unwrap();
+        let mut end = [1; 5];
         assert_eq!(lseek(&file, 0, Whence::SeekHole), Ok(65536));
         assert_eq!(
             lseek(&file, 65536, Whence::SeekData),

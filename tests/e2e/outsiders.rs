@@ -2,7 +2,10 @@
 
 use std::process::Command;
 
-use crate::support::world::{Daemon, Friend, World, in_tests};
+use crate::support::daemon::Daemon;
+use crate::support::friend::Friend;
+use crate::support::json::string;
+use crate::support::world::{World, in_tests};
 
 #[test]
 #[ignore = "needs Node and `npm ci`"]
@@ -14,24 +17,16 @@ fn a_client_built_on_nostr_tools_is_served_and_its_snapshot_restores() {
         .arg(bob.server.url())
         .arg(in_tests("fixtures/test-key.nsec"));
     let mut client = Daemon::spawn(&world, node);
-    bob.device.ok(&format!(
-        "client accept {} --quota 1GiB",
-        client.next_json()["callsign"].as_str().unwrap()
-    ));
-    assert_eq!(
-        (client.next_json()["snapshot_id"].clone(), client.wait()),
-        ("2026-03-04".into(), Some(0))
-    );
+    let callsign = string(&client.next_json()["callsign"]);
+    bob.device
+        .ok(&format!("client accept {callsign} --quota 1GiB"));
+    assert_eq!(client.next_json()["snapshot_id"], "2026-03-04");
+    assert_eq!(client.wait(), Some(0));
     world
         .fixture_owner("alice")
         .ok(&format!("restore latest --from {} --into out", bob.url));
-    assert_eq!(
-        (
-            world.text("out/chat/hello.txt"),
-            world.read("out/photo.bin").len()
-        ),
-        ("hello from Node\n".into(), 300_000)
-    );
+    assert_eq!(world.text("out/chat/hello.txt"), "hello from Node\n");
+    assert_eq!(world.read("out/photo.bin").len(), 300_000);
 }
 
 #[test]
@@ -58,10 +53,8 @@ fn the_page_works_in_a_browser() {
         2u64 << 30
     );
     assert!(world.read("beach.jpg") == world.read("src/photos/beach.jpg"));
-    assert_eq!(
-        (world.text("hostile"), world.text("oldest-notes.txt")),
-        ("<script>alert(2)</script>".into(), "first draft\n".into())
-    );
+    assert_eq!(world.text("hostile"), "<script>alert(2)</script>");
+    assert_eq!(world.text("oldest-notes.txt"), "first draft\n");
     world.sh("mkdir untarred; tar -xf photos.tar -C untarred");
     world.assert_same("src/photos", "untarred/photos");
     world.assert_same("src/photos/2025", "out/photos/2025");

@@ -1,10 +1,9 @@
 //! Limits on space, and what append-only forbids.
 
-use crate::support::{
-    files::{self, noise},
-    wire::{Http, Signer},
-    world::{World, column},
-};
+use crate::support::files::{self, noise};
+use crate::support::json::{column, string};
+use crate::support::wire::{Http, Signer};
+use crate::support::world::World;
 
 #[test]
 fn b6_a_full_quota_gives_a_partial_snapshot_and_all_else_still_works() {
@@ -12,18 +11,13 @@ fn b6_a_full_quota_gives_a_partial_snapshot_and_all_else_still_works() {
     let bob = world.friend(&alice, "--quota 8MiB --max-snapshots 1");
     let whole = alice.back_up(&bob.url);
     world.sh("cp -a src before");
-    (0..40).for_each(|seed| world.write(format!("src/new/{seed}"), noise(seed + 10, 400_000)));
+    for seed in 0..40 {
+        world.write(format!("src/new/{seed}"), noise(seed + 10, 400_000));
+    }
     let result = alice.json_with(3, "backup");
-    assert_eq!(
-        (&result["status"], &result["error"]),
-        (&"partial".into(), &"quota_exceeded".into())
-    );
-    assert!(
-        result["message"]
-            .as_str()
-            .unwrap()
-            .contains("lookback delete")
-    );
+    assert_eq!(result["status"], "partial");
+    assert_eq!(result["error"], "quota_exceeded");
+    assert!(string(&result["message"]).contains("lookback delete"));
     assert!(files::bytes_in(&bob.device.data_dir().join("backups")) <= 8 << 20);
     assert_eq!(alice.json_with(1, "status")["jobs"][0]["condition"], "full");
 
@@ -56,27 +50,19 @@ fn parallel_uploads_cannot_pass_the_clients_or_the_total_limit_together() {
         let bob = world.friend(&alice, terms);
         bob.device
             .ok(&format!("client settings --total-quota {total}"));
-        let (url, me) = (bob.server.url(), Signer::of(&alice));
-        let files_url = me
-            .message(&url, "backup_start", &[("snapshot_id", "2026-01-02")], "{}")
-            .send()
-            .json()["upload_url"]
-            .clone();
+        let url = bob.server.url();
+        let me = Signer::of(&alice);
+        let start = me.message(&url, "backup_start", &[("snapshot_id", "2026-01-02")], "{}");
+        let files_url = string(&start.send().json()["upload_url"]);
         let upload = |number| {
-            me.sign(
-                Http::request(
-                    "PUT",
-                    &url,
-                    &format!("{}/{number}", files_url.as_str().unwrap()),
-                )
-                .body(noise(number, 1 << 20)),
-            )
-            .send()
+            let request = Http::request("PUT", &url, &format!("{files_url}/{number}"));
+            me.sign(request.body(noise(number, 1 << 20))).send()
         };
         let replies: Vec<Http> = std::thread::scope(|scope| {
-            let running: Vec<_> = (0..16)
-                .map(|number| scope.spawn(move || upload(number)))
-                .collect();
+            let mut running = Vec::new();
+            for number in 0..16 {
+                running.push(scope.spawn(move || upload(number)));
+            }
             running
                 .into_iter()
                 .map(|thread| thread.join().unwrap())
@@ -87,12 +73,10 @@ fn parallel_uploads_cannot_pass_the_clients_or_the_total_limit_together() {
             .filter(|reply| reply.status() != 200)
             .collect();
         assert_eq!(refused.len(), 13);
-        assert!(
-            refused
-                .iter()
-                .all(|reply| reply.status() == 507
-                    && reply.json()["type"] == "backup_quota_exceeded")
-        );
+        for reply in refused {
+            assert_eq!(reply.status(), 507);
+            assert_eq!(reply.json()["type"], "backup_quota_exceeded");
+        }
         assert!(files::bytes_in(&bob.device.data_dir().join("backups")) <= 4 << 20);
     }
 }

@@ -1,32 +1,21 @@
-//! Random trees, changed at random, must come back exactly through a kernel mount and through a restore.
+//! Random trees, changed at random, must come back exactly through a kernel mount and through a
+//! restore.
 
-use std::{
-    ffi::OsString,
-    fs,
-    os::unix::{
-        ffi::OsStringExt,
-        fs::{FileExt, PermissionsExt, symlink},
-    },
-    path::Path,
-};
+use std::ffi::OsString;
+use std::fs;
+use std::os::unix::ffi::OsStringExt;
+use std::os::unix::fs::{FileExt, PermissionsExt, symlink};
+use std::path::Path;
 
-use nix::{
-    fcntl::AT_FDCWD,
-    sys::{
-        stat::{Mode, UtimensatFlags, utimensat},
-        time::TimeSpec,
-    },
-};
-use proptest::{
-    collection::vec,
-    prelude::*,
-    test_runner::{Config, RngSeed},
-};
+use nix::fcntl::AT_FDCWD;
+use nix::sys::stat::{Mode, UtimensatFlags, utimensat};
+use nix::sys::time::TimeSpec;
+use proptest::collection::vec;
+use proptest::prelude::*;
+use proptest::test_runner::{Config, RngSeed};
 
-use crate::support::{
-    files::{self, noise},
-    world::World,
-};
+use crate::support::files::{self, Detail, noise};
+use crate::support::world::World;
 
 #[derive(Clone, Debug)]
 enum Step {
@@ -46,11 +35,21 @@ fn name() -> impl Strategy<Value = Vec<u8>> {
         (1u8..).prop_map(|byte| if byte == b'/' { b'-' } else { byte }),
         3..12,
     );
-    prop_oneof![4 => "a[ab. -]{0,2}".prop_map(Vec::from), 2 => any_bytes, 1 => Just(vec![b'n'; 255])]
+    prop_oneof![
+        4 => "a[ab. -]{0,2}".prop_map(Vec::from),
+        2 => any_bytes,
+        1 => Just(vec![b'n'; 255]),
+    ]
 }
 
 fn step() -> impl Strategy<Value = Step> {
-    let len = prop_oneof![1 => Just(0), 6 => 1..5000usize, 1 => 262_140..262_150usize, 1 => 300_000..3_000_000usize];
+    let len = prop_oneof![
+        1 => Just(0),
+        6 => 1..5000usize,
+        1 => 262_140..262_150usize,
+        1 => 300_000..3_000_000usize,
+    ];
+    let time = (-2_000_000_000..8_000_000_000i64, 0..1_000_000_000u32);
     let hole = prop_oneof![5 => Just(0), 1 => 1..3_000_000u64];
     prop_oneof![
         8 => (0..6u64, len, hole).prop_map(|(seed, len, hole)| Step::File { seed, len, hole }),
@@ -60,13 +59,31 @@ fn step() -> impl Strategy<Value = Step> {
         1 => Just(Step::Fifo),
         1 => Just(Step::Remove),
         2 => (0..0o10000u32).prop_map(Step::Mode),
-        2 => (-2_000_000_000..8_000_000_000i64, 0..1_000_000_000u32).prop_map(|(s, n)| Step::Time(s, n)),
+        2 => time.prop_map(|(seconds, nanos)| Step::Time(seconds, nanos)),
         2 => vec(any::<u8>(), 0..40).prop_map(Step::Xattr),
     ]
 }
 
-/// `pick` chooses the folder to create in, or the entry to change. A step that does not fit there does nothing.
-fn apply(top: &Path, (pick, name, step): &(usize, Vec<u8>, Step)) -> std::io::Result<()> {
+/// A step, and where it is taken.
+#[derive(Clone, Debug)]
+struct Change {
+    /// Chooses the folder to create in, or the entry to change.
+    pick: usize,
+    /// The name of what is created.
+    name: Vec<u8>,
+    step: Step,
+}
+
+/// The changes of one day.
+fn day() -> impl Strategy<Value = Vec<Change>> {
+    let parts = (any::<usize>(), name(), step());
+    let change = parts.prop_map(|(pick, name, step)| Change { pick, name, step });
+    vec(change, 5..50)
+}
+
+/// A step that does not fit the place that was picked does nothing.
+fn apply(top: &Path, change: &Change) -> std::io::Result<()> {
+    let Change { pick, name, step } = change;
     let all = files::walk(top);
     let is_folder = |path: &Path| path.symlink_metadata().unwrap().is_dir();
     let folders: Vec<&Path> = all
@@ -75,10 +92,8 @@ fn apply(top: &Path, (pick, name, step): &(usize, Vec<u8>, Step)) -> std::io::Re
         .filter(|path| is_folder(path))
         .chain([top])
         .collect();
-    let (new, old) = (
-        folders[pick % folders.len()].join(OsString::from_vec(name.clone())),
-        &all[pick % all.len()],
-    );
+    let new = folders[pick % folders.len()].join(OsString::from_vec(name.clone()));
+    let old = &all[pick % all.len()];
     match step {
         Step::File { .. } if new.symlink_metadata().is_ok_and(|there| !there.is_file()) => Ok(()),
         Step::File { seed, len, hole } => {
@@ -108,28 +123,41 @@ fn apply(top: &Path, (pick, name, step): &(usize, Vec<u8>, Step)) -> std::io::Re
     }
 }
 
+fn assert_every_day_comes_back(days: &[Vec<Change>]) {
+    let world = World::new();
+    let alice = world.device("alice");
+    let describe = |top: &str| files::describe(&world.at(top), Detail::All);
+    world.write("src/keep", "so that it is never empty");
+    let mut expected = Vec::new();
+    for changes in days {
+        for change in changes {
+            let _ = apply(&world.at("src"), change);
+        }
+        let id = alice.back_up("disk");
+        expected.push((id, describe("src")));
+    }
+    let _mount = alice.start("mount mnt");
+    for (id, tree) in &expected {
+        files::assert_same(tree, &describe(&format!("mnt/snapshots/{id}")));
+        alice.ok(&format!("restore {id} --into {id}"));
+        files::assert_same(tree, &describe(id));
+    }
+    let (first, _) = &expected[0];
+    alice.ok(&format!("restore {first} --into src --replace --yes"));
+    world.assert_same_content(first, "src");
+}
+
 proptest! {
     #![proptest_config(Config {
-        cases: 16, rng_seed: RngSeed::Fixed(2026), max_shrink_iters: 60, failure_persistence: None, ..Config::default()
+        cases: 16,
+        rng_seed: RngSeed::Fixed(2026),
+        max_shrink_iters: 60,
+        failure_persistence: None,
+        ..Config::default()
     })]
 
     #[test]
-    fn every_day_of_a_random_tree_comes_back(days in vec(vec((any::<usize>(), name(), step()), 5..50), 3)) {
-        let world = World::new();
-        let alice = world.device("alice");
-        world.write("src/keep", "so that it is never empty");
-        let mut expected = Vec::new();
-        for steps in &days {
-            steps.iter().for_each(|step| drop(apply(&world.at("src"), step)));
-            expected.push((alice.back_up("disk"), files::describe(&world.at("src"), true)));
-        }
-        let _mount = alice.start("mount mnt");
-        for (id, tree) in &expected {
-            files::assert_same(tree, &files::describe(&world.at("mnt/snapshots").join(id), true));
-            alice.ok(&format!("restore {id} --into {id}"));
-            files::assert_same(tree, &files::describe(&world.at(id), true));
-        }
-        alice.ok(&format!("restore {} --into src --replace --yes", expected[0].0));
-        world.assert_same_content(&expected[0].0, "src");
+    fn every_day_of_a_random_tree_comes_back(days in vec(day(), 3)) {
+        assert_every_day_comes_back(&days);
     }
 }

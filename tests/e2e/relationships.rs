@@ -2,11 +2,11 @@
 
 use serde_json::json;
 
-use crate::support::{
-    files,
-    wire::Signer,
-    world::{Friend, World, column},
-};
+use crate::support::files;
+use crate::support::friend::Friend;
+use crate::support::json::column;
+use crate::support::wire::Signer;
+use crate::support::world::World;
 
 #[test]
 fn an_invite_waits_through_a_restart_and_is_accepted_by_callsign_in_any_case() {
@@ -16,11 +16,7 @@ fn an_invite_waits_through_a_restart_and_is_accepted_by_callsign_in_any_case() {
         alice.json(&format!("provider add {} --interval-days 3", bob.url))["status"],
         "pending"
     );
-    assert!(
-        alice
-            .fails("backup src", "relationship_not_active")
-            .contains(&alice.npub())
-    );
+    alice.fails_saying("backup src", "relationship_not_active", &alice.npub());
     bob.restart();
     assert_eq!(
         column(&bob.device.json("client list")["clients"], "status"),
@@ -36,26 +32,18 @@ fn an_invite_waits_through_a_restart_and_is_accepted_by_callsign_in_any_case() {
         "alice/data/backup-config/providers/{}/config.json",
         bob.device.callsign()
     ));
-    for (field, value) in [
-        ("provider_npub", json!(bob.device.npub())),
-        ("status", json!("active")),
-        ("backup_interval_days", json!(3)),
-        ("max_snapshots", json!(4)),
-    ] {
-        assert_eq!(mine[field], value);
-    }
-    let shelf = format!("bob/data/backups/{}", alice.callsign());
-    let theirs = world.json(format!("{shelf}/config.json"));
-    for (field, value) in [
-        ("client_npub", json!(alice.npub())),
-        ("max_storage_bytes", json!(1 << 30)),
-        ("snapshot_count", json!(1)),
-        ("last_backup_status", json!("complete")),
-    ] {
-        assert_eq!(theirs[field], value);
-    }
+    assert_eq!(mine["provider_npub"], bob.device.npub());
+    assert_eq!(mine["status"], "active");
+    assert_eq!(mine["backup_interval_days"], 3);
+    assert_eq!(mine["max_snapshots"], 4);
+    let stored = format!("bob/data/backups/{}", alice.callsign());
+    let theirs = world.json(format!("{stored}/config.json"));
+    assert_eq!(theirs["client_npub"], alice.npub());
+    assert_eq!(theirs["max_storage_bytes"], 1 << 30);
+    assert_eq!(theirs["snapshot_count"], 1);
+    assert_eq!(theirs["last_backup_status"], "complete");
     assert_eq!(
-        world.json(format!("{shelf}/{id}/status.json"))["files_transferred"],
+        world.json(format!("{stored}/{id}/status.json"))["files_transferred"],
         3
     );
 }
@@ -64,7 +52,8 @@ fn an_invite_waits_through_a_restart_and_is_accepted_by_callsign_in_any_case() {
 fn only_the_side_that_paused_can_resume_even_if_the_other_was_offline() {
     let (world, alice) = World::with_files();
     let mut bob = world.friend(&alice, "");
-    let (me, them) = (alice.callsign(), bob.device.callsign());
+    let me = alice.callsign();
+    let them = bob.device.callsign();
     alice.back_up(&bob.url);
     bob.device.ok(&format!("client pause {me}"));
     alice.fails("backup", "relationship_not_active");
@@ -125,11 +114,9 @@ fn a_client_can_leave_with_its_data() {
 #[test]
 fn contacts_are_accepted_unasked_and_others_can_be_declined_or_shut_out() {
     let (world, alice) = World::with_files();
-    let (bob, carol, dave) = (
-        Friend::serving(world.device("bob"), ""),
-        world.device("carol"),
-        world.device("dave"),
-    );
+    let bob = Friend::serving(world.device("bob"), "");
+    let carol = world.device("carol");
+    let dave = world.device("dave");
     let pasted = format!("' NOSTR:{} '", alice.npub().to_uppercase());
     bob.device.ok(&format!(
         "client settings --auto-accept-from-contacts true --add-contact {pasted}"
@@ -143,11 +130,7 @@ fn contacts_are_accepted_unasked_and_others_can_be_declined_or_shut_out() {
         "client decline {}",
         carol.identity().npub().to_hex()
     ));
-    assert!(
-        carol
-            .fails("backup src", "relationship_not_active")
-            .contains("declined")
-    );
+    carol.fails_saying("backup src", "relationship_not_active", "declined");
     bob.device.ok("client settings --enabled false");
     assert_eq!(
         dave.json(&format!("provider add {}", bob.url))["status"],
@@ -159,19 +142,19 @@ fn contacts_are_accepted_unasked_and_others_can_be_declined_or_shut_out() {
 #[test]
 fn a_taken_callsign_is_refused_with_a_way_out() {
     let (world, alice) = World::with_files();
-    let (bob, twin) = (world.friend(&alice, ""), world.blank("twin"));
+    let bob = world.friend(&alice, "");
+    let twin = world.blank("twin");
     twin.ok(&format!("init --callsign {}", alice.callsign()));
-    assert!(
-        twin.fails(&format!("backup src --to {}", bob.url), "callsign_taken")
-            .contains("--callsign NAME")
+    twin.fails_saying(
+        &format!("backup src --to {}", bob.url),
+        "callsign_taken",
+        "--callsign NAME",
     );
     bob.device
         .ok(&format!("client accept {} --callsign TWIN", twin.npub()));
     twin.back_up(&bob.url);
-    assert_eq!(
-        (twin.ids(&bob.url).len(), alice.ids(&bob.url).len()),
-        (1, 0)
-    );
+    assert_eq!(twin.ids(&bob.url).len(), 1);
+    assert_eq!(alice.ids(&bob.url).len(), 0);
 }
 
 #[test]
@@ -179,23 +162,18 @@ fn waiting_invites_are_capped_and_expire() {
     let world = World::new();
     let bob = Friend::serving(world.device("bob"), "");
     let invite = |number: u32| {
-        let (guest, callsign) = (
-            world.device(&format!("guest{number}")),
-            format!("GUEST{number}"),
-        );
-        Signer::of(&guest)
-            .message(
-                &bob.server.url(),
-                "backup_invite",
-                &[("callsign", &callsign)],
-                "",
-            )
-            .send()
-            .status()
+        let guest = world.device(&format!("guest{number}"));
+        let callsign = format!("GUEST{number}");
+        let tags = [("callsign", callsign.as_str())];
+        let message = Signer::of(&guest).message(&bob.server.url(), "backup_invite", &tags, "");
+        message.send().status()
     };
-    assert!((0..32).all(|number| invite(number) == 200));
+    for number in 0..32 {
+        assert_eq!(invite(number), 200);
+    }
     assert_eq!(invite(32), 429);
-    world.sh(r#"sed -i 's/"created_at": "[0-9]*/"created_at": "2001/' bob/data/backups/GUEST*/config.json"#);
+    world.sh(r#"cd bob/data/backups
+           sed -i 's/"created_at": "[0-9]*/"created_at": "2001/' GUEST*/config.json"#);
     assert_eq!(invite(33), 200);
     assert_eq!(
         column(&bob.device.json("client list")["clients"], "callsign"),

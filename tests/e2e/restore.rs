@@ -1,18 +1,18 @@
 //! A restore never destroys what the user did not give up, and can always be run again.
 
-use std::{
-    ffi::OsStr,
-    fs,
-    os::unix::{ffi::OsStrExt, fs::symlink},
-    sync::atomic::{AtomicU32, Ordering::Relaxed},
-};
+use std::ffi::OsStr;
+use std::fs;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::symlink;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
 
-use crate::support::{
-    files::{self, noise},
-    proxy::Fate,
-    wire::Http,
-    world::{World, column, eventually},
-};
+use crate::support::files::{self, Detail, noise};
+use crate::support::json::{column, string};
+use crate::support::proxy::Fate;
+use crate::support::waiting::eventually;
+use crate::support::wire::Http;
+use crate::support::world::World;
 
 #[test]
 fn a_differing_file_is_kept_unless_overwrite_says_otherwise() {
@@ -21,15 +21,10 @@ fn a_differing_file_is_kept_unless_overwrite_says_otherwise() {
     world.write("out/notes.txt", "newer");
     world.write("out/photos/beach.jpg", "older");
     world.sh("touch -d tomorrow out/notes.txt; touch -d 2001-01-01 out/photos/beach.jpg");
-    let before = files::describe(&world.at("out"), true);
-    assert_eq!(
-        alice.json("restore latest --into out --overwrite always --dry-run")["would_restore"]
-            .as_array()
-            .unwrap()
-            .len(),
-        3
-    );
-    files::assert_same(&before, &files::describe(&world.at("out"), true));
+    let before = files::describe(&world.at("out"), Detail::All);
+    let dry_run = alice.json("restore latest --into out --overwrite always --dry-run");
+    assert_eq!(dry_run["would_restore"].as_array().unwrap().len(), 3);
+    files::assert_same(&before, &files::describe(&world.at("out"), Detail::All));
 
     assert_eq!(
         column(
@@ -38,24 +33,14 @@ fn a_differing_file_is_kept_unless_overwrite_says_otherwise() {
         ),
         ["notes.txt", "photos/beach.jpg"]
     );
-    assert_eq!(
-        (
-            world.text("out/notes.txt"),
-            world.text("out/photos/beach.jpg")
-        ),
-        ("newer".into(), "older".into())
-    );
+    assert_eq!(world.text("out/notes.txt"), "newer");
+    assert_eq!(world.text("out/photos/beach.jpg"), "older");
     assert_eq!(
         alice.json("restore latest --into out --overwrite older")["newer_files"],
         1
     );
-    assert_eq!(
-        (
-            world.text("out/notes.txt"),
-            world.read("out/photos/beach.jpg").len()
-        ),
-        ("newer".into(), 900_000)
-    );
+    assert_eq!(world.text("out/notes.txt"), "newer");
+    assert_eq!(world.read("out/photos/beach.jpg").len(), 900_000);
     alice.ok("restore latest --into out --overwrite always");
     world.assert_same("src", "out");
 }
@@ -75,18 +60,14 @@ fn chosen_paths_come_back_under_their_own_paths() {
 fn replace_asks_first_keeps_what_it_displaces_and_leaves_excluded_files_alone() {
     let (world, alice) = World::with_files();
     alice.ok("backup src --to disk --exclude *.log");
-    world.sh("cp -a src before; cd src; echo edited >notes.txt; echo new >photos/new.txt; echo kept >app.log; rm -r photos/2025");
-    assert!(
-        alice
-            .fails("restore latest", "cancelled")
-            .contains("photos/new.txt")
+    world.sh(
+        "cp -a src before; cd src; echo edited >notes.txt; echo new >photos/new.txt; \
+         echo kept >app.log; rm -r photos/2025",
     );
+    alice.fails_saying("restore latest", "cancelled", "photos/new.txt");
     assert_eq!(world.text("src/notes.txt"), "edited\n");
 
-    let aside = alice.json("restore latest --yes")["displaced_to"]
-        .as_str()
-        .unwrap()
-        .to_owned();
+    let aside = string(&alice.json("restore latest --yes")["displaced_to"]);
     assert_eq!(
         world.sh(&format!("cd '{aside}'; cat notes.txt photos/new.txt")),
         "edited\nnew\n"
@@ -109,15 +90,13 @@ fn replace_touches_nothing_if_any_file_is_damaged_and_never_the_key() {
     alice.ok("whoami");
     world.write("alice/film", "edited");
     files::flip_bit(&files::packs_in(&world.at("disk"))[0], 1000);
-    assert!(
-        alice
-            .fails("restore latest --yes", "decryption_failed")
-            .contains("nothing was replaced")
+    alice.fails_saying(
+        "restore latest --yes",
+        "decryption_failed",
+        "nothing was replaced",
     );
-    assert_eq!(
-        (world.text("alice/film"), world.names("alice").len()),
-        ("edited".into(), 3)
-    );
+    assert_eq!(world.text("alice/film"), "edited");
+    assert_eq!(world.names("alice").len(), 3);
 }
 
 #[test]
@@ -125,16 +104,17 @@ fn r2_symbolic_links_in_the_target_lead_nowhere() {
     let (world, alice) = World::with_files();
     alice.back_up("disk");
     world.write("outside/notes.txt", "precious");
-    let before = files::describe(&world.at("outside"), true);
+    let before = files::describe(&world.at("outside"), Detail::All);
     for (code, flags) in [
         (3, ""),
         (3, "--overwrite older"),
         (0, "--overwrite always"),
         (0, "--replace --yes"),
     ] {
-        world.sh("rm -rf out; mkdir out; ln -s ../outside out/photos; ln -s ../outside/notes.txt out/notes.txt");
+        world.sh("rm -rf out; mkdir out; ln -s ../outside out/photos; \
+             ln -s ../outside/notes.txt out/notes.txt");
         alice.exits(code, &format!("restore latest --into out {flags}"));
-        files::assert_same(&before, &files::describe(&world.at("outside"), true));
+        files::assert_same(&before, &files::describe(&world.at("outside"), Detail::All));
     }
     world.assert_same("src", "out");
 }
@@ -167,7 +147,8 @@ fn r4_r5_odd_names_and_times_are_exact_and_never_reach_a_terminal_raw() {
         fs::write(world.at("src").join(name), name.as_bytes()).unwrap();
         symlink(name, world.at("src/photos").join(name)).unwrap();
     }
-    world.sh("cd src; touch -d @-2000000000.5 early; touch -d @0 epoch; touch -d @9000000000.999999999 late");
+    world.sh("cd src; touch -d @-2000000000.5 early; touch -d @0 epoch; \
+         touch -d @9000000000.999999999 late");
     alice.back_up("disk");
     alice.assert_restores("latest", "disk", "src");
     let _mount = alice.start("mount mnt");
@@ -196,14 +177,12 @@ fn r6_a_killed_restore_fetches_only_what_is_missing() {
         }
     });
     let mut restore = alice.spawn("restore latest --into out");
+    let written_mib = || -> u32 {
+        let printed = world.sh("du -sm out | cut -f1");
+        printed.trim().parse().unwrap()
+    };
     eventually("half is written", || {
-        world.at("out/photos/2025").exists()
-            && world
-                .sh("du -sm out | cut -f1")
-                .trim()
-                .parse::<u32>()
-                .unwrap()
-                >= 50
+        world.at("out/photos/2025").exists() && written_mib() >= 50
     });
     restore.kill();
     assert!(!world.at("out/film").exists());
@@ -258,10 +237,8 @@ fn a_second_provider_that_is_away_does_not_make_a_restore_less_patient() {
     // Each pack is refused more often than the link alone would ask for it.
     let asked = std::sync::Mutex::new(Vec::new());
     bob.proxy.rule(move |request, pass| {
-        let (mut asked, what) = (
-            asked.lock().unwrap(),
-            format!("{} {:?}", request.path(), request.header("range")),
-        );
+        let mut asked = asked.lock().unwrap();
+        let what = format!("{} {:?}", request.path(), request.header("range"));
         asked.push(what.clone());
         let times = asked.iter().filter(|other| **other == what).count();
         if request.is_pack_read() && times < 8 {
@@ -292,7 +269,8 @@ fn overwriting_the_working_folder_needs_a_yes() {
 fn replace_finds_changes_that_no_time_betrays() {
     let (world, alice) = World::with_files();
     world.sh(
-        "mkdir -p src/box rotten; echo good >src/box/file; echo evil >rotten/file; touch -r src/box/file rotten/file",
+        "mkdir -p src/box rotten; echo good >src/box/file; echo evil >rotten/file; \
+         touch -r src/box/file rotten/file",
     );
     // A snapshot's time has whole seconds, and these files must be older.
     world.sh("sleep 1");

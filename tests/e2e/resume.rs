@@ -1,19 +1,17 @@
 //! An interrupted backup goes on from what the provider has.
 
-use std::{
-    fs,
-    sync::{
-        Arc,
-        atomic::{AtomicU32, Ordering::Relaxed},
-    },
-};
+use std::fs;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
 
-use crate::support::{
-    files::{self, noise},
-    proxy::Fate,
-    wire::Signer,
-    world::{Device, Friend, World, eventually},
-};
+use crate::support::device::Device;
+use crate::support::files::{self, noise};
+use crate::support::friend::Friend;
+use crate::support::proxy::Fate;
+use crate::support::waiting::eventually;
+use crate::support::wire::Signer;
+use crate::support::world::World;
 
 /// Starts a backup, and kills it once `uploads` have been taken and every later one is hanging.
 fn interrupt(alice: &Device, bob: &Friend, flags: &str, uploads: u32, hanging: u32) {
@@ -77,13 +75,17 @@ fn a_large_format_1_blob_goes_on_from_its_last_piece() {
 fn lost_requests_and_lost_answers_are_tried_again() {
     let (world, alice) = World::with_files();
     let bob = world.friend(&alice, "");
-    let (uploads, commits) = (AtomicU32::new(0), AtomicU32::new(0));
-    bob.proxy.rule(move |request, pass| match () {
-        () if request.is_upload() && uploads.fetch_add(1, Relaxed) < 3 => Fate::Drop,
-        () if request.is_commit() && commits.fetch_add(1, Relaxed) == 0 => {
-            (pass(request), Fate::Drop).1
+    let uploads = AtomicU32::new(0);
+    let commits = AtomicU32::new(0);
+    bob.proxy.rule(move |request, pass| {
+        if request.is_upload() && uploads.fetch_add(1, Relaxed) < 3 {
+            return Fate::Drop;
         }
-        () => pass(request),
+        let answer = pass(request);
+        if request.is_commit() && commits.fetch_add(1, Relaxed) == 0 {
+            return Fate::Drop;
+        }
+        answer
     });
     let id = alice.back_up(&bob.url);
     assert_eq!(alice.ids(&bob.url), [id]);
@@ -96,16 +98,14 @@ fn b4_packs_that_are_freed_under_a_backup_are_noticed_at_commit_and_sent_again()
     let bob = world.friend(&alice, "");
     alice.back_up(&bob.url);
     world.write("src/notes.txt", "second draft\n");
-    let (old_packs, commits) = (
-        files::packs_in(&bob.device.data_dir()),
-        Arc::new(AtomicU32::new(0)),
-    );
+    let old_packs = files::packs_in(&bob.device.data_dir());
+    let commits = Arc::new(AtomicU32::new(0));
     let counted = commits.clone();
     bob.proxy.rule(move |request, pass| {
         if request.is_commit() && counted.fetch_add(1, Relaxed) == 0 {
-            old_packs
-                .iter()
-                .for_each(|pack| fs::remove_file(pack).unwrap());
+            for pack in &old_packs {
+                fs::remove_file(pack).unwrap();
+            }
         }
         pass(request)
     });

@@ -1,16 +1,15 @@
 //! Weeks of backups on an injected clock, through the library.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicI64, Ordering::Relaxed},
-};
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::AtomicI64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use lookback_core::{BackupOptions, Client, Clock, Host, Monitor, Target};
 
-use crate::support::{
-    files::{self, Dice, noise},
-    world::{Device, World},
-};
+use crate::support::device::Device;
+use crate::support::files::{self, Description, Detail, Dice, noise};
+use crate::support::world::World;
 
 const DAY: i64 = 86_400;
 
@@ -45,20 +44,12 @@ impl Timeline {
 
     fn back_up_on(&self, day: i64) -> String {
         self.now.store(day * DAY, Relaxed);
-        let (source, disk) = (
-            self.alice.world.at("src"),
-            Target::Folder(self.alice.world.at("disk")),
-        );
-        self.client
-            .back_up(
-                &source,
-                &disk,
-                &BackupOptions::default(),
-                &Monitor::default(),
-            )
-            .unwrap()
-            .snapshot_id
-            .to_string()
+        let source = self.alice.world.at("src");
+        let disk = Target::Folder(self.alice.world.at("disk"));
+        let options = BackupOptions::default();
+        let monitor = Monitor::default();
+        let summary = self.client.back_up(&source, &disk, &options, &monitor);
+        summary.unwrap().snapshot_id.to_string()
     }
 
     /// What a provider does every hour, once released packs have lingered.
@@ -73,18 +64,42 @@ impl Timeline {
     }
 }
 
-/// Each day 9 of `count` files are edited, 3 added and 3 deleted. Four changes in five hit the `hot` newest files.
-/// Gives what the store holds over its live data: as retention leaves it, and after `compact`.
-fn sixty_days_of_churn(count: usize, hot: usize) -> (f64, f64) {
+/// What a store holds, divided by its live data.
+struct Overhead {
+    /// As retention leaves it.
+    as_left: f64,
+    /// After `compact`.
+    compacted: f64,
+}
+
+/// Restores and checks each snapshot, and divides the size of the store by their distinct content.
+fn measure_overhead(alice: &Device, days: &[(String, Description)]) -> f64 {
+    let world = &alice.world;
+    let mut live = HashMap::new();
+    for (id, tree) in days {
+        world.sh("rm -rf out");
+        alice.ok(&format!("restore {id} --into out"));
+        files::assert_same(tree, &files::describe(&world.at("out"), Detail::All));
+        for path in files::files_in(&world.at("out")) {
+            let content = world.read(path);
+            live.insert(blake3::hash(&content), content.len());
+        }
+    }
+    files::bytes_in(&world.at("disk")) as f64 / live.values().sum::<usize>() as f64
+}
+
+/// Each day 9 of `count` files are edited, 3 added and 3 deleted. Four changes in five hit the
+/// `hot` newest files.
+fn sixty_days_of_churn(count: usize, hot: usize) -> Overhead {
     let world = World::new();
-    let (timeline, mut dice) = (Timeline::new(&world.device("alice"), 10), Dice(60));
+    let alice = world.device("alice");
+    let timeline = Timeline::new(&alice, 10);
+    let mut dice = Dice(60);
+    let path_of = |number: usize| world.at(format!("src/{}/{number}", number % 7));
     let mut version = 0;
     let mut write = |number: usize, dice: &mut Dice| {
         version += 1;
-        world.write(
-            format!("src/{}/{number}", number % 7),
-            noise(version, 5000 + dice.below(50_000)),
-        );
+        world.write(path_of(number), noise(version, 5000 + dice.below(50_000)));
     };
     let pick = |dice: &mut Dice| {
         if dice.below(5) == 0 {
@@ -93,60 +108,50 @@ fn sixty_days_of_churn(count: usize, hot: usize) -> (f64, f64) {
             count - 1 - dice.below(hot)
         }
     };
-    let (mut present, mut days): (Vec<usize>, _) = ((0..count).collect(), Vec::new());
-    present.iter().for_each(|number| write(*number, &mut dice));
+    let mut present: Vec<usize> = (0..count).collect();
+    for number in &present {
+        write(*number, &mut dice);
+    }
+    let mut kept_days = Vec::new();
     for day in 0..60 {
         for new in count + 3 * day..count + 3 * day + 3 {
-            (0..3).for_each(|_| write(present[pick(&mut dice)], &mut dice));
+            for _ in 0..3 {
+                write(present[pick(&mut dice)], &mut dice);
+            }
             let gone = present.remove(pick(&mut dice));
-            std::fs::remove_file(world.at(format!("src/{}/{gone}", gone % 7))).unwrap();
+            std::fs::remove_file(path_of(gone)).unwrap();
             present.push(new);
             write(new, &mut dice);
         }
         let id = timeline.back_up_on(day as i64);
-        days.extend((day >= 50).then(|| (id, files::describe(&world.at("src"), true))));
+        if day >= 50 {
+            kept_days.push((id, files::describe(&world.at("src"), Detail::All)));
+        }
     }
     timeline.tidy();
-    assert_eq!(
-        timeline.alice.ids("disk"),
-        days.iter()
-            .rev()
-            .map(|(id, _)| id.clone())
-            .collect::<Vec<_>>()
-    );
-    let overhead = || {
-        let mut live = std::collections::HashMap::new();
-        for (id, tree) in &days {
-            world.sh("rm -rf out");
-            timeline.alice.ok(&format!("restore {id} --into out"));
-            files::assert_same(tree, &files::describe(&world.at("out"), true));
-            let contents = files::files_in(&world.at("out"))
-                .into_iter()
-                .map(|path| std::fs::read(path).unwrap());
-            live.extend(contents.map(|content| (blake3::hash(&content), content.len())));
-        }
-        files::bytes_in(&world.at("disk")) as f64 / live.values().sum::<usize>() as f64
-    };
-    let as_left = overhead();
-    timeline.alice.ok("compact");
-    let compacted = overhead();
+    let newest_first: Vec<String> = kept_days.iter().rev().map(|(id, _)| id.clone()).collect();
+    assert_eq!(alice.ids("disk"), newest_first);
+
+    let as_left = measure_overhead(&alice, &kept_days);
+    alice.ok("compact");
+    let compacted = measure_overhead(&alice, &kept_days);
     println!(
         "{count} files, {hot} hot: {as_left:.2} times its live data, {compacted:.2} after compact"
     );
-    (as_left, compacted)
+    Overhead { as_left, compacted }
 }
 
 #[test]
 fn one_percent_of_daily_churn_leaves_every_kept_day_whole_and_the_store_within_1_3_times_its_live_data()
  {
-    let (as_left, compacted) = sixty_days_of_churn(1200, 60);
+    let Overhead { as_left, compacted } = sixty_days_of_churn(1200, 60);
     assert!(as_left <= 1.3 && compacted <= 1.1);
 }
 
 /// No choice of packs to rewrite reaches 1.3 here: `backup/thinning.rs` has the arithmetic.
 #[test]
 fn four_percent_spread_evenly_leaves_every_kept_day_whole_and_needs_compact_to_get_there() {
-    let (as_left, compacted) = sixty_days_of_churn(300, 300);
+    let Overhead { as_left, compacted } = sixty_days_of_churn(300, 300);
     assert!(as_left <= 1.7 && compacted <= 1.1);
 }
 
@@ -154,9 +159,10 @@ fn four_percent_spread_evenly_leaves_every_kept_day_whole_and_needs_compact_to_g
 fn a_burst_of_backups_cannot_flush_out_earlier_days() {
     let (_world, alice) = World::with_files();
     let timeline = Timeline::new(&alice, 3);
-    let ids: Vec<String> = [0, 1, 2, 2, 2, 2]
-        .map(|day| timeline.back_up_on(day))
-        .into();
+    let mut ids = Vec::new();
+    for day in [0, 1, 2, 2, 2, 2] {
+        ids.push(timeline.back_up_on(day));
+    }
     assert_eq!(alice.ids("disk"), [&*ids[5], &ids[1], &ids[0]]);
     assert!(ids[5].ends_with(".4"));
     alice.ok(&format!("delete {}", ids[5]));

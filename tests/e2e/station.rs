@@ -1,18 +1,23 @@
 //! Through a station on loopback: relaying, discovery, TLS, and what a device must prove.
 
+use std::net::TcpStream;
 use std::process::Command;
 
 use serde_json::{Value, json};
+use tungstenite::WebSocket;
+use tungstenite::stream::MaybeTlsStream;
 
-use crate::support::{
-    wire::{Http, Signer},
-    world::{Daemon, Device, World, column, eventually, in_tests},
-};
+use crate::support::daemon::Daemon;
+use crate::support::device::Device;
+use crate::support::files;
+use crate::support::json::{column, string};
+use crate::support::proxy::{Fate, Proxy};
+use crate::support::waiting::eventually;
+use crate::support::wire::{Http, Signer};
+use crate::support::world::{World, in_tests};
 
-fn station(world: &World) -> (Daemon, String) {
-    let station = world.blank("station").start("station --listen 127.0.0.1:0");
-    let url = station.url();
-    (station, url)
+fn start_station(world: &World) -> Daemon {
+    world.blank("station").start("station --listen 127.0.0.1:0")
 }
 
 pub(crate) fn serve_through(device: &Device, flags: &str) -> Daemon {
@@ -26,25 +31,17 @@ pub(crate) fn serve_through(device: &Device, flags: &str) -> Daemon {
 #[test]
 fn friends_with_no_open_port_back_up_discover_and_mount() {
     let (world, alice) = World::with_files();
-    let (_station, url) = station(&world);
-    let (bob, carol) = (world.device("bob"), world.device("carol"));
+    let station = start_station(&world);
+    let url = station.url();
+    let bob = world.device("bob");
+    let carol = world.device("carol");
     let _servers = [&bob, &carol].map(|device| serve_through(device, &format!("--station {url}")));
     let devices = Http::request("GET", &url, "/api/devices").send().json()["devices"].clone();
-    assert!(
-        devices.as_array().unwrap().contains(
-            &json!({ "callsign": bob.callsign(), "npub": bob.npub(), "is_online": true })
-        )
-    );
+    let listed = json!({ "callsign": bob.callsign(), "npub": bob.npub(), "is_online": true });
+    assert!(devices.as_array().unwrap().contains(&listed));
 
-    assert!(
-        alice
-            .exits(
-                0,
-                &format!("provider add {} --station {url}", bob.callsign())
-            )
-            .stderr
-            .contains(&bob.npub())
-    );
+    let add = format!("provider add {} --station {url}", bob.callsign());
+    assert!(alice.exits(0, &add).stderr.contains(&bob.npub()));
     bob.ok(&format!("client accept {} --quota 1GiB", alice.npub()));
     let id = alice.back_up(&bob.npub());
 
@@ -54,66 +51,55 @@ fn friends_with_no_open_port_back_up_discover_and_mount() {
         "provider_offline",
     );
     let result = laptop.json(&format!("discover --station {}", url.replace("http", "ws")));
-    assert_eq!(
-        (
-            &result["status"],
-            &result["devices_queried"],
-            &result["devices_responded"]
-        ),
-        (&json!("complete"), &json!(2), &json!(2))
-    );
-    let found = json!({ "callsign": bob.callsign(), "npub": bob.npub(), "max_storage_bytes": 1 << 30, "snapshot_count": 1, "latest_snapshot": id });
+    assert_eq!(result["status"], "complete");
+    assert_eq!(result["devices_queried"], 2);
+    assert_eq!(result["devices_responded"], 2);
+    let found = json!({
+        "callsign": bob.callsign(),
+        "npub": bob.npub(),
+        "max_storage_bytes": 1 << 30,
+        "snapshot_count": 1,
+        "latest_snapshot": id,
+    });
     assert_eq!(result["providers_found"], json!([found]));
     let _mount = laptop.start(&format!("mount mnt --from {}", bob.callsign()));
     world.assert_same("src", "mnt/latest");
 
     let agent = laptop.start("agent --listen 127.0.0.1:0 --ui off");
     let call = |method, path: &str, body| {
-        Signer::of(&laptop)
-            .call(
-                method,
-                &agent.url(),
-                &format!("/api/backup/discover{path}"),
-                body,
-            )
-            .json()
+        let path = format!("/api/backup/discover{path}");
+        let reply = Signer::of(&laptop).call(method, &agent.url(), &path, body);
+        reply.json()
     };
     let started = call("POST", "", r#"{"timeout_seconds":30}"#);
-    assert_eq!(
-        (&started["status"], &started["devices_to_query"]),
-        (&json!("in_progress"), &json!(2))
-    );
+    assert_eq!(started["status"], "in_progress");
+    assert_eq!(started["devices_to_query"], 2);
+    let progress = format!("/{}", string(&started["discovery_id"]));
     eventually("it is found", || {
-        call(
-            "GET",
-            &format!("/{}", started["discovery_id"].as_str().unwrap()),
-            "",
-        )["providers_found"]
-            == json!([found])
+        call("GET", &progress, "")["providers_found"] == json!([found])
     });
 }
 
 #[test]
 fn the_direct_route_comes_first_and_a_shared_callsign_is_not_guessed() {
     let (world, alice) = World::with_files();
-    let (mut station, url) = station(&world);
-    let (bob, twin) = (world.device("bob"), world.blank("twin"));
+    let mut station = start_station(&world);
+    let url = station.url();
+    let bob = world.device("bob");
+    let twin = world.blank("twin");
     twin.ok(&format!("init --callsign {}", bob.callsign()));
     bob.ok(&format!("client accept {}", alice.npub()));
     let server = serve_through(&bob, &format!("--station {url} --listen 127.0.0.1:0"));
     let _twin = serve_through(&twin, &format!("--station {url}"));
-    assert!(
-        alice
-            .fails(
-                &format!("provider add {} --station {url}", bob.callsign()),
-                "callsign_taken"
-            )
-            .contains("npub")
+    alice.fails_saying(
+        &format!("provider add {} --station {url}", bob.callsign()),
+        "callsign_taken",
+        "npub",
     );
 
-    let direct = crate::support::proxy::Proxy::to(&server.url());
+    let direct = Proxy::to(&server.url());
     alice.back_up(&direct.url());
-    direct.rule(|_, _| crate::support::proxy::Fate::Drop);
+    direct.rule(|_, _| Fate::Drop);
     alice.assert_restores("latest", &bob.callsign(), "src");
     direct.behave();
     station.kill();
@@ -132,18 +118,19 @@ fn a_discovery_answer_hides_whether_it_is_yes_and_every_check_is_made() {
             ("challenge", &"ab".repeat(32)),
             ("target", target),
         ];
-        let message = json!({ "type": "backup_discovery_challenge", "event": signer.event(30000, &tags, "") });
+        let event = signer.event(30000, &tags, "");
+        let message = json!({ "type": "backup_discovery_challenge", "event": event });
         Http::request("POST", &bob.url, "/api/backup/message").body(message.to_string())
     };
-    let (me, stranger, target) = (
-        Signer::of(&alice),
-        Signer::of(&world.device("stranger")),
-        bob.device.npub(),
-    );
+    let me = Signer::of(&alice);
+    let stranger = Signer::of(&world.device("stranger"));
+    let target = bob.device.npub();
     let asked = ask(&me, &target);
-    let (yes, no) = (asked.send(), ask(&stranger, &target).send());
-    assert_eq!((yes.status(), yes.body.len()), (no.status(), no.body.len()));
-    assert!(yes.status() == 200 && !crate::support::files::contains(&yes.body, "is_provider"));
+    let yes = asked.send();
+    let no = ask(&stranger, &target).send();
+    assert_eq!(yes.status(), no.status());
+    assert_eq!(yes.body.len(), no.body.len());
+    assert!(yes.status() == 200 && !files::contains(&yes.body, "is_provider"));
 
     let mut stale = me.clone();
     stale.skew_seconds = -400;
@@ -163,10 +150,18 @@ fn a_discovery_answer_hides_whether_it_is_yes_and_every_check_is_made() {
     }
 }
 
+/// What a station said to a greeting. The connection stays open until this is dropped.
+struct Line {
+    reply: Value,
+    _socket: WebSocket<MaybeTlsStream<TcpStream>>,
+}
+
 #[test]
 fn a_device_must_sign_this_stations_challenge_and_gets_only_so_many_lines() {
     let world = World::new();
-    let ((_station, url), me) = (station(&world), Signer::of(&world.device("alice")));
+    let station = start_station(&world);
+    let url = station.url();
+    let me = Signer::of(&world.device("alice"));
     let host = url.trim_start_matches("http://");
     let greet = |challenge: Option<&str>, host_tag: &str| {
         let (mut socket, _) = tungstenite::connect(format!("ws://{host}/api/station/ws")).unwrap();
@@ -179,37 +174,30 @@ fn a_device_must_sign_this_stations_challenge_and_gets_only_so_many_lines() {
             ("callsign", "ALICE"),
             ("serves", "true"),
         ];
-        socket
-            .send(
-                json!({ "type": "station_hello", "event": me.event(30000, &tags, "") })
-                    .to_string()
-                    .into(),
-            )
-            .unwrap();
-        (
-            serde_json::from_slice::<Value>(&socket.read().unwrap().into_data()).unwrap(),
-            socket,
-        )
+        let hello = json!({ "type": "station_hello", "event": me.event(30000, &tags, "") });
+        socket.send(hello.to_string().into()).unwrap();
+        let reply = serde_json::from_slice(&socket.read().unwrap().into_data()).unwrap();
+        Line {
+            reply,
+            _socket: socket,
+        }
     };
     let listed = || {
-        column(
-            &Http::request("GET", &url, "/api/devices").send().json()["devices"],
-            "callsign",
-        )
+        let listing = Http::request("GET", &url, "/api/devices").send().json();
+        column(&listing["devices"], "callsign")
     };
-    assert_eq!(greet(Some("an old one"), host).0["error"], "auth_failed");
-    assert_eq!(greet(None, "another.example").0["error"], "auth_failed");
+    assert_eq!(
+        greet(Some("an old one"), host).reply["error"],
+        "auth_failed"
+    );
+    assert_eq!(greet(None, "another.example").reply["error"], "auth_failed");
     assert!(listed().is_empty());
     let lines: Vec<_> = (0..16).map(|_| greet(None, host)).collect();
-    assert!(
-        lines
-            .iter()
-            .all(|(reply, _)| reply["type"] == "station_welcome")
-    );
-    assert_eq!(
-        (greet(None, host).0["error"].clone(), listed()),
-        (json!("busy"), vec!["ALICE".to_owned()])
-    );
+    for line in &lines {
+        assert_eq!(line.reply["type"], "station_welcome");
+    }
+    assert_eq!(greet(None, host).reply["error"], "busy");
+    assert_eq!(listed(), ["ALICE"]);
     drop(lines);
     eventually("it is gone from the list", || listed().is_empty());
 }
@@ -219,8 +207,9 @@ fn a_device_must_sign_this_stations_challenge_and_gets_only_so_many_lines() {
 fn https_and_wss_work_and_an_unknown_certificate_does_not() {
     let (world, alice) = World::with_files();
     world.sh(
-        "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2 -subj /CN=test -keyout key.pem \
-              -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=critical,CA:FALSE -out cert.pem",
+        "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2 \
+         -subj /CN=test -keyout key.pem -addext subjectAltName=IP:127.0.0.1 \
+         -addext basicConstraints=critical,CA:FALSE -out cert.pem",
     );
     let behind_tls = |url: &str| {
         let mut node = Command::new("node");
@@ -231,7 +220,9 @@ fn https_and_wss_work_and_an_unknown_certificate_does_not() {
         (format!("https://127.0.0.1:{}", proxy.next_json()), proxy)
     };
     let trusting = |device: &Device| device.clone().with_env("SSL_CERT_FILE", "cert.pem");
-    let ((_station, url), bob) = (station(&world), trusting(&world.device("bob")));
+    let station = start_station(&world);
+    let url = station.url();
+    let bob = trusting(&world.device("bob"));
     let (secure_station, _proxy) = behind_tls(&url);
     bob.ok(&format!("client accept {}", alice.npub()));
     let server = serve_through(
@@ -241,13 +232,10 @@ fn https_and_wss_work_and_an_unknown_certificate_does_not() {
             secure_station.replace("https", "wss")
         ),
     );
-    assert!(
-        alice
-            .fails(
-                &format!("discover --station {secure_station}"),
-                "provider_offline"
-            )
-            .contains("certificate")
+    alice.fails_saying(
+        &format!("discover --station {secure_station}"),
+        "provider_offline",
+        "certificate",
     );
     trusting(&alice).back_up(&bob.callsign());
     let (secure_provider, _proxy) = behind_tls(&server.url());

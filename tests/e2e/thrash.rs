@@ -5,14 +5,18 @@ use std::collections::BTreeSet;
 use std::fs;
 use std::os::unix::process::ExitStatusExt;
 use std::sync::Mutex;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::thread::sleep;
 use std::time::Duration;
 
 use nix::libc::SIGKILL;
 
+use crate::support::device::Device;
 use crate::support::files::{Dice, noise};
-use crate::support::world::{Device, Ran, World};
+use crate::support::json::string;
+use crate::support::ran::Ran;
+use crate::support::world::World;
 
 const FILES: u64 = 12;
 
@@ -70,7 +74,7 @@ impl Thrash {
 
     /// Runs a command against the provider. It may fail, but must not panic.
     fn run(&self, line: &str) -> Ran {
-        Ran::of(&mut self.alice.command(&format!("{line} --from {}", self.url)))
+        self.alice.run(&format!("{line} --from {}", self.url))
     }
 
     fn assert_restores(&self, snapshot: &Acknowledged, if_offline: IfOffline) {
@@ -121,7 +125,7 @@ impl Thrash {
         match status.code() {
             Some(0) => {
                 let summary = backup.next_json();
-                let id = summary["snapshot_id"].as_str().unwrap().to_owned();
+                let id = string(&summary["snapshot_id"]);
                 let snapshot = Acknowledged { id, version };
                 self.acknowledged.lock().unwrap().push(snapshot);
             }

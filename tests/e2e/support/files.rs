@@ -1,11 +1,9 @@
 //! Makes, compares and damages files.
 
-use std::{
-    collections::BTreeMap,
-    fs,
-    os::unix::fs::{FileExt, MetadataExt},
-    path::{Path, PathBuf},
-};
+use std::collections::BTreeMap;
+use std::fs;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::{Path, PathBuf};
 
 /// Bytes that do not compress, and are the same for the same seed.
 pub(crate) fn noise(seed: u64, len: usize) -> Vec<u8> {
@@ -64,14 +62,12 @@ pub(crate) fn packs_in(store: &Path) -> Vec<PathBuf> {
 }
 
 pub(crate) fn flip_bit(path: &Path, offset: u64) {
-    let (file, mut byte) = (
-        fs::File::options()
-            .read(true)
-            .write(true)
-            .open(path)
-            .unwrap(),
-        [0],
-    );
+    let file = fs::File::options()
+        .read(true)
+        .write(true)
+        .open(path)
+        .unwrap();
+    let mut byte = [0];
     file.read_exact_at(&mut byte, offset).unwrap();
     file.write_all_at(&[byte[0] ^ 1], offset).unwrap();
 }
@@ -84,14 +80,22 @@ pub(crate) fn contains(haystack: &[u8], needle: impl AsRef<[u8]>) -> bool {
 
 pub(crate) type Description = BTreeMap<PathBuf, String>;
 
-/// Each path's kind and content; with `metadata`, also all else that a backup must keep.
-pub(crate) fn describe(top: &Path, metadata: bool) -> Description {
-    let (mut description, mut first_names) = (Description::new(), BTreeMap::new());
+/// How much of each path a description holds.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Detail {
+    /// Its kind and content.
+    Content,
+    /// Also all else that a backup must keep.
+    All,
+}
+
+/// Describes each path below `top` in one line.
+pub(crate) fn describe(top: &Path, detail: Detail) -> Description {
+    let mut description = Description::new();
+    let mut first_names = BTreeMap::new();
     for path in walk(top) {
-        let (stat, name) = (
-            path.symlink_metadata().unwrap(),
-            path.strip_prefix(top).unwrap().to_owned(),
-        );
+        let stat = path.symlink_metadata().unwrap();
+        let name = path.strip_prefix(top).unwrap().to_owned();
         let mut line = format!("kind {:o} device {} ", stat.mode() >> 12, stat.rdev());
         if stat.is_file() {
             let content =
@@ -100,12 +104,13 @@ pub(crate) fn describe(top: &Path, metadata: bool) -> Description {
         } else if stat.is_symlink() {
             line += &format!("target {:?}", path.read_link().unwrap().as_os_str());
         }
-        if metadata {
+        if detail == Detail::All {
             let value = |name| (xattr::get(&path, &name).unwrap(), name);
             let mut xattrs: Vec<_> = xattr::list(&path).unwrap().map(value).collect();
             xattrs.sort();
             let first_name = first_names.entry(stat.ino()).or_insert(name.clone());
-            let (owner, time) = ((stat.uid(), stat.gid()), (stat.mtime(), stat.mtime_nsec()));
+            let owner = (stat.uid(), stat.gid());
+            let time = (stat.mtime(), stat.mtime_nsec());
             let links = if stat.is_dir() { 0 } else { stat.nlink() };
             line += &format!(
                 " mode {:o} {owner:?} {time:?} {links} links to {first_name:?} {xattrs:?}",

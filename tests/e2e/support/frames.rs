@@ -1,9 +1,11 @@
 //! Opens and forges packs as `docs/format.md` describes them, with none of the product's code.
 
-use chacha20poly1305::{ChaCha20Poly1305, KeyInit, aead::Aead};
-use secp256k1::{PublicKey, Secp256k1, SecretKey, ecdh::shared_secret_point};
+use chacha20poly1305::aead::Aead;
+use chacha20poly1305::{ChaCha20Poly1305, KeyInit};
+use secp256k1::ecdh::shared_secret_point;
+use secp256k1::{PublicKey, Secp256k1, SecretKey};
 
-use super::world::Device;
+use crate::support::device::Device;
 
 const HEADER_BYTES: usize = 37;
 
@@ -31,40 +33,48 @@ fn number(bytes: &[u8]) -> usize {
     u32::from_le_bytes(bytes[..4].try_into().unwrap()) as usize
 }
 
-/// Every frame with its offset, decrypted and still padded; the table comes last. No byte is left unaccounted for.
-fn padded_frames(owner: &Device, pack: &[u8]) -> Vec<(usize, Vec<u8>)> {
+/// One frame of a pack, decrypted and still padded.
+struct Frame {
+    offset: usize,
+    padded: Vec<u8>,
+}
+
+/// Every frame of a pack; the table comes last. No byte is left unaccounted for.
+fn padded_frames(owner: &Device, pack: &[u8]) -> Vec<Frame> {
     let cipher = cipher(
         &PublicKey::from_slice(&pack[4..HEADER_BYTES]).unwrap(),
         &secret_of(owner),
         "lookback v2 pack",
     );
-    let open = |start: usize, end: usize| {
-        (
-            start,
-            cipher.decrypt(&nonce(start), &pack[start..end]).unwrap(),
-        )
+    let open = |start: usize, end: usize| Frame {
+        offset: start,
+        padded: cipher.decrypt(&nonce(start), &pack[start..end]).unwrap(),
     };
     let table = open(number(&pack[pack.len() - 4..]), pack.len() - 4);
-    let (mut frames, mut end) = (Vec::new(), HEADER_BYTES);
-    for row in table.1[5..5 + number(&table.1[1..])].chunks(12) {
+    let mut frames = Vec::new();
+    let mut end = HEADER_BYTES;
+    for row in table.padded[5..5 + number(&table.padded[1..])].chunks(12) {
         assert_eq!(number(row), end);
         end += number(&row[4..]);
         frames.push(open(number(row), end));
     }
-    assert_eq!(table.0, end);
-    frames.into_iter().chain([table]).collect()
+    assert_eq!(table.offset, end);
+    frames.push(table);
+    frames
 }
 
 /// All the plaintext in a pack, whether anything points to it or not.
 pub(crate) fn plaintext(owner: &Device, pack: &[u8]) -> Vec<u8> {
-    let unpack = |(_, frame): (usize, Vec<u8>)| match frame[0] {
-        0 => frame,
-        _ => zstd::decode_all(&frame[5..5 + number(&frame[1..])]).unwrap(),
-    };
-    padded_frames(owner, pack)
-        .into_iter()
-        .flat_map(unpack)
-        .collect()
+    let mut plain = Vec::new();
+    for Frame { padded, .. } in padded_frames(owner, pack) {
+        if padded[0] == 0 {
+            plain.extend(padded);
+        } else {
+            let compressed = &padded[5..5 + number(&padded[1..])];
+            plain.extend(zstd::decode_all(compressed).unwrap());
+        }
+    }
+    plain
 }
 
 /// The plaintext of a format 2 manifest.
@@ -83,25 +93,21 @@ pub(crate) fn manifest(owner: &Device, id: &str, sealed: &[u8]) -> Vec<u8> {
     .unwrap()
 }
 
-/// The same pack, sealed to the owner's public key by someone else. It is the best forgery that there could be.
+/// The same pack, sealed to the owner's public key by someone else. It is the best forgery that
+/// there could be.
 pub(crate) fn resealed(owner: &Device, pack: &[u8]) -> Vec<u8> {
-    let (context, ephemeral) = (
-        Secp256k1::new(),
-        SecretKey::from_byte_array(&[7; 32]).unwrap(),
-    );
+    let context = Secp256k1::new();
+    let ephemeral = SecretKey::from_byte_array(&[7; 32]).unwrap();
     let cipher = cipher(
         &secret_of(owner).public_key(&context),
         &ephemeral,
         "lookback v2 pack",
     );
-    let frames = padded_frames(owner, pack)
-        .into_iter()
-        .flat_map(|(offset, frame)| cipher.encrypt(&nonce(offset), &frame[..]).unwrap());
-    [
-        &pack[..4],
-        &ephemeral.public_key(&context).serialize(),
-        &frames.collect::<Vec<u8>>(),
-        &pack[pack.len() - 4..],
-    ]
-    .concat()
+    let mut forged = pack[..4].to_vec();
+    forged.extend(ephemeral.public_key(&context).serialize());
+    for Frame { offset, padded } in padded_frames(owner, pack) {
+        forged.extend(cipher.encrypt(&nonce(offset), &padded[..]).unwrap());
+    }
+    forged.extend(&pack[pack.len() - 4..]);
+    forged
 }

@@ -1,12 +1,10 @@
 //! Stands between a client and a provider: counts what passes, and on request misbehaves.
 
-use std::{
-    io::{self, BufReader, Write},
-    net::{TcpListener, TcpStream},
-    sync::{Arc, Mutex},
-};
+use std::io::{self, BufReader, Write};
+use std::net::{TcpListener, TcpStream};
+use std::sync::{Arc, Mutex};
 
-use super::wire::Http;
+use crate::support::wire::{Body, Http};
 
 /// What becomes of one request.
 pub(crate) enum Fate {
@@ -90,26 +88,37 @@ impl Proxy {
         stream.set_nodelay(true)?;
         let mut input = BufReader::new(stream.try_clone()?);
         loop {
-            let request = Http::read(&mut input, false)?;
-            let (upstream, rule) = {
-                let mut state = self.state.lock().unwrap();
-                state.traffic.requests += 1;
-                state.traffic.pack_reads += u64::from(request.is_pack_read());
-                state.traffic.up_bytes += request.len();
-                (state.upstream.clone(), state.rule.clone())
+            let request = Http::read(&mut input, Body::Follows)?;
+            let mut state = self.state.lock().unwrap();
+            state.traffic.requests += 1;
+            state.traffic.pack_reads += u64::from(request.is_pack_read());
+            state.traffic.up_bytes += request.len();
+            let upstream = state.upstream.clone();
+            let rule = state.rule.clone();
+            drop(state);
+
+            let pass = |request: &Http| match request.try_send(&upstream) {
+                Ok(reply) => Fate::Answer(reply),
+                Err(_) => Fate::Drop,
             };
-            let pass =
-                |request: &Http| request.try_send(&upstream).map_or(Fate::Drop, Fate::Answer);
-            match rule.map_or_else(|| pass(&request), |rule| rule(&request, &pass)) {
+            let fate = match rule {
+                Some(rule) => rule(&request, &pass),
+                None => pass(&request),
+            };
+            match fate {
                 Fate::Answer(reply) => {
                     self.state.lock().unwrap().traffic.down_bytes += reply.len();
                     reply.write(&mut stream)?;
                 }
                 Fate::Drop => return Ok(()),
-                Fate::Stall => return io::copy(&mut input, &mut io::sink()).map(drop),
+                Fate::Stall => {
+                    io::copy(&mut input, &mut io::sink())?;
+                    return Ok(());
+                }
                 Fate::Endless => {
                     stream.write_all(b"HTTP/1.1 200 OK\r\n\r\n")?;
-                    return io::copy(&mut io::repeat(b' '), &mut stream).map(drop);
+                    io::copy(&mut io::repeat(b' '), &mut stream)?;
+                    return Ok(());
                 }
             }
         }

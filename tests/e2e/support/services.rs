@@ -1,11 +1,17 @@
 //! Servers that others wrote: a Nostr relay and an S3 server.
 
-use std::{
-    net::{TcpListener, TcpStream},
-    process::Command,
-};
+use std::net::{TcpListener, TcpStream};
+use std::process::Command;
 
-use super::world::{Daemon, World, eventually, unique};
+use crate::support::daemon::Daemon;
+use crate::support::waiting::eventually;
+use crate::support::world::{World, unique};
+
+/// A server that runs until this is dropped.
+pub(crate) struct Service {
+    pub url: String,
+    _process: Daemon,
+}
 
 pub(crate) fn free_address() -> String {
     TcpListener::bind("127.0.0.1:0")
@@ -25,10 +31,19 @@ fn start(world: &World, script: &str) -> Daemon {
 
 /// PyPI's nostr-relay, started under `prefix`.
 pub(crate) fn relay_at(world: &World, prefix: &str, address: &str) -> Daemon {
-    let (name, host) = (unique("relay"), address.split(':').next().unwrap());
+    let name = unique("relay");
+    let host = address.split(':').next().unwrap();
     let config = format!(
-        "storage:\n  sqlalchemy.url: sqlite+aiosqlite:///{name}.sqlite3\n  validators: [nostr_relay.validators.is_signed]\n\
-         gunicorn:\n  bind: {address}\n  host: {host}\n  loglevel: info\nauthentication:\n  enabled: false\n"
+        "storage:
+  sqlalchemy.url: sqlite+aiosqlite:///{name}.sqlite3
+  validators: [nostr_relay.validators.is_signed]
+gunicorn:
+  bind: {address}
+  host: {host}
+  loglevel: info
+authentication:
+  enabled: false
+"
     );
     world.write(format!("{name}.yaml"), config);
     let relay = start(
@@ -42,24 +57,25 @@ pub(crate) fn relay_at(world: &World, prefix: &str, address: &str) -> Daemon {
     relay
 }
 
-/// Also gives the relay's URL.
-pub(crate) fn relay(world: &World) -> (Daemon, String) {
+/// PyPI's nostr-relay, on loopback.
+pub(crate) fn relay(world: &World) -> Service {
     let address = free_address();
-    (relay_at(world, "", &address), format!("ws://{address}"))
+    Service {
+        url: format!("ws://{address}"),
+        _process: relay_at(world, "", &address),
+    }
 }
 
-/// PyPI's moto, and its URL.
-pub(crate) fn s3(world: &World) -> (Daemon, String) {
+/// PyPI's moto, on loopback.
+pub(crate) fn s3(world: &World) -> Service {
     let address = free_address();
-    let server = start(
-        world,
-        &format!(
-            "moto_server -H 127.0.0.1 -p {}",
-            address.rsplit(':').next().unwrap()
-        ),
-    );
+    let port = address.rsplit(':').next().unwrap();
+    let server = start(world, &format!("moto_server -H 127.0.0.1 -p {port}"));
     eventually("moto starts", || {
         TcpStream::connect(&address).is_ok() || server.log().contains("not found")
     });
-    (server, format!("http://{address}"))
+    Service {
+        url: format!("http://{address}"),
+        _process: server,
+    }
 }

@@ -1,47 +1,49 @@
-//! Kills a process at an exact step: just before its so-manyth system call that changes or syncs a file's name.
+//! Kills a process at an exact step: just before its so-manyth system call that changes or syncs a
+//! file's name.
 
-use std::{fs, process::Stdio};
+use std::fs;
+use std::process::Stdio;
 
-use nix::{
-    libc,
-    sys::{
-        ptrace::{self, Options},
-        signal::{Signal, kill},
-        wait::{WaitPidFlag, WaitStatus, waitpid},
-    },
-    unistd::Pid,
-};
+use nix::libc;
+use nix::sys::ptrace::{self, Options};
+use nix::sys::signal::{Signal, kill};
+use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
+use nix::unistd::Pid;
 
-use super::world::Device;
+use crate::support::device::Device;
 
-fn is_step(thread: Pid) -> bool {
-    let mut steps = vec![
-        libc::SYS_fsync,
-        libc::SYS_syncfs,
-        libc::SYS_renameat,
-        libc::SYS_renameat2,
-    ];
-    steps.extend([libc::SYS_unlinkat, libc::SYS_mkdirat, libc::SYS_linkat]);
+/// The system calls that count as steps.
+const STEPS: &[libc::c_long] = &[
+    libc::SYS_fsync,
+    libc::SYS_syncfs,
+    libc::SYS_renameat,
+    libc::SYS_renameat2,
+    libc::SYS_unlinkat,
+    libc::SYS_mkdirat,
+    libc::SYS_linkat,
     #[cfg(target_arch = "x86_64")]
-    steps.extend([
-        libc::SYS_rename,
-        libc::SYS_unlink,
-        libc::SYS_mkdir,
-        libc::SYS_rmdir,
-    ]);
-    let number = || {
-        fs::read_to_string(format!("/proc/{thread}/syscall"))
-            .ok()?
-            .split(' ')
-            .next()?
-            .parse()
-            .ok()
-    };
-    ptrace::syscall_info(thread).is_ok_and(|info| info.op == libc::PTRACE_SYSCALL_INFO_ENTRY)
-        && number().is_some_and(|number| steps.contains(&number))
+    libc::SYS_rename,
+    #[cfg(target_arch = "x86_64")]
+    libc::SYS_unlink,
+    #[cfg(target_arch = "x86_64")]
+    libc::SYS_mkdir,
+    #[cfg(target_arch = "x86_64")]
+    libc::SYS_rmdir,
+];
+
+/// The number of the system call at which a thread has stopped.
+fn system_call(thread: Pid) -> Option<libc::c_long> {
+    let state = fs::read_to_string(format!("/proc/{thread}/syscall")).ok()?;
+    state.split(' ').next()?.parse().ok()
 }
 
-/// Runs a command with its output in `traced.out`. Gives its exit code, or `None` if it got as far as `step`.
+fn is_step(thread: Pid) -> bool {
+    ptrace::syscall_info(thread).is_ok_and(|info| info.op == libc::PTRACE_SYSCALL_INFO_ENTRY)
+        && system_call(thread).is_some_and(|number| STEPS.contains(&number))
+}
+
+/// Runs a command with its output in `traced.out`. Gives its exit code, or `None` if it got as far
+/// as `step`.
 pub(crate) fn run_until(
     device: &Device,
     line: &str,
@@ -60,29 +62,29 @@ pub(crate) fn run_until(
     let process = Pid::from_raw(child.id() as i32);
     let options =
         Options::PTRACE_O_TRACESYSGOOD | Options::PTRACE_O_TRACECLONE | Options::PTRACE_O_EXITKILL;
-    ptrace::seize(process, options)
-        .and_then(|()| ptrace::interrupt(process))
-        .expect("tests may trace their own children");
+    ptrace::seize(process, options).expect("tests may trace their own children");
+    ptrace::interrupt(process).unwrap();
     let mut steps = 0;
     started(process);
     loop {
         // Other tests' children belong to other threads.
-        let (thread, signal) =
-            match waitpid(None, Some(WaitPidFlag::__WALL | WaitPidFlag::__WNOTHREAD)).unwrap() {
-                WaitStatus::Exited(pid, code) if pid == process => return Some(code),
-                WaitStatus::Signaled(pid, ..) if pid == process => return None,
-                WaitStatus::PtraceSyscall(thread) => {
-                    steps += u32::from(is_step(thread));
-                    if steps > step {
-                        kill(process, Signal::SIGKILL).unwrap();
-                    }
-                    (thread, None)
+        let flags = WaitPidFlag::__WALL | WaitPidFlag::__WNOTHREAD;
+        // A thread that has just been killed cannot be resumed, which is no error.
+        let _ = match waitpid(None, Some(flags)).unwrap() {
+            WaitStatus::Exited(pid, code) if pid == process => return Some(code),
+            WaitStatus::Signaled(pid, ..) if pid == process => return None,
+            WaitStatus::PtraceSyscall(thread) => {
+                steps += u32::from(is_step(thread));
+                if steps > step {
+                    kill(process, Signal::SIGKILL).unwrap();
                 }
-                WaitStatus::Stopped(thread, signal) => (thread, Some(signal)),
-                WaitStatus::PtraceEvent(thread, ..) => (thread, None),
-                _ => continue,
-            };
-        let _ = ptrace::syscall(thread, signal);
+                ptrace::syscall(thread, None)
+            }
+            WaitStatus::Stopped(thread, signal) => ptrace::syscall(thread, signal),
+            WaitStatus::PtraceEvent(thread, ..) => ptrace::syscall(thread, None),
+            _ => continue,
+        };
+        // The shell waits for its input to end, so that the command is traced from its start.
         drop(child.stdin.take());
     }
 }

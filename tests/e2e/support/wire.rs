@@ -1,16 +1,23 @@
 //! Plain HTTP/1.1 and signed events, with none of the product's own protocol code.
 
-use std::{
-    io::{self, BufRead, BufReader, Write},
-    net::TcpStream,
-};
+use std::io::{self, BufRead, BufReader, Write};
+use std::net::TcpStream;
 
-use base64::{Engine, engine::general_purpose::STANDARD};
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
 use nostr::prelude::{EventBuilder, FinalizeEvent, Keys, Kind, Tag, Timestamp};
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
-use super::world::Device;
+use crate::support::device::Device;
+
+/// Whether a body comes after the head of a message.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Body {
+    Follows,
+    /// As in the answer to `HEAD`. The length is then kept as a header.
+    Absent,
+}
 
 /// A request or a reply.
 #[derive(Clone, Debug)]
@@ -90,25 +97,23 @@ impl Http {
 
     /// The first line and the headers, less the length and the empty line.
     pub(crate) fn head(&self) -> String {
-        self.headers
-            .iter()
-            .fold(format!("{}\r\n", self.line), |head, (name, value)| {
-                format!("{head}{name}: {value}\r\n")
-            })
+        let mut head = format!("{}\r\n", self.line);
+        for (name, value) in &self.headers {
+            head += &format!("{name}: {value}\r\n");
+        }
+        head
     }
 
     pub(crate) fn write(&self, output: &mut impl Write) -> io::Result<()> {
-        let length = self
-            .header("content-length")
-            .map_or(format!("content-length: {}\r\n", self.body.len()), |_| {
-                String::new()
-            });
-        let head = format!("{}{length}\r\n", self.head());
+        let mut head = self.head();
+        if self.header("content-length").is_none() {
+            head += &format!("content-length: {}\r\n", self.body.len());
+        }
+        head += "\r\n";
         output.write_all(&[head.as_bytes(), &self.body].concat())
     }
 
-    /// With `head_only`, as in the answer to `HEAD`, the length is kept and no body follows.
-    pub(crate) fn read(input: &mut impl BufRead, head_only: bool) -> io::Result<Self> {
+    pub(crate) fn read(input: &mut impl BufRead, body: Body) -> io::Result<Self> {
         let mut lines = input.lines();
         let mut next = || {
             lines
@@ -122,7 +127,7 @@ impl Http {
         };
         while let Some((name, value)) = next()?.split_once(':') {
             match name.to_lowercase().as_str() {
-                "content-length" if !head_only => {
+                "content-length" if body == Body::Follows => {
                     message.body = vec![0; value.trim().parse().unwrap()]
                 }
                 name => message
@@ -130,14 +135,20 @@ impl Http {
                     .push((name.to_owned(), value.trim().to_owned())),
             }
         }
-        input.read_exact(&mut message.body).map(|()| message)
+        input.read_exact(&mut message.body)?;
+        Ok(message)
     }
 
     pub(crate) fn try_send(&self, url: &str) -> io::Result<Self> {
         let mut stream = TcpStream::connect(url.trim_start_matches("http://"))?;
         // A refusal may come before the whole body has been taken.
         let _ = self.write(&mut stream);
-        Self::read(&mut BufReader::new(stream), self.line.starts_with("HEAD"))
+        let body = if self.line.starts_with("HEAD") {
+            Body::Absent
+        } else {
+            Body::Follows
+        };
+        Self::read(&mut BufReader::new(stream), body)
     }
 
     /// Sends it to the address in its `Host` header.
@@ -175,18 +186,17 @@ impl Signer {
 
     pub(crate) fn event(&self, kind: u16, tags: &[(&str, &str)], content: &str) -> Value {
         let nonce = lookback_core::random_token();
+        let mut tags = tags.to_vec();
+        tags.push(("nonce", &nonce));
+        if let Some(provider) = &self.provider {
+            tags.push(("p", provider));
+        }
+        let now = Timestamp::now().as_secs();
+        let time = Timestamp::from_secs(now.saturating_add_signed(self.skew_seconds));
         let tags = tags
-            .iter()
-            .copied()
-            .chain([("nonce", &*nonce)])
-            .chain(self.provider.as_deref().map(|key| ("p", key)));
-        let time = Timestamp::from_secs(
-            Timestamp::now()
-                .as_secs()
-                .saturating_add_signed(self.skew_seconds),
-        );
-        let event = EventBuilder::new(Kind::from_u16(kind), content)
-            .tags(tags.map(|(name, value)| Tag::custom(name, [value])));
+            .into_iter()
+            .map(|(name, value)| Tag::custom(name, [value]));
+        let event = EventBuilder::new(Kind::from_u16(kind), content).tags(tags);
         json!(event.custom_created_at(time).finalize(&self.keys).unwrap())
     }
 
@@ -203,10 +213,8 @@ impl Signer {
             ("method", request.line.split(' ').next().unwrap()),
             ("payload", &*payload),
         ];
-        let header = format!(
-            "Nostr {}",
-            STANDARD.encode(self.event(27235, &tags, "").to_string())
-        );
+        let event = self.event(27235, &tags, "");
+        let header = format!("Nostr {}", STANDARD.encode(event.to_string()));
         request.with("authorization", &header)
     }
 
@@ -224,14 +232,8 @@ impl Signer {
         tags: &[(&str, &str)],
         content: &str,
     ) -> Http {
-        let tags = [
-            &[
-                ("t", "backup"),
-                ("action", kind.trim_start_matches("backup_")),
-            ],
-            tags,
-        ]
-        .concat();
+        let action = kind.trim_start_matches("backup_");
+        let tags = [&[("t", "backup"), ("action", action)], tags].concat();
         let message = json!({ "type": kind, "event": self.event(30000, &tags, content) });
         Http::request("POST", url, "/api/backup/message").body(message.to_string())
     }
