@@ -1,15 +1,23 @@
-//! Makes one snapshot. For format 2 that takes three passes, joined by spool files so that memory stays flat:
-//! [`scan`] compares the folder with the cache, [`read`] stores what has changed, and [`index`] writes the pages.
+//! Makes one snapshot of a folder at a provider.
+//!
+//! This file holds the [`Job`] and the steps that every format shares. [`run`] starts a job, and
+//! hands it to [`packed`] for format 2 or to [`geogram`] for format 1.
+//!
+//! In both formats the data goes first and the manifest last. A snapshot exists only once the
+//! provider has committed its manifest, so a backup that is killed earlier publishes nothing.
 
-pub(crate) mod cache;
-pub(crate) mod geogram;
-pub(crate) mod index;
-pub(crate) mod known;
-pub(crate) mod packer;
-pub(crate) mod read;
-pub(crate) mod scan;
-pub(crate) mod spool;
-pub(crate) mod thinning;
+mod cache;
+mod draft;
+mod geogram;
+mod index;
+mod known;
+mod packed;
+mod packer;
+mod read;
+mod run;
+mod scan;
+mod spool;
+mod thinning;
 
 use std::{
     path::PathBuf,
@@ -28,8 +36,7 @@ use crate::base::monitor::{Counter, Monitor};
 use crate::base::names::{PackId, SnapshotId, SourceTag};
 use crate::base::text;
 use crate::engine::archive::Archive;
-use crate::format::geogram::manifest::Dialect;
-use crate::format::packed::manifest::Manifest;
+use crate::format::snapshot::Snapshot;
 use crate::keys::crypto;
 use crate::keys::identity::Identity;
 use crate::model::about::About;
@@ -42,14 +49,15 @@ use crate::model::provider::{
 };
 use crate::model::status::Status;
 
-/// How often a backup starts over when the provider has lost what it built on, or the cache proves damaged.
-const ATTEMPTS: usize = 4;
-/// The manifest must stay small. The command's own output lists more.
+/// How many skipped paths a manifest lists. It must stay small; the command's output lists more.
 const MAX_SKIPPED_IN_MANIFEST: usize = 100;
 
+/// The format in which a new snapshot is stored. It parses from `packed`, `geogram` or
+/// `geogram-1.1`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Format {
+    /// Format 2, which cuts files into chunks and stores each chunk once, in shared packs.
     #[default]
     Packed,
     /// Format 1, as the Geogram app writes it.
@@ -71,35 +79,51 @@ impl FromStr for Format {
     }
 }
 
+/// The choices that apply to one backup alone. Lasting ones are in the client's settings.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct BackupOptions {
-    /// Gitignore-style, on top of those in the settings.
+    /// Gitignore-style patterns of what to leave out, on top of those in the settings.
     pub excludes: Vec<String>,
+    /// Free text that is kept in the snapshot's manifest.
     pub note: Option<String>,
+    /// How the snapshot is stored at the provider.
     pub format: Format,
+    /// Saves a folder that has no files. Otherwise that is an error, since it most often means
+    /// that a disk is not mounted.
     pub allow_empty: bool,
-    /// Makes no snapshot where nothing has changed since the last.
+    /// Makes no snapshot where nothing has changed since the last. Only [`Format::Packed`] can
+    /// tell.
     pub skip_unchanged: bool,
+    /// A limit on the upload rate, which replaces the one in the settings.
     pub upload_bytes_per_second: Option<u64>,
 }
 
+/// What a backup saved, and how much work that took.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Summary {
+    /// The snapshot that now holds the folder.
     pub snapshot_id: SnapshotId,
+    /// Whether the snapshot is complete, or partial because the provider ran out of room.
     pub status: Status,
+    /// How many entries other than folders the snapshot holds.
     pub total_files: u64,
+    /// The size of all its files, before deduplication and compression.
     pub total_bytes: u64,
+    /// How many bytes were sent to the provider, the index and the manifest included.
     pub uploaded_bytes: u64,
+    /// How many files had to be read, because they were not known to be unchanged.
     pub read_files: u64,
     /// No snapshot was made: the one named already holds the folder as it is.
     pub unchanged: bool,
     /// Why the snapshot is partial.
     #[serde(flatten)]
     pub out_of_room: Option<Error>,
+    /// The provider's signature for the snapshot, where one was made.
     #[serde(skip)]
     pub(crate) receipt: Option<Signed>,
+    /// The snapshot's number among those of its source.
     #[serde(skip)]
     pub(crate) sequence: u64,
     /// The provider no longer had the snapshot before this one.
@@ -107,34 +131,45 @@ pub struct Summary {
     pub(crate) rolled_back: bool,
 }
 
-/// One folder on its way to one provider.
+/// A backup of one folder to one provider. [`run`](Self::run) carries it out.
 pub(crate) struct Job<'a> {
     pub provider: Arc<dyn Provider>,
     pub identity: &'a Identity,
+    /// The folder, and what to leave out of it.
     pub selection: &'a Selection,
+    /// The tag that all snapshots of this folder share.
     pub source: SourceTag,
+    /// The name of this device, for the manifest.
     pub device: &'a str,
     /// The highest sequence number that this source is known to have used.
     pub last_sequence: u64,
-    /// Set if the provider's newest snapshot of it turns out to be older than that.
+    /// Set if the provider's newest snapshot of this source turns out to be older than that.
     pub rolled_back: AtomicBool,
     /// Whether there is room to store the live part of mostly dead packs a second time.
     pub may_rewrite: bool,
-    /// This source's own, for this provider.
+    /// The cache folder of this source for this provider. No other job uses it.
     pub cache_dir: PathBuf,
     pub options: &'a BackupOptions,
     pub clock: &'a Clock,
     pub monitor: &'a Monitor,
 }
 
-pub(crate) fn kept_changing() -> Error {
+/// What a backup knows before it looks at the folder.
+struct Prepared {
+    /// The start of the new manifest. Its id, totals and status are filled in later.
+    about: About,
+    /// The snapshots that the provider has.
+    list: Vec<Listed>,
+}
+
+fn kept_changing() -> Error {
     Error::new(
         Code::ChangedWhileRead,
         "it kept changing while it was read, so what is saved may be inconsistent",
     )
 }
 
-pub(crate) fn data_lost() -> Error {
+fn data_lost() -> Error {
     Error::new(
         Code::SnapshotNotFound,
         "the provider keeps losing data that was just sent to it",
@@ -142,79 +177,7 @@ pub(crate) fn data_lost() -> Error {
 }
 
 impl Job<'_> {
-    pub(crate) fn run(&self) -> Result<Summary> {
-        let mut attempt = 0;
-        loop {
-            attempt += 1;
-            self.monitor.start_over();
-            let outcome = match self.options.format {
-                Format::Packed => self.back_up_packed(),
-                Format::Geogram => geogram::back_up(self, Dialect::App),
-                Format::GeogramSpecification => geogram::back_up(self, Dialect::Specification),
-            };
-            match outcome.as_ref().map_err(Error::code) {
-                Err(Code::CacheDamaged) if attempt < ATTEMPTS => cache::discard(&self.cache_dir),
-                // The upload expired, or packs were freed under it. Whatever is still there is not sent again.
-                Err(Code::SnapshotNotFound) if attempt < ATTEMPTS => {}
-                _ => return outcome,
-            }
-        }
-    }
-
-    fn back_up_packed(&self) -> Result<Summary> {
-        let archive = self.archive();
-        let (prepared, packs) = std::thread::scope(|scope| {
-            let packs = scope.spawn(|| self.provider.packs());
-            (
-                self.prepare(&archive),
-                packs
-                    .join()
-                    .unwrap_or_else(|panic| std::panic::resume_unwind(panic)),
-            )
-        });
-        let (mut about, list) = prepared?;
-        let cache = cache::Cache::open(self, &archive, &list, packs?, about.sequence)?;
-        let scan = scan::scan(self, &cache)?;
-        self.check_not_empty(scan.files)?;
-        self.check_any_read(scan.files, scan.stale_files)?;
-        if let Some(previous) = cache
-            .describes
-            .as_ref()
-            .filter(|_| self.options.skip_unchanged && !scan.changed)
-        {
-            return Ok(Summary {
-                unchanged: true,
-                ..self.summary(previous)
-            });
-        }
-        let begun = self.begin(Layout::Packed, scan.files, scan.bytes)?;
-        let shipper = packer::Shipper::new(self, &cache, &begun, &scan);
-        let read = read::read(self, &cache, &scan, &shipper)?;
-        let out_of_room = shipper.out_of_room();
-        let index = index::write(self, &cache, &scan, read, &shipper, &mut about)?;
-        if about.total_files == 0 {
-            out_of_room
-                .clone()
-                .map_or_else(|| self.check_not_empty(0), Err)?;
-        }
-        if out_of_room.is_none() {
-            self.check_any_read(about.total_files, index.stale_files)?;
-        }
-        self.conclude(
-            &mut about,
-            begun.snapshot_id,
-            if out_of_room.is_some() {
-                Status::Partial
-            } else {
-                Status::Complete
-            },
-        );
-        let manifest = Manifest::new(about.clone(), &index.root)
-            .seal(&Manifest::cipher(&self.identity.keyring))?;
-        self.commit(&about, manifest, index.packs, out_of_room)
-    }
-
-    pub(crate) fn archive(&self) -> Archive {
+    fn archive(&self) -> Archive {
         Archive::over(
             self.provider.clone(),
             self.identity.clone(),
@@ -222,94 +185,79 @@ impl Job<'_> {
         )
     }
 
-    /// Starts the manifest, after this source's last snapshot. Also returns the provider's list.
-    pub(crate) fn prepare(&self, archive: &Archive) -> Result<(About, Vec<Listed>)> {
+    /// The path of the folder, escaped for messages and for the manifest.
+    fn folder(&self) -> String {
+        text::escape_path(&self.selection.top.path)
+    }
+
+    fn first_id_of_today(&self) -> SnapshotId {
+        SnapshotId {
+            date: self.clock.today(),
+            number: 1,
+        }
+    }
+
+    /// Starts the manifest of a snapshot that follows this source's last one.
+    fn prepare(&self, archive: &Archive) -> Result<Prepared> {
         let list = archive.published(Manifests::Newest)?;
-        let parent = match archive
-            .latest_of(&list, Some(self.source))
-            .and_then(|p| p.map(|p| archive.open(&p)).transpose())
-        {
+        let parent = match self.open_latest(archive, &list) {
             // A damaged snapshot is a reason for a new one, not against it.
             Err(error) if error.is_damage() => None,
             other => other?,
         };
-        let offered = parent.as_ref().map_or(0, |parent| parent.about().sequence);
-        self.rolled_back
-            .fetch_or(offered < self.last_sequence, Relaxed);
+        let parent_sequence = parent.as_ref().map_or(0, |parent| parent.about().sequence);
+        if parent_sequence < self.last_sequence {
+            self.rolled_back.store(true, Relaxed);
+        }
         let about = About {
             source: Some(self.source),
             device: self.device.to_owned(),
-            folder: text::escape_path(&self.selection.top.path),
-            sequence: offered.max(self.last_sequence) + 1,
+            folder: self.folder(),
+            sequence: parent_sequence.max(self.last_sequence) + 1,
             parents: parent.iter().map(|parent| parent.about().id).collect(),
             note: self.options.note.clone(),
             excludes: self.selection.patterns.clone(),
-            ..About::bare(
-                SnapshotId {
-                    date: self.clock.today(),
-                    number: 1,
-                },
-                self.clock.now(),
-            )
+            ..About::bare(self.first_id_of_today(), self.clock.now())
         };
-        Ok((about, list))
+        Ok(Prepared { about, list })
     }
 
-    /// An empty folder is most often a disk that is not mounted, and must not rotate real snapshots out.
-    pub(crate) fn check_not_empty(&self, files: u64) -> Result<()> {
+    fn open_latest(&self, archive: &Archive, list: &[Listed]) -> Result<Option<Arc<Snapshot>>> {
+        match archive.latest_of(list, Some(self.source))? {
+            Some(listed) => Ok(Some(archive.open(&listed)?)),
+            None => Ok(None),
+        }
+    }
+
+    /// Refuses a snapshot with no files. An empty folder is most often a disk that is not mounted,
+    /// and must not rotate real snapshots out.
+    fn check_not_empty(&self, files: u64) -> Result<()> {
         if files > 0 || self.options.allow_empty {
             return Ok(());
         }
-        let folder = text::escape_path(&self.selection.top.path);
+        let folder = self.folder();
         Code::SourceMissing.fail(format!(
             "{folder} has no files to save; is its disk mounted? --allow-empty saves it anyway"
         ))
     }
 
-    /// A snapshot of nothing but old versions is no backup.
-    fn check_any_read(&self, files: u64, stale_files: u64) -> Result<()> {
-        let Some(first) = self
-            .monitor
-            .problems()
-            .into_iter()
-            .next()
-            .filter(|_| files > 0 && files == stale_files)
-        else {
-            return Ok(());
-        };
-        let folder = text::escape_path(&self.selection.top.path);
-        Code::Unreadable.fail(format!(
-            "no file in {folder} can be read; {}: {}",
-            first.path,
-            first.error.message()
-        ))
-    }
-
-    /// Nothing can be said to be backed up of a folder whose top cannot be listed.
-    pub(crate) fn check_readable(&self, path: &[u8], error: &Error) -> Result<()> {
-        let folder = || {
-            format!(
-                "cannot read {}",
-                text::escape_path(&self.selection.top.path)
-            )
-        };
+    /// Fails with `error` if the `path` that could not be read is the top of the folder, since
+    /// then nothing of it can be said to be backed up.
+    fn check_top_readable(&self, path: &[u8], error: &Error) -> Result<()> {
         if path.is_empty() {
-            Err(error.clone().about(folder()))
-        } else {
-            Ok(())
+            let subject = format!("cannot read {}", self.folder());
+            return Err(error.clone().about(subject));
         }
+        Ok(())
     }
 
-    pub(crate) fn begin(
-        &self,
-        format: Layout,
-        total_files: u64,
-        total_bytes: u64,
-    ) -> Result<Begun> {
-        let wanted = (format == Layout::Geogram).then(|| SnapshotId {
-            date: self.clock.today(),
-            number: 1,
-        });
+    /// Opens an upload at the provider, which reserves the snapshot's id.
+    fn begin(&self, format: Layout, total_files: u64, total_bytes: u64) -> Result<Begun> {
+        let wanted = if format == Layout::Geogram {
+            Some(self.first_id_of_today())
+        } else {
+            None
+        };
         let begun = self.provider.begin(&Begin {
             format,
             source: Some(self.source),
@@ -321,8 +269,14 @@ impl Job<'_> {
         Ok(begun)
     }
 
-    pub(crate) fn conclude(&self, about: &mut About, id: SnapshotId, status: Status) {
-        (about.id, about.status, about.completed_at) = (id, status, self.clock.now());
+    /// Fills in the parts of the manifest that are known only once the uploads have ended.
+    fn conclude(&self, about: &mut About, id: SnapshotId, out_of_room: Option<&Error>) {
+        about.id = id;
+        about.status = match out_of_room {
+            Some(_) => Status::Partial,
+            None => Status::Complete,
+        };
+        about.completed_at = self.clock.now();
         about.skipped = self.monitor.problems();
         about.skipped.truncate(MAX_SKIPPED_IN_MANIFEST);
         about.skipped_count = self.monitor.get(Counter::Problems);
@@ -344,8 +298,9 @@ impl Job<'_> {
         }
     }
 
-    /// A backup has happened only when the provider has signed for this very manifest.
-    pub(crate) fn commit(
+    /// Publishes the snapshot. The provider refuses if it lacks one of `packs`, and the backup
+    /// counts as made only when the provider has signed for this very manifest.
+    fn commit(
         &self,
         about: &About,
         manifest: Vec<u8>,
@@ -369,10 +324,8 @@ impl Job<'_> {
             return Code::HashMismatch
                 .fail("the provider signed for another snapshot than the one that was sent");
         }
-        self.monitor.add(
-            Counter::UploadedBytes,
-            (commit.manifest.len() + size_of_val(&*commit.packs)) as u64,
-        );
+        let sent_bytes = commit.manifest.len() + size_of_val(commit.packs.as_slice());
+        self.monitor.add(Counter::UploadedBytes, sent_bytes as u64);
         Ok(Summary {
             snapshot_id: receipt.snapshot_id,
             out_of_room,
@@ -383,17 +336,13 @@ impl Job<'_> {
 }
 
 impl Outcome {
+    /// What the provider, which cannot read the manifest, is told of a snapshot. A `generation`
+    /// is given where a published snapshot is rewritten.
     pub(crate) fn of(about: &About, generation: Option<u32>) -> Self {
-        let About {
-            status,
-            total_files,
-            total_bytes,
-            ..
-        } = *about;
         Self {
-            status,
-            total_files,
-            total_bytes,
+            status: about.status,
+            total_files: about.total_files,
+            total_bytes: about.total_bytes,
             generation,
             remove_blobs: Vec::new(),
         }

@@ -1,99 +1,82 @@
-//! The third pass: joins unchanged and newly read entries into the index, and into the next cache.
+//! The third pass: joins the unchanged and the newly read entries into the index, and into the
+//! next cache.
+
+use std::collections::HashMap;
 
 use crate::base::error::Result;
 use crate::base::names::PackId;
 use crate::engine::backup::Job;
-use crate::engine::backup::cache::{Cache, Trailer};
-use crate::engine::backup::packer::Shipper;
+use crate::engine::backup::cache::Cache;
+use crate::engine::backup::cache::trailer::Trailer;
+use crate::engine::backup::packer::Packer;
 use crate::engine::backup::scan::Scan;
 use crate::engine::backup::spool::{Record, Spool, State};
 use crate::format::packed::index_writer::IndexWriter;
 use crate::format::packed::manifest::Root;
+use crate::format::packed::pack::SealedPack;
 use crate::model::about::About;
 use crate::model::entry::Entry;
 use crate::model::local::Stamp;
 use crate::model::provider::Class;
 
+/// An index whose pages the provider has, and which waits for its manifest.
 pub(super) struct Index {
     pub root: Root,
-    /// Every pack that the snapshot needs.
+    /// Every pack that the snapshot needs, sorted.
     pub packs: Vec<PackId>,
     /// How many of its files were carried forward unread.
     pub stale_files: u64,
 }
 
-/// What goes into the snapshot for a file that had to be read.
-fn settle(placeholder: Record, mut outcome: Option<Record>, shipper: &Shipper) -> Option<Record> {
-    let stored = outcome
-        .as_mut()
-        .is_some_and(|read| read.state == State::Ready && shipper.resolve(&mut read.entry));
-    match outcome {
-        Some(read) if stored => Some(read),
-        _ if placeholder.state == State::New => None,
-        _ => Some(Record {
-            state: State::Ready,
-            entry: Entry {
-                stale: true,
-                ..placeholder.entry
-            },
-            stamp: Stamp::default(),
-        }),
-    }
-}
-
-/// Also fills in the totals of `about`.
+/// Uploads the index, replaces the cache, and fills in the totals of `about`. `outcomes` is what
+/// the second pass made of the files to read.
 pub(super) fn write(
     job: &Job,
     cache: &Cache,
     scan: &Scan,
-    read: Spool,
-    shipper: &Shipper,
+    outcomes: Spool,
+    packer: &Packer,
     about: &mut About,
 ) -> Result<Index> {
-    let mut stored = cache
-        .pages
-        .iter()
-        .map(|page| (page.id, page.clone()))
-        .collect();
-    let upload = |pack: &_| shipper.ship(pack, Class::Index);
-    let mut index = IndexWriter::new(&job.identity.keyring, &mut stored, &upload);
-    let ((file, mut next_cache), mut trailer, mut outcomes) =
-        (cache.start_next()?, Trailer::default(), read.records());
+    let old_pages = cache.pages.iter().map(|page| (page.id, page.clone()));
+    let mut stored_pages = old_pages.collect();
+    let upload = |pack: &SealedPack| packer.upload(pack, Class::Index);
+    let mut index = IndexWriter::new(&job.identity.keyring, &mut stored_pages, &upload);
+    let mut next_cache = cache.start_next()?;
+    let mut trailer = Trailer::default();
+    let mut outcomes = outcomes.records();
     let mut stale_files = 0;
     for record in scan.entries.records() {
-        let record = match record? {
-            ready if ready.state == State::Ready => Some(ready),
-            placeholder => settle(placeholder, outcomes.next().transpose()?, shipper),
-        };
-        let Some(Record {
-            mut entry, stamp, ..
-        }) = record
-        else {
-            continue;
-        };
+        let mut record = record?;
+        if record.state != State::Ready {
+            let outcome = outcomes.next().transpose()?;
+            match choose_version(record, outcome, packer) {
+                Some(version) => record = version,
+                None => continue,
+            }
+        }
+        let mut entry = record.entry;
         if !entry.is_folder() {
-            // Names outside the folder do not count: the snapshot has only these.
-            entry.links = scan.links.get(&entry.link_group).copied().unwrap_or(1);
-            entry.link_group = if entry.links > 1 { entry.link_group } else { 0 };
+            set_link_count(&mut entry, &scan.totals.links);
             about.count(&entry);
             stale_files += u64::from(entry.stale);
         } else if entry.name.is_empty() {
             about.root_access = (entry.mode, entry.uid, entry.gid);
         }
-        entry
-            .extents
-            .iter()
-            .filter_map(|extent| extent.pointer())
-            .for_each(|pointer| trailer.count(pointer));
-        next_cache.push(State::Ready, &entry, stamp)?;
+        trailer.count_chunks_of(&entry);
+        next_cache
+            .entries
+            .push(State::Ready, &entry, record.stamp)?;
         index.add(entry)?;
     }
     let (root, pages) = index.finish()?;
-    pages.iter().for_each(|page| trailer.count(page));
+    trailer.set_pages(pages);
     trailer.set_root(&root.pointer);
-    trailer.pages = pages;
-    // Saved before the commit: should that fail, the next attempt need not read these files again.
-    cache.replace(file, &next_cache.finish()?, &mut trailer);
+    // The cache is saved before the commit: should that fail, the next attempt need not read these
+    // files again. That is safe, because each use of the cache is checked against the provider's
+    // packs, and it stands for a snapshot only if that snapshot has the same root.
+    cache.replace(next_cache, &mut trailer)?;
+
     let mut packs: Vec<PackId> = trailer.live_bytes.into_keys().collect();
     packs.sort();
     Ok(Index {
@@ -101,4 +84,36 @@ pub(super) fn write(
         packs,
         stale_files,
     })
+}
+
+/// What goes into the snapshot for a file that had to be read: the new version if all of it
+/// reached the provider, else the old one marked as stale, else nothing.
+fn choose_version(placeholder: Record, outcome: Option<Record>, packer: &Packer) -> Option<Record> {
+    if let Some(mut read) = outcome
+        && read.state == State::Ready
+    {
+        let is_stored = packer.resolve(&mut read.entry);
+        if is_stored {
+            return Some(read);
+        }
+    }
+    if placeholder.state == State::New {
+        return None;
+    }
+    Some(Record {
+        state: State::Ready,
+        entry: Entry {
+            stale: true,
+            ..placeholder.entry
+        },
+        stamp: Stamp::default(),
+    })
+}
+
+/// Counts only a file's names inside the folder, since the snapshot has no others.
+fn set_link_count(entry: &mut Entry, links_by_group: &HashMap<u64, u32>) {
+    entry.links = links_by_group.get(&entry.link_group).copied().unwrap_or(1);
+    if entry.links <= 1 {
+        entry.link_group = 0;
+    }
 }

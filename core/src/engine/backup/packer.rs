@@ -1,109 +1,120 @@
 //! Seals frames into packs and uploads them, on threads of their own behind bounded queues.
 //!
-//! A pack's name is known only once it is full. Until then a chunk's pointer names a numbered frame of a stand-in
-//! pack, and [`Shipper::resolve`] swaps that for the real place afterwards.
+//! The readers send [`Draft`]s to the sealing threads, which send each full pack to the uploading
+//! threads. Afterwards [`Packer::resolve`] gives the pointers to those frames their real places.
 
 use std::{
     collections::HashMap,
     sync::{
-        Arc, LazyLock,
+        Arc,
         atomic::{AtomicU32, AtomicU64, Ordering::Relaxed},
     },
     thread,
 };
 
-use bytes::Bytes;
-use crossbeam_channel::{Sender, bounded};
+use crossbeam_channel::{Receiver, Sender, bounded};
 use parking_lot::Mutex;
 
 use crate::base::error::{Code, Error, Result};
 use crate::base::monitor::Counter;
-use crate::base::names::{PackId, SnapshotId};
+use crate::base::names::SnapshotId;
 use crate::base::parallel;
 use crate::engine::backup::Job;
 use crate::engine::backup::cache::Cache;
-use crate::engine::backup::scan::Scan;
+use crate::engine::backup::draft::{Draft, FrameNumber, Placement, Slice};
+use crate::engine::backup::scan::Totals;
 use crate::format::packed::chunker::MAX_CHUNK_BYTES;
 use crate::format::packed::pack::{PackWriter, SealedPack, TARGET_PACK_BYTES};
 use crate::model::entry::{Entry, Extent};
-use crate::model::pointer::{Frame, PackRef, Pointer};
+use crate::model::pointer::Frame;
 use crate::model::provider::{Begun, Class, full};
 
-/// While one pack is synced or waits for its answer, the next is on the wire.
+/// With this many uploads at once, the next pack is on the wire while one is synced or waits for
+/// its answer.
 const UPLOADERS: usize = 3;
+/// The size at which the packs of a small folder are closed.
 const SMALL_PACK_BYTES: u64 = 1 << 20;
+/// The size at which packs are closed when the quota is all but used up.
+const MIN_PACK_BYTES: u64 = 64 << 10;
 /// About what an entry takes in the index.
 const INDEX_BYTES_PER_FILE: u64 = 110;
 
-static STAND_IN: LazyLock<Arc<PackRef>> = LazyLock::new(|| {
-    Arc::new(PackRef {
-        name: PackId([0; 32]),
-        ephemeral: [0; 33],
-    })
-});
-
-/// Where a chunk lies in its frame: identity, start and length.
-pub(super) type Slice = ([u8; 32], u32, u32);
-
-/// A frame that is not yet in a pack.
-pub(super) struct Draft {
-    pub number: u32,
-    pub plaintext: Bytes,
-    pub chunks: Vec<Slice>,
+/// What is remembered of a draft once its plaintext is in a pack.
+struct PackedFrame {
+    number: FrameNumber,
+    chunks: Vec<Slice>,
 }
 
-pub(super) fn provisional(number: u32, (id, start, len): Slice) -> Pointer {
-    Pointer {
-        frame: Frame {
-            pack: STAND_IN.clone(),
-            offset: number,
-            sealed_len: 0,
-            plain_len: start + len,
-        },
-        start,
-        len,
-        id,
-    }
+/// A pack that is being filled.
+struct OpenPack {
+    writer: PackWriter,
+    /// Its frames, in the order in which they were added.
+    contents: Vec<PackedFrame>,
 }
 
-/// The frame numbers and chunks of a pack, in the order of its frames.
-type Contents = Vec<(u32, Vec<Slice>)>;
+/// A pack that is sealed, and waits for its upload.
+struct ClosedPack {
+    sealed: SealedPack,
+    /// One for each of the frames of `sealed`, in the same order.
+    contents: Vec<PackedFrame>,
+}
 
-pub(super) struct Shipper<'a> {
+/// Takes the new frames of one backup to the provider, and remembers where each of them went.
+pub(super) struct Packer<'a> {
     job: &'a Job<'a>,
     cache: &'a Cache<'a>,
-    upload: SnapshotId,
+    /// The open upload that the packs go to.
+    upload_id: SnapshotId,
+    /// A pack is closed once it has reached this size.
     pack_bytes: usize,
-    /// What file content may take, where the index needs more than the provider keeps for it.
+    /// How much file content may be uploaded, so that room is left for the index.
     budget_bytes: u64,
-    shipped_bytes: AtomicU64,
+    /// How much has been counted against that budget.
+    spent_bytes: AtomicU64,
     next_frame: AtomicU32,
     /// The frames that the provider has taken.
-    placed: Mutex<HashMap<u32, Frame>>,
+    placed: Mutex<HashMap<FrameNumber, Frame>>,
+    /// The error that stops the reading. See [`fail`](Self::fail).
     failure: Mutex<Option<Error>>,
-    /// Fresh memory costs a page fault every 4 KiB, so packs' buffers go round.
+    /// The buffers of uploaded packs, to use again: fresh memory costs a page fault every 4 KiB.
     spare_buffers: Mutex<Vec<Vec<u8>>>,
 }
 
-impl<'a> Shipper<'a> {
-    pub(super) fn new(job: &'a Job, cache: &'a Cache, begun: &Begun, scan: &Scan) -> Self {
+/// The size at which to close packs. Near the quota packs are small, so that the one that no
+/// longer fits takes little with it. So are those of a small folder, so that they can be freed one
+/// by one.
+fn pack_bytes(available_bytes: u64, folder_bytes: u64) -> usize {
+    let for_quota = available_bytes / 16;
+    let for_folder = (folder_bytes / 64).max(SMALL_PACK_BYTES);
+    let wanted = for_quota.min(for_folder);
+    wanted.clamp(MIN_PACK_BYTES, TARGET_PACK_BYTES as u64) as usize
+}
+
+/// What file content may take. It is limited only where the index is likely to need more than the
+/// headroom that the provider keeps for it.
+fn budget_bytes(available_bytes: u64, headroom_bytes: u64, files_to_read: u64) -> u64 {
+    let index_bytes = files_to_read * INDEX_BYTES_PER_FILE;
+    let Some(excess) = index_bytes.checked_sub(headroom_bytes) else {
+        return u64::MAX;
+    };
+    let beside_index = available_bytes.saturating_sub(excess);
+    beside_index.max(available_bytes / 3)
+}
+
+fn is_out_of_room(error: &Error) -> bool {
+    error.code() == Code::QuotaExceeded
+}
+
+impl<'a> Packer<'a> {
+    pub(super) fn new(job: &'a Job, cache: &'a Cache, begun: &Begun, totals: &Totals) -> Self {
         let available = begun.available_bytes.unwrap_or(u64::MAX);
-        let budget_bytes =
-            match (scan.files_to_read * INDEX_BYTES_PER_FILE).checked_sub(begun.headroom_bytes) {
-                Some(excess) => available.saturating_sub(excess).max(available / 3),
-                None => u64::MAX,
-            };
         Self {
             job,
             cache,
-            upload: begun.snapshot_id,
-            // Near the quota packs are small, so that the one that no longer fits takes little with it.
-            // So are those of a small folder, so that they can be freed one by one.
-            pack_bytes: (available / 16)
-                .min((scan.bytes / 64).max(SMALL_PACK_BYTES))
-                .clamp(64 << 10, TARGET_PACK_BYTES as u64) as usize,
-            budget_bytes,
-            shipped_bytes: AtomicU64::new(0),
+            upload_id: begun.snapshot_id,
+            pack_bytes: pack_bytes(available, totals.bytes),
+            budget_bytes: budget_bytes(available, begun.headroom_bytes, totals.files_to_read),
+            spent_bytes: AtomicU64::new(0),
             next_frame: AtomicU32::new(0),
             placed: Mutex::default(),
             failure: Mutex::default(),
@@ -111,180 +122,216 @@ impl<'a> Shipper<'a> {
         }
     }
 
-    pub(super) fn new_frame(&self) -> u32 {
-        self.next_frame.fetch_add(1, Relaxed)
+    /// A number that no other frame of this backup has.
+    pub(super) fn new_frame(&self) -> FrameNumber {
+        FrameNumber(self.next_frame.fetch_add(1, Relaxed))
     }
 
+    /// The refusal, if a pack did not fit in the quota and nothing worse has happened.
     pub(super) fn out_of_room(&self) -> Option<Error> {
-        self.failure
-            .lock()
-            .clone()
-            .filter(|error| error.code() == Code::QuotaExceeded)
+        self.failure.lock().clone().filter(is_out_of_room)
     }
 
     /// Fails once there is no point in reading on.
     pub(super) fn check(&self) -> Result<()> {
         self.job.monitor.check_cancelled()?;
-        self.failure.lock().clone().map_or(Ok(()), Err)
+        match &*self.failure.lock() {
+            Some(error) => Err(error.clone()),
+            None => Ok(()),
+        }
     }
 
+    /// Like [`check`](Self::check), but passes if the only failure is a lack of room.
+    fn check_ignoring_quota(&self) -> Result<()> {
+        match self.check() {
+            Err(error) if is_out_of_room(&error) => Ok(()),
+            other => other,
+        }
+    }
+
+    /// Records a thread's error. The first one is kept, except that a lack of room gives way to
+    /// any later error: it only makes the snapshot partial, while the others end the backup.
     fn fail(&self, error: Error) {
         let mut failure = self.failure.lock();
-        if failure
-            .as_ref()
-            .is_none_or(|earlier| earlier.code() == Code::QuotaExceeded)
-        {
+        if failure.as_ref().is_none_or(is_out_of_room) {
             *failure = Some(error);
         }
     }
 
-    pub(super) fn ship(&self, pack: &SealedPack, class: Class) -> Result<()> {
-        self.job.monitor.check_cancelled()?;
-        self.job
-            .provider
-            .put_pack(self.upload, pack.name, class, pack.bytes.clone())?;
-        self.job
-            .monitor
-            .add(Counter::UploadedBytes, pack.bytes.len() as u64);
+    /// Sends one pack to the provider, on the calling thread.
+    pub(super) fn upload(&self, pack: &SealedPack, class: Class) -> Result<()> {
+        let Job {
+            provider, monitor, ..
+        } = self.job;
+        monitor.check_cancelled()?;
+        provider.put_pack(self.upload_id, pack.name, class, pack.bytes.clone())?;
+        monitor.add(Counter::UploadedBytes, pack.bytes.len() as u64);
         Ok(())
     }
 
-    /// Runs `produce`, and stores all that it sends. Frames that are sent together stay together, so that one
-    /// request reads them back. Running out of room is no error here: see [`out_of_room`](Self::out_of_room).
+    /// Runs `produce`, and stores all that it sends. Frames that are sent together stay together,
+    /// so that one request reads them back. Running out of room is no error here: see
+    /// [`out_of_room`](Self::out_of_room).
     pub(super) fn run(
         &self,
         produce: impl FnOnce(&Sender<Vec<Draft>>) -> Result<()>,
     ) -> Result<()> {
         thread::scope(|scope| {
-            let ((drafts, to_seal), (sealed, to_upload)) = (bounded::<Vec<Draft>>(1), bounded(0));
-            // The sealers share their open packs, so that a small backup fills one and not one each.
-            let lanes = Arc::new(Mutex::new(Vec::new()));
+            let (drafts, to_seal) = bounded(1);
+            let (closed, to_upload) = bounded(0);
+            // The sealers share their open packs, so that a small backup fills one, not one each.
+            let open_packs = Arc::new(Mutex::new(Vec::new()));
             for _ in 0..parallel::cores() {
-                let (to_seal, sealed, lanes) = (to_seal.clone(), sealed.clone(), lanes.clone());
-                scope.spawn(move || {
-                    for batch in to_seal {
-                        let mut lane = lanes.lock().pop();
-                        self.seal(batch, &mut lane, &sealed)
-                            .unwrap_or_else(|error| self.fail(error));
-                        lanes.lock().extend(lane);
-                    }
-                    for lane in Arc::into_inner(lanes)
-                        .into_iter()
-                        .flat_map(Mutex::into_inner)
-                    {
-                        self.close(lane, &sealed)
-                            .unwrap_or_else(|error| self.fail(error));
-                    }
-                });
+                let to_seal = to_seal.clone();
+                let closed = closed.clone();
+                let open_packs = open_packs.clone();
+                scope.spawn(move || self.run_sealer(to_seal, open_packs, closed));
             }
             for _ in 0..UPLOADERS {
                 let to_upload = to_upload.clone();
-                scope.spawn(move || {
-                    for (pack, contents) in to_upload {
-                        self.upload_data(pack, contents)
-                            .unwrap_or_else(|error| self.fail(error));
-                    }
-                });
+                scope.spawn(move || self.run_uploader(to_upload));
             }
-            drop((lanes, sealed, to_seal, to_upload));
-            produce(&drafts).unwrap_or_else(|error| self.fail(error));
+            // Only the threads may hold these, so that each stage ends when the one before it has.
+            drop(open_packs);
+            drop(closed);
+            drop(to_seal);
+            drop(to_upload);
+            if let Err(error) = produce(&drafts) {
+                self.fail(error);
+            }
         });
         self.spare_buffers.lock().clear();
-        self.check().or_else(|error| {
-            if error.code() == Code::QuotaExceeded {
-                Ok(())
-            } else {
-                Err(error)
-            }
-        })
+        self.check_ignoring_quota()
     }
 
+    /// The work of a sealing thread. It goes on after an error, so that no sender is left waiting.
+    fn run_sealer(
+        &self,
+        to_seal: Receiver<Vec<Draft>>,
+        open_packs: Arc<Mutex<Vec<OpenPack>>>,
+        closed: Sender<ClosedPack>,
+    ) {
+        for batch in to_seal {
+            let mut open = open_packs.lock().pop();
+            if let Err(error) = self.seal(batch, &mut open, &closed) {
+                self.fail(error);
+            }
+            if let Some(pack) = open {
+                open_packs.lock().push(pack);
+            }
+        }
+        // The last sealer to get here closes the packs that never became full.
+        let Some(open_packs) = Arc::into_inner(open_packs) else {
+            return;
+        };
+        for pack in open_packs.into_inner() {
+            if let Err(error) = pack.close(&closed) {
+                self.fail(error);
+            }
+        }
+    }
+
+    /// Adds `batch` to the `open` pack, and starts another whenever that is full.
     fn seal(
         &self,
         batch: Vec<Draft>,
-        lane: &mut Option<(PackWriter, Contents)>,
-        sealed: &Sender<(SealedPack, Contents)>,
+        open: &mut Option<OpenPack>,
+        closed: &Sender<ClosedPack>,
     ) -> Result<()> {
-        for Draft {
-            number,
-            plaintext,
-            chunks,
-        } in batch
-        {
-            let (writer, contents) = lane.get_or_insert_with(|| {
-                let buffer = self.spare_buffers.lock().pop();
-                let buffer = buffer
-                    .unwrap_or_else(|| Vec::with_capacity(self.pack_bytes + 2 * MAX_CHUNK_BYTES));
-                (
-                    PackWriter::new(&self.job.identity.keyring, buffer),
-                    Vec::new(),
-                )
+        for draft in batch {
+            let pack = open.get_or_insert_with(|| self.start_pack());
+            pack.writer.add(&draft.plaintext)?;
+            pack.contents.push(PackedFrame {
+                number: draft.number,
+                chunks: draft.chunks,
             });
-            writer.add(&plaintext)?;
-            contents.push((number, chunks));
-            lane.take_if(|(writer, _)| writer.len() >= self.pack_bytes)
-                .map(|full| self.close(full, sealed))
-                .transpose()?;
+            if let Some(filled) = open.take_if(|pack| pack.writer.len() >= self.pack_bytes) {
+                filled.close(closed)?;
+            }
         }
         Ok(())
     }
 
-    fn close(
-        &self,
-        (writer, contents): (PackWriter, Contents),
-        sealed: &Sender<(SealedPack, Contents)>,
-    ) -> Result<()> {
-        sealed
-            .send((writer.seal()?, contents))
-            .or_else(|_| Code::Io.fail("an upload thread died"))
+    fn start_pack(&self) -> OpenPack {
+        let spare = self.spare_buffers.lock().pop();
+        let capacity = self.pack_bytes + 2 * MAX_CHUNK_BYTES;
+        let buffer = spare.unwrap_or_else(|| Vec::with_capacity(capacity));
+        OpenPack {
+            writer: PackWriter::new(&self.job.identity.keyring, buffer),
+            contents: Vec::new(),
+        }
     }
 
-    fn upload_data(&self, pack: SealedPack, contents: Contents) -> Result<()> {
-        // After one pack was refused for its size, a smaller one that holds earlier files may still fit.
-        self.check().or_else(|error| {
-            if error.code() == Code::QuotaExceeded {
-                Ok(())
-            } else {
-                Err(error)
+    /// The work of an uploading thread. It too goes on after an error.
+    fn run_uploader(&self, to_upload: Receiver<ClosedPack>) {
+        for pack in to_upload {
+            if let Err(error) = self.upload_data(pack) {
+                self.fail(error);
             }
-        })?;
-        if self
-            .shipped_bytes
-            .fetch_add(pack.bytes.len() as u64, Relaxed)
-            + pack.bytes.len() as u64
-            > self.budget_bytes
-        {
+        }
+    }
+
+    fn upload_data(&self, pack: ClosedPack) -> Result<()> {
+        // After one pack was refused for its size, a smaller one with earlier files may still fit.
+        self.check_ignoring_quota()?;
+        let bytes = pack.sealed.bytes.len() as u64;
+        let spent_before = self.spent_bytes.fetch_add(bytes, Relaxed);
+        if spent_before + bytes > self.budget_bytes {
             return Err(full("the quota has no room for more files and their index"));
         }
-        self.ship(&pack, Class::Data)?;
-        let frames = || contents.iter().zip(&pack.frames);
-        self.cache
-            .note_uploaded(frames().flat_map(|((_, chunks), frame)| {
-                chunks.iter().map(|&(id, start, len)| Pointer {
-                    frame: frame.clone(),
-                    start,
-                    len,
-                    id,
-                })
-            }));
-        self.placed
-            .lock()
-            .extend(frames().map(|((number, _), frame)| (*number, frame.clone())));
-        self.spare_buffers
-            .lock()
-            .extend(pack.bytes.try_into_mut().map(Vec::from));
+        self.upload(&pack.sealed, Class::Data)?;
+        self.note_stored(&pack);
+        if let Ok(buffer) = pack.sealed.bytes.try_into_mut() {
+            self.spare_buffers.lock().push(Vec::from(buffer));
+        }
         Ok(())
     }
 
-    /// Gives an entry's chunks their real places. False if one of them never reached the provider.
+    /// Records where the frames of `pack` lie. This comes after the upload, so that neither the
+    /// journal nor the index names a pack that never arrived. A crash between the two only costs a
+    /// second upload of these chunks.
+    fn note_stored(&self, pack: &ClosedPack) {
+        let frames = pack.contents.iter().zip(&pack.sealed.frames);
+        let pointers = frames.clone().flat_map(|(packed, frame)| {
+            let chunks = packed.chunks.iter();
+            chunks.map(|chunk| chunk.in_frame(frame.clone()))
+        });
+        self.cache.journal.append(pointers);
+
+        let mut placed = self.placed.lock();
+        for (packed, frame) in frames {
+            placed.insert(packed.number, frame.clone());
+        }
+    }
+
+    /// Gives the pending chunks of `entry` their real places. Returns false if one of them never
+    /// reached the provider, and then the entry must not be used.
     pub(super) fn resolve(&self, entry: &mut Entry) -> bool {
         let placed = self.placed.lock();
-        entry.extents.iter_mut().all(|extent| match extent {
-            Extent::Chunk(Pointer { frame, .. }) if frame.pack.name == STAND_IN.name => placed
-                .get(&frame.offset)
-                .map(|real| *frame = real.clone())
-                .is_some(),
-            _ => true,
-        })
+        for extent in &mut entry.extents {
+            if let Extent::Chunk(pointer) = extent
+                && let Placement::Pending(number) = Placement::of(&pointer.frame)
+            {
+                let Some(frame) = placed.get(&number) else {
+                    return false;
+                };
+                pointer.frame = frame.clone();
+            }
+        }
+        true
+    }
+}
+
+impl OpenPack {
+    /// Seals the pack, and waits until an uploader has taken it.
+    fn close(self, closed: &Sender<ClosedPack>) -> Result<()> {
+        let pack = ClosedPack {
+            sealed: self.writer.seal()?,
+            contents: self.contents,
+        };
+        if closed.send(pack).is_err() {
+            return Code::Io.fail("an upload thread died");
+        }
+        Ok(())
     }
 }

@@ -1,4 +1,5 @@
-//! The first pass: walks the folder beside the cached index, and sorts files into unchanged and to be read.
+//! The first pass: walks the folder beside the cached index, and sorts the files into those that
+//! are unchanged and those that must be read.
 
 use std::collections::HashMap;
 
@@ -6,232 +7,271 @@ use crate::base::error::Result;
 use crate::engine::backup::Job;
 use crate::engine::backup::cache::Cache;
 use crate::engine::backup::spool::{Record, Spool, SpoolWriter, State};
-use crate::model::entry::{Entry, Key, is_within};
+use crate::model::entry::{Entry, Extent, Key, is_within};
 use crate::model::local::Stamp;
 use crate::model::local::walk::{Found, Walk};
 
+/// What the first pass found.
 pub(super) struct Scan {
-    /// Every entry, in order.
+    /// Every entry, in order. One that is not [`State::Ready`] holds the place of a file to read.
     pub entries: Spool,
-    /// The files to be read, in order.
+    /// The files to be read, in order: one for each such placeholder.
     pub to_read: Spool,
-    pub files_to_read: u64,
-    /// Entries other than folders.
-    pub files: u64,
-    /// Those of them that lie in folders which could not be listed.
-    pub stale_files: u64,
-    pub bytes: u64,
+    pub totals: Totals,
     /// Whether anything at all differs from the cache.
     pub changed: bool,
-    /// How many names each hard-linked file has inside the folder.
+}
+
+/// The counts over all the entries of a scan.
+#[derive(Default)]
+pub(super) struct Totals {
+    /// How many entries are not folders.
+    pub files: u64,
+    /// How many of those are carried forward, because their folder could not be listed.
+    pub stale_files: u64,
+    pub files_to_read: u64,
+    /// The size of all regular files, changed or not.
+    pub bytes: u64,
+    /// How many names each hard-linked file has inside the folder, by link group.
     pub links: HashMap<u64, u32>,
 }
 
-/// The cached index, read in step with the walk.
-struct Previous<I> {
-    records: I,
-    next: Option<Record>,
-    /// Whether a record was passed over, which means that its path is gone.
-    removed: bool,
-}
-
-impl<I: Iterator<Item = Result<Record>>> Previous<I> {
-    /// Passes over what lies before `key`, and takes the record then in front if `wanted` holds for it.
-    fn take(&mut self, key: Key, wanted: impl Fn(&Entry) -> bool) -> Result<Option<Record>> {
-        loop {
-            if self.next.is_none() {
-                self.next = self.records.next().transpose()?;
-            }
-            if self
-                .next
-                .take_if(|record| record.entry.key() < key)
-                .is_none()
-            {
-                return Ok(self.next.take_if(|record| wanted(&record.entry)));
-            }
-            self.removed = true;
-        }
-    }
-}
-
-struct Scanner<'a> {
-    job: &'a Job<'a>,
-    cache: &'a Cache<'a>,
-    entries: SpoolWriter,
-    to_read: SpoolWriter,
-    files_to_read: u64,
-    files: u64,
-    stale_files: u64,
-    bytes: u64,
-    unchanged: (u64, u64),
-    changed: bool,
-    links: HashMap<u64, u32>,
-}
-
-impl Scanner<'_> {
+impl Totals {
     fn count(&mut self, entry: &Entry) {
-        self.files += u64::from(!entry.is_folder());
-        self.bytes += if entry.is_file() { entry.size } else { 0 };
+        if !entry.is_folder() {
+            self.files += 1;
+        }
+        if entry.is_file() {
+            self.bytes += entry.size;
+        }
         if entry.link_group != 0 {
             *self.links.entry(entry.link_group).or_default() += 1;
         }
     }
-
-    fn is_stored(&self, entry: &Entry) -> bool {
-        entry
-            .extents
-            .iter()
-            .filter_map(|extent| extent.pointer())
-            .all(|pointer| self.cache.is_stored(pointer))
-    }
-
-    /// Keeps the last good version of what cannot be read, so that it does not rotate out unnoticed.
-    fn carry_forward(&mut self, old: Record) -> Result<()> {
-        self.changed |= !old.entry.stale;
-        if self.is_stored(&old.entry) {
-            self.count(&old.entry);
-            self.stale_files += u64::from(!old.entry.is_folder());
-            self.entries.push(
-                State::Ready,
-                &Entry {
-                    stale: true,
-                    ..old.entry
-                },
-                Stamp::default(),
-            )?;
-        }
-        Ok(())
-    }
-
-    fn compare(&mut self, mut entry: Entry, stamp: Stamp, old: Option<Record>) -> Result<()> {
-        self.count(&entry);
-        let old = old.filter(|old| old.entry.kind == entry.kind);
-        let untouched = |old: &Record| {
-            old.stamp == stamp
-                && stamp != Stamp::default()
-                && (old.entry.size, old.entry.mtime) == (entry.size, entry.mtime)
-        };
-        let reusable = |old: &Entry| {
-            old.extents
-                .iter()
-                .filter_map(|e| e.pointer())
-                .all(|p| self.cache.is_reusable(p))
-        };
-        match old {
-            Some(record) if untouched(&record) && reusable(&record.entry) => {
-                let old = record.entry;
-                if entry.is_file() {
-                    self.unchanged = (self.unchanged.0 + 1, self.unchanged.1 + entry.size);
-                }
-                // Some file systems change these without a new ctime, as when they are mounted for another owner.
-                self.changed |= (old.mode, old.uid, old.gid) != (entry.mode, entry.uid, entry.gid);
-                (entry.sha1, entry.hole_bytes, entry.extents, entry.xattrs) =
-                    (old.sha1, old.hole_bytes, old.extents, old.xattrs);
-                self.entries.push(State::Ready, &entry, stamp)
-            }
-            old if !entry.is_file() => {
-                self.job.selection.read_xattrs(&mut entry);
-                self.changed |= !old.is_some_and(|old| {
-                    !old.entry.stale
-                        && old.entry.same_content(&entry)
-                        && old.entry.same_metadata(&entry)
-                });
-                self.entries.push(
-                    State::Ready,
-                    &entry,
-                    if stamp.is_settled() {
-                        stamp
-                    } else {
-                        Stamp::default()
-                    },
-                )
-            }
-            old => {
-                (self.changed, self.files_to_read) = (true, self.files_to_read + 1);
-                self.to_read.push(State::New, &entry, stamp)?;
-                match old.filter(|old| self.is_stored(&old.entry)) {
-                    Some(old) => self
-                        .entries
-                        .push(State::Changed, &old.entry, Stamp::default()),
-                    None => self.entries.push(State::New, &entry, stamp),
-                }
-            }
-        }
-    }
 }
 
+/// Walks the folder. No file's content is read.
 pub(super) fn scan(job: &Job, cache: &Cache) -> Result<Scan> {
     let mut previous = Previous {
         records: cache.previous.iter().flat_map(Spool::records),
         next: None,
-        removed: false,
+        passed_over: false,
     };
-    let mut scanner = Scanner {
-        job,
-        cache,
-        entries: cache.scratch()?,
-        to_read: cache.scratch()?,
-        files_to_read: 0,
-        files: 0,
-        stale_files: 0,
-        bytes: 0,
-        unchanged: (0, 0),
-        changed: false,
-        links: HashMap::new(),
-    };
+    let mut scanner = Scanner::new(job, cache)?;
     for found in Walk::new(job.selection)? {
         job.monitor.check_cancelled()?;
         match found {
             Found::Entry(entry, stamp) => {
-                let old = previous.take(entry.key(), |old| old.key() == entry.key())?;
-                job.monitor.expect(
-                    u64::from(entry.is_file()),
-                    if entry.is_file() { entry.size } else { 0 },
-                );
+                let old = previous.take_at(entry.key())?;
+                if entry.is_file() {
+                    job.monitor.expect(1, entry.size);
+                }
                 scanner.compare(entry, stamp, old)?;
             }
             Found::Unknown(path) => {
-                let key = Key::of(&path);
-                previous
-                    .take(key, |old| old.key() == key)?
-                    .map(|old| scanner.carry_forward(old))
-                    .transpose()?;
+                if let Some(old) = previous.take_at(Key::of(&path))? {
+                    scanner.carry_forward(old.entry)?;
+                }
             }
             Found::Unreadable(path, error) => {
-                job.check_readable(&path, &error)?;
-                while let Some(old) =
-                    previous.take(Key(&path, b""), |old| is_within(&old.folder, &path))?
-                {
-                    scanner.carry_forward(old)?;
+                job.check_top_readable(&path, &error)?;
+                while let Some(old) = previous.take_below(&path)? {
+                    scanner.carry_forward(old.entry)?;
                 }
                 job.monitor.report(&path, error);
             }
         }
     }
-    let removed = previous.removed
-        || previous.next.is_some()
-        || previous.records.next().transpose()?.is_some();
-    let Scanner {
-        entries,
-        to_read,
-        files_to_read,
-        files,
-        stale_files,
-        bytes,
-        unchanged,
-        changed,
-        links,
-        ..
-    } = scanner;
-    job.monitor.advance(unchanged.0, unchanged.1);
-    Ok(Scan {
-        entries: entries.finish()?,
-        to_read: to_read.finish()?,
-        files_to_read,
-        files,
-        stale_files,
-        bytes,
-        changed: changed || removed,
-        links,
-    })
+    if previous.any_removed()? {
+        scanner.changed = true;
+    }
+    scanner.finish()
+}
+
+/// The cached index, read in step with the walk. Both are in the order of [`Key`].
+struct Previous<I> {
+    records: I,
+    /// The record in front, if it has been read but not taken.
+    next: Option<Record>,
+    /// Whether a record was passed over, which means that its path is gone.
+    passed_over: bool,
+}
+
+impl<I: Iterator<Item = Result<Record>>> Previous<I> {
+    /// Takes the record at `key`, if there is one.
+    fn take_at(&mut self, key: Key) -> Result<Option<Record>> {
+        self.skip_to(key)?;
+        Ok(self.next.take_if(|next| next.entry.key() == key))
+    }
+
+    /// Takes the next record that lies below `folder`, at any depth.
+    fn take_below(&mut self, folder: &[u8]) -> Result<Option<Record>> {
+        self.skip_to(Key(folder, b""))?;
+        let is_below = |next: &mut Record| is_within(&next.entry.folder, folder);
+        Ok(self.next.take_if(is_below))
+    }
+
+    /// Passes over the records that lie before `key`.
+    fn skip_to(&mut self, key: Key) -> Result<()> {
+        loop {
+            if self.next.is_none() {
+                self.next = self.records.next().transpose()?;
+            }
+            match &self.next {
+                Some(next) if next.entry.key() < key => {
+                    self.next = None;
+                    self.passed_over = true;
+                }
+                _ => return Ok(()),
+            }
+        }
+    }
+
+    /// Whether the index has a path that the walk, which must have ended, did not meet.
+    fn any_removed(mut self) -> Result<bool> {
+        if self.passed_over || self.next.is_some() {
+            return Ok(true);
+        }
+        let left_over = self.records.next().transpose()?;
+        Ok(left_over.is_some())
+    }
+}
+
+/// A [`Scan`] in the making.
+struct Scanner<'a> {
+    job: &'a Job<'a>,
+    cache: &'a Cache<'a>,
+    entries: SpoolWriter,
+    to_read: SpoolWriter,
+    totals: Totals,
+    unchanged_files: u64,
+    unchanged_bytes: u64,
+    changed: bool,
+}
+
+impl<'a> Scanner<'a> {
+    fn new(job: &'a Job<'a>, cache: &'a Cache<'a>) -> Result<Self> {
+        Ok(Self {
+            job,
+            cache,
+            entries: cache.scratch()?,
+            to_read: cache.scratch()?,
+            totals: Totals::default(),
+            unchanged_files: 0,
+            unchanged_bytes: 0,
+            changed: false,
+        })
+    }
+
+    fn is_stored(&self, entry: &Entry) -> bool {
+        let mut pointers = entry.extents.iter().filter_map(Extent::pointer);
+        pointers.all(|pointer| self.cache.is_stored(pointer))
+    }
+
+    fn is_reusable(&self, entry: &Entry) -> bool {
+        let mut pointers = entry.extents.iter().filter_map(Extent::pointer);
+        pointers.all(|pointer| self.cache.is_reusable(pointer))
+    }
+
+    /// Keeps the last good version of what cannot be read, so that it does not rotate out
+    /// unnoticed.
+    fn carry_forward(&mut self, mut old: Entry) -> Result<()> {
+        if !old.stale {
+            self.changed = true;
+        }
+        if !self.is_stored(&old) {
+            return Ok(());
+        }
+        self.totals.count(&old);
+        if !old.is_folder() {
+            self.totals.stale_files += 1;
+        }
+        old.stale = true;
+        self.entries.push(State::Ready, &old, Stamp::default())
+    }
+
+    /// Adds an entry of the folder. `old` is what the cache has at the same path.
+    fn compare(&mut self, entry: Entry, stamp: Stamp, old: Option<Record>) -> Result<()> {
+        self.totals.count(&entry);
+        let old = old.filter(|old| old.entry.kind == entry.kind);
+        match old {
+            Some(old) if is_untouched(&old, &entry, stamp) && self.is_reusable(&old.entry) => {
+                self.add_unchanged(entry, stamp, old.entry)
+            }
+            old if entry.is_file() => self.add_file_to_read(&entry, stamp, old),
+            old => self.add_without_content(entry, stamp, old),
+        }
+    }
+
+    /// Adds an entry whose content and extended attributes are those of `old`.
+    fn add_unchanged(&mut self, mut entry: Entry, stamp: Stamp, old: Entry) -> Result<()> {
+        if entry.is_file() {
+            self.unchanged_files += 1;
+            self.unchanged_bytes += entry.size;
+        }
+        // Some file systems change these without a new ctime, as when they are mounted for another
+        // owner.
+        if old.mode != entry.mode || old.uid != entry.uid || old.gid != entry.gid {
+            self.changed = true;
+        }
+        entry.sha1 = old.sha1;
+        entry.hole_bytes = old.hole_bytes;
+        entry.extents = old.extents;
+        entry.xattrs = old.xattrs;
+        self.entries.push(State::Ready, &entry, stamp)
+    }
+
+    /// Leaves a file to the second pass. Its old version, if that is still stored, holds its place.
+    fn add_file_to_read(&mut self, entry: &Entry, stamp: Stamp, old: Option<Record>) -> Result<()> {
+        self.changed = true;
+        self.totals.files_to_read += 1;
+        self.to_read.push(State::New, entry, stamp)?;
+        match old {
+            Some(Record { entry: old, .. }) if self.is_stored(&old) => {
+                self.entries.push(State::Changed, &old, Stamp::default())
+            }
+            _ => self.entries.push(State::New, entry, stamp),
+        }
+    }
+
+    /// Adds a folder, link or special file that is new or may have changed.
+    fn add_without_content(
+        &mut self,
+        mut entry: Entry,
+        stamp: Stamp,
+        old: Option<Record>,
+    ) -> Result<()> {
+        self.job.selection.read_xattrs(&mut entry);
+        let is_same = old.is_some_and(|Record { entry: old, .. }| {
+            !old.stale && old.same_content(&entry) && old.same_metadata(&entry)
+        });
+        if !is_same {
+            self.changed = true;
+        }
+        let stamp = if stamp.is_settled() {
+            stamp
+        } else {
+            Stamp::default()
+        };
+        self.entries.push(State::Ready, &entry, stamp)
+    }
+
+    fn finish(self) -> Result<Scan> {
+        let monitor = self.job.monitor;
+        monitor.advance(self.unchanged_files, self.unchanged_bytes);
+        Ok(Scan {
+            entries: self.entries.finish()?,
+            to_read: self.to_read.finish()?,
+            totals: self.totals,
+            changed: self.changed,
+        })
+    }
+}
+
+/// Whether `stat` shows that nothing has written to the entry since `old` was recorded.
+fn is_untouched(old: &Record, entry: &Entry, stamp: Stamp) -> bool {
+    old.stamp == stamp
+        && stamp != Stamp::default()
+        && old.entry.size == entry.size
+        && old.entry.mtime == entry.mtime
 }

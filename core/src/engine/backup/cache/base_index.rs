@@ -1,0 +1,83 @@
+//! The index that a backup builds on. It comes from the cache file, or else from the provider.
+
+use crate::base::error::Result;
+use crate::engine::archive::Archive;
+use crate::engine::backup::cache::trailer::Trailer;
+use crate::engine::backup::spool::{Blocks, Spool, SpoolWriter, State};
+use crate::model::entry::Entry;
+use crate::model::local::Stamp;
+use crate::model::pointer::Pointer;
+use crate::model::provider::Listed;
+
+/// Where a [`BaseIndex`] was found.
+#[derive(Clone, Copy)]
+pub(super) enum FoundIn {
+    /// The last backup of this source left it in the cache file.
+    CacheFile,
+    /// It was copied from a snapshot, which need not be one of this source.
+    Snapshot,
+}
+
+/// The entries of an earlier backup, with the facts about them as a whole.
+pub(super) struct BaseIndex {
+    pub entries: Spool,
+    pub trailer: Trailer,
+    pub found_in: FoundIn,
+}
+
+impl BaseIndex {
+    /// Opens a cache file. Only its trailer is checked now; its entries are as they are read.
+    pub(super) fn load(file: Blocks) -> Result<Self> {
+        let (entries, trailer) = Spool::reopen(file)?;
+        Ok(Self {
+            entries,
+            trailer: Trailer::decode(&trailer)?,
+            found_in: FoundIn::CacheFile,
+        })
+    }
+
+    /// Copies a snapshot's index into `entries`, in place of a lost cache. It has no stamps, so
+    /// every file is read again, but not sent again.
+    pub(super) fn rebuild(
+        archive: &Archive,
+        listed: &Listed,
+        mut entries: SpoolWriter,
+    ) -> Result<Self> {
+        let trailer = match copy_index(archive, listed, &mut entries) {
+            // What could be read still saves uploads; but no page of a damaged index is built on.
+            Err(error) if error.is_damage() => Trailer::default(),
+            other => other?,
+        };
+        archive.pages.clear();
+        Ok(Self {
+            entries: entries.finish()?,
+            trailer,
+            found_in: FoundIn::Snapshot,
+        })
+    }
+}
+
+fn copy_index(archive: &Archive, listed: &Listed, entries: &mut SpoolWriter) -> Result<Trailer> {
+    let snapshot = archive.open(listed)?;
+    let root = archive.packed_manifest(listed)?.root()?;
+    let mut trailer = Trailer::default();
+    for node in snapshot.entries_from(0) {
+        let node = node?;
+        let mut entry = Entry::clone(&node);
+        entry.extents = snapshot.unfolded(&entry)?;
+        trailer.count_chunks_of(&entry);
+        entries.push(State::Ready, &entry, Stamp::default())?;
+    }
+
+    let mut pages = Vec::new();
+    let mut enter = |page: &Pointer| {
+        pages.push(page.clone());
+        true
+    };
+    archive
+        .pages
+        .visit(&root.pointer, root.entries, &mut enter, &mut |_| Ok(()))?;
+    trailer.set_pages(pages);
+    trailer.set_root(&root.pointer);
+    Ok(trailer)
+}
