@@ -1,77 +1,96 @@
 //! Erases paths from every snapshot at one provider.
 //!
-//! It goes in rounds, and keeps no state of its own: [`survey`] finds what is still to do from what is stored,
-//! [`rewrite`] replaces one snapshot at a time, each atomically, and the provider then deletes what nothing needs.
-//! So it can be killed anywhere, and another run picks up the rest.
+//! It goes in rounds, which [`run`] drives, and keeps no state of its own: [`survey`] finds what is
+//! still to do from what is stored, [`rewrite`] replaces one snapshot at a time, each atomically,
+//! and the provider then deletes what nothing needs. So it can be killed anywhere, and another run
+//! picks up the rest.
 
-pub(crate) mod rewrite;
-pub(crate) mod survey;
+mod liveness;
+mod rewrite;
+mod run;
+mod survey;
 
 use std::{collections::BTreeSet, sync::Arc};
 
 use serde::Serialize;
 
-use crate::base::error::{Code, Error, Result};
+use crate::base::error::{Code, Result};
 use crate::base::monitor::Monitor;
 use crate::base::names::SnapshotId;
 use crate::base::text;
-use crate::engine::archive::Archive;
-use crate::engine::forget::survey::Survey;
 use crate::keys::identity::Identity;
 use crate::model::about::About;
-use crate::model::entry::{components, is_within};
+use crate::model::entry::{as_path, components, is_within};
+use crate::model::local::mounts::resolve;
 use crate::model::provider::Provider;
 
-/// A round in which no pack got cleaner is one that a concurrent backup has undone.
-const MAX_IDLE_ROUNDS: usize = 4;
-
-/// What one provider held of the paths.
+/// What one provider held of the paths to forget, before anything was erased.
 #[derive(Clone, Debug, Default, Serialize)]
 #[non_exhaustive]
 pub struct Forgotten {
+    /// The snapshots that held any of the paths.
     pub snapshots: Vec<SnapshotId>,
-    /// The paths that were found, escaped, each after the folder that was backed up.
+    /// The paths that were found, escaped. Each pair is the folder that was backed up, and the path
+    /// inside it.
     pub paths: BTreeSet<(String, String)>,
     /// Other paths that have all or part of the same content, which therefore stays.
     pub same_content: BTreeSet<String>,
-    /// backup@1 documents at this provider. They are sealed whole, and can only be deleted.
+    /// The backup@1 documents at this provider. They are sealed whole, and can only be deleted.
     pub documents: Vec<String>,
     /// The full paths, escaped, that lie in no folder which was ever backed up here.
     pub outside: Vec<String>,
 }
 
+/// A request to erase paths at one provider. [`run`](Self::run) carries it out, and
+/// [`preview`](Self::preview) only looks.
 pub(crate) struct Forgetting<'a> {
     pub provider: Arc<dyn Provider>,
     pub identity: &'a Identity,
-    /// As typed: from a snapshot's root, or in full on the machine that was backed up.
+    /// The paths as they were typed: from a snapshot's root, or in full on the machine that was
+    /// backed up.
     pub typed: &'a [Vec<u8>],
-    /// Only this source's snapshots.
+    /// If set, the paths are erased only from the snapshots of the source with this name.
     pub source: Option<&'a str>,
     pub monitor: &'a Monitor,
 }
 
-/// The paths to erase from one snapshot.
+/// The paths to erase from one snapshot, each with all that lies below it.
 #[derive(Clone, Default)]
-struct Doomed(Vec<Vec<u8>>);
+struct PathsToErase {
+    /// The paths, from the snapshot's root.
+    tops: Vec<Vec<u8>>,
+}
 
-impl Doomed {
-    fn holds(&self, path: &[u8]) -> bool {
-        self.0.iter().any(|top| is_within(path, top))
+impl PathsToErase {
+    /// Whether `path` is one of the paths, or lies below one.
+    fn covers(&self, path: &[u8]) -> bool {
+        self.tops.iter().any(|top| is_within(path, top))
     }
 
-    /// Takes the paths out of what a manifest says beside its index.
-    fn scrub(&self, about: &mut About) -> bool {
-        let before = (about.skipped.len(), about.excludes.len());
+    /// Takes the paths out of a manifest's lists of skipped paths and of excludes.
+    fn scrub(&self, about: &mut About) {
+        let skipped_before = about.skipped.len();
         about
             .skipped
-            .retain(|skipped| !self.holds(&text::unescape(&skipped.path)));
-        about.skipped_count = about
-            .skipped_count
-            .saturating_sub((before.0 - about.skipped.len()) as u64);
-        about
-            .excludes
-            .retain(|pattern| !self.0.iter().any(|path| *pattern == exclude_for(path)));
-        before != (about.skipped.len(), about.excludes.len())
+            .retain(|skipped| !self.covers(&text::unescape(&skipped.path)));
+        let removed = (skipped_before - about.skipped.len()) as u64;
+        about.skipped_count = about.skipped_count.saturating_sub(removed);
+        about.excludes.retain(|pattern| !self.is_exclude(pattern));
+    }
+
+    /// Whether [`scrub`](Self::scrub) would change `about`.
+    fn are_named_in(&self, about: &About) -> bool {
+        let mut skipped = about.skipped.iter();
+        skipped.any(|skipped| self.covers(&text::unescape(&skipped.path)))
+            || about
+                .excludes
+                .iter()
+                .any(|pattern| self.is_exclude(pattern))
+    }
+
+    /// Whether `pattern` is the one that [`exclude_for`] makes of one of the paths.
+    fn is_exclude(&self, pattern: &str) -> bool {
+        self.tops.iter().any(|path| pattern == exclude_for(path))
     }
 }
 
@@ -86,104 +105,74 @@ pub(crate) fn exclude_for(path: &[u8]) -> String {
                 _ => pattern.push(c),
             }
         }
-        pattern.extend(chunk.invalid().iter().map(|_| '?'));
+        for _ in chunk.invalid() {
+            pattern.push('?');
+        }
     }
     pattern
 }
 
-/// Where a typed path lies in a snapshot of `folder`. A full path that is elsewhere lies nowhere.
+/// Where a typed path lies in a snapshot of `folder`, from that snapshot's root.
+///
+/// Returns `None` for a full path that lies elsewhere. It is an error to name the whole folder, or
+/// to use `..` inside it.
 pub(crate) fn within(folder: &[u8], typed: &[u8]) -> Result<Option<Vec<u8>>> {
+    if let Some(inside) = within_as_spelt(folder, typed)? {
+        return Ok(Some(inside));
+    }
     // A snapshot records its folder with symbolic links resolved.
-    let path = crate::model::entry::as_path(typed);
-    let resolved = path
-        .parent()
-        .zip(path.file_name())
-        .filter(|_| path.is_absolute())
-        .map(|(parent, name)| crate::model::local::mounts::resolve(parent).join(name));
-    match (within_as_spelt(folder, typed)?, resolved) {
-        (None, Some(resolved)) => within_as_spelt(folder, resolved.as_os_str().as_encoded_bytes()),
-        (found, _) => Ok(found),
+    let path = as_path(typed);
+    if path.is_absolute()
+        && let Some(parent) = path.parent()
+        && let Some(name) = path.file_name()
+    {
+        let resolved = resolve(parent).join(name);
+        return within_as_spelt(folder, resolved.as_os_str().as_encoded_bytes());
     }
+    Ok(None)
 }
 
+/// Like [`within`], but follows no symbolic links.
 fn within_as_spelt(folder: &[u8], typed: &[u8]) -> Result<Option<Vec<u8>>> {
-    let tidy = |path| {
-        components(path)
-            .filter(|name| *name != b".")
-            .collect::<Vec<_>>()
-            .join(&b'/')
-    };
-    let (unknown, folder, path) = (folder.is_empty(), tidy(folder), tidy(typed));
-    let inside = match typed.starts_with(b"/") {
-        true if unknown => return Ok(None),
-        true if is_within(&path, &folder) => tidy(&path[folder.len()..]),
-        true if is_within(&folder, &path) => Vec::new(),
-        true => return Ok(None),
-        false => path.clone(),
-    };
-    if inside.is_empty() || components(&inside).any(|name| name == b"..") {
-        let advice = "name a path inside it; `lookback delete ID` removes whole snapshots";
-        return Code::InvalidInput.fail(format!(
-            "\"{}\" is not inside a backed-up folder: {advice}",
-            text::escape(typed)
-        ));
-    }
-    Ok(Some(inside))
-}
-
-impl Forgetting<'_> {
-    fn archive(&self) -> Archive {
-        Archive::over(
-            self.provider.clone(),
-            self.identity.clone(),
-            self.monitor.clone(),
-        )
-    }
-
-    /// Changes nothing.
-    pub(crate) fn preview(&self) -> Result<Forgotten> {
-        Ok(Forgotten {
-            documents: self.provider.documents()?,
-            ..Survey::take(self, &self.archive())?.found
-        })
-    }
-
-    pub(crate) fn run(&self) -> Result<Forgotten> {
-        let (mut first, mut least_dirt, mut idle_rounds) = (None, usize::MAX, 0);
-        loop {
-            // Also the first thing that an append-only provider refuses.
-            self.provider.purge()?;
-            let archive = self.archive();
-            let survey = Survey::take(self, &archive)?;
-            let found = first.get_or_insert_with(|| survey.found.clone());
-            if survey.is_clean() {
-                return Ok(Forgotten {
-                    documents: self.provider.documents()?,
-                    ..found.clone()
-                });
-            }
-            idle_rounds += usize::from(survey.dirty.len() >= least_dirt);
-            least_dirt = least_dirt.min(survey.dirty.len());
-            if idle_rounds > MAX_IDLE_ROUNDS {
-                return Code::Conflict
-                    .fail("new backups keep bringing it back; exclude the path on every device, and run this again");
-            }
-            rewrite::round(self, &archive, &survey).map_err(|error| {
-                let advice =
-                    "`lookback verify` names the snapshots that need it; delete those first";
-                if error.is_damage() {
-                    Error::new(error.code(), format!("{}; {advice}", error.message()))
-                } else {
-                    error
-                }
-            })?;
+    let mut path = tidy(typed);
+    if typed.starts_with(b"/") {
+        // Some snapshots do not say which folder they are of.
+        if folder.is_empty() {
+            return Ok(None);
+        }
+        let folder = tidy(folder);
+        if is_within(&path, &folder) {
+            path = tidy(&path[folder.len()..]);
+        } else if is_within(&folder, &path) {
+            return not_inside(typed);
+        } else {
+            return Ok(None);
         }
     }
+    if path.is_empty() || components(&path).any(|name| name == b"..") {
+        return not_inside(typed);
+    }
+    Ok(Some(path))
+}
+
+/// The path with no `.` in it, single slashes, and no slash at either end.
+fn tidy(path: &[u8]) -> Vec<u8> {
+    let names: Vec<_> = components(path).filter(|name| *name != b".").collect();
+    names.join(&b'/')
+}
+
+fn not_inside<T>(typed: &[u8]) -> Result<T> {
+    let advice = "name a path inside it; `lookback delete ID` removes whole snapshots";
+    Code::InvalidInput.fail(format!(
+        "\"{}\" is not inside a backed-up folder: {advice}",
+        text::escape(typed)
+    ))
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::model::local::compile_excludes;
 
     #[test]
     fn an_exclude_matches_its_path_and_no_neighbour() {
@@ -193,13 +182,10 @@ mod tests {
             ("a\\b", "ab"),
             ("top", "sub/top"),
         ] {
-            let excludes =
-                crate::model::local::compile_excludes(&[exclude_for(path.as_bytes())]).unwrap();
-            assert!(
-                excludes.matched(path, false).is_ignore()
-                    && !excludes.matched(neighbour, false).is_ignore(),
-                "{path}"
-            );
+            let excludes = compile_excludes(&[exclude_for(path.as_bytes())]).unwrap();
+            let is_excluded = |path: &str| excludes.matched(path, false).is_ignore();
+            assert!(is_excluded(path), "{path}");
+            assert!(!is_excluded(neighbour), "{path}");
         }
     }
 }

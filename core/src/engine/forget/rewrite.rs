@@ -1,13 +1,20 @@
-//! One round: copies what is live out of dirty packs, and gives every snapshot a new index under its old id.
+//! One round: copies what is live out of dirty packs, and gives every snapshot a new index under
+//! its old id.
+//!
+//! The copies are stored first, then a snapshot's new pages, and last the manifest that points to
+//! them. No pack is deleted here: the provider frees the old ones once no snapshot names them. So
+//! after a crash each snapshot is whole, either as it was or as it was rewritten.
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 
 use crate::base::error::{Code, Result};
 use crate::base::monitor::Counter;
 use crate::base::names::{BlobName, PackId, SourceTag};
+use crate::base::parallel;
 use crate::engine::archive::Archive;
 use crate::engine::forget::Forgetting;
-use crate::engine::forget::survey::{Subject, Survey, pointers_in, unnamed_blobs};
+use crate::engine::forget::liveness::{LiveFrame, LivePack};
+use crate::engine::forget::survey::{Survey, Surveyed, unnamed_blobs};
 use crate::format::geogram;
 use crate::format::packed::chunk_writer::ChunkWriter;
 use crate::format::packed::index_writer::IndexWriter;
@@ -17,22 +24,51 @@ use crate::model::about::About;
 use crate::model::entry::{Entry, Extent};
 use crate::model::layout::Layout;
 use crate::model::pointer::Pointer;
-use crate::model::provider::{Begin, Class, Commit, Committed, Outcome};
+use crate::model::provider::{Begin, Begun, Class, Commit, Committed, Outcome};
 
-/// Packs go to an upload. This one is never committed, and the purge after the round removes it.
+/// Packs can only be sent to an upload, so a round opens one for this source. It is never
+/// committed, and the purge after the round removes it.
 const SCRATCH_SOURCE: SourceTag = SourceTag([0xff; 16]);
+/// How many frames of a dirty pack are fetched together.
+const PREFETCH_FRAMES: usize = 16;
 
+/// Where the live chunks of the packs that a round has emptied now lie.
+struct Moves<'a> {
+    /// The dirty packs that no rewritten snapshot needs.
+    emptied: HashSet<PackId>,
+    /// The chunks that a clean pack had already.
+    clean_copies: &'a HashMap<[u8; 32], Pointer>,
+    /// All their other chunks, which this round has copied.
+    new_copies: HashMap<[u8; 32], Pointer>,
+}
+
+impl Moves<'_> {
+    /// The new place of a live chunk, or `None` if it stays where it is.
+    fn new_place(&self, old: &Pointer) -> Option<&Pointer> {
+        if !self.emptied.contains(&old.frame.pack.name) {
+            return None;
+        }
+        match self.clean_copies.get(&old.id) {
+            Some(copy) => Some(copy),
+            None => Some(&self.new_copies[&old.id]),
+        }
+    }
+}
+
+/// Does as much of what `survey` found as the quota has room for.
 pub(super) fn round(job: &Forgetting, archive: &Archive, survey: &Survey) -> Result<()> {
-    let (packed, flat): (Vec<&Subject>, Vec<&Subject>) = survey
-        .subjects
-        .iter()
-        .partition(|subject| subject.listed.layout().uses_packs());
-    flat.iter()
-        .filter(|subject| subject.affected)
-        .try_for_each(|subject| rewrite_flat(job, archive, subject))?;
-    if survey.dirty.is_empty() && !packed.iter().any(|subject| subject.affected) {
+    let mut packed = Vec::new();
+    for surveyed in &survey.snapshots {
+        if surveyed.listed.layout().uses_packs() {
+            packed.push(surveyed);
+        } else if surveyed.affected {
+            rewrite_geogram(job, archive, surveyed)?;
+        }
+    }
+    if survey.dirty.is_empty() && !packed.iter().any(|surveyed| surveyed.affected) {
         return Ok(());
     }
+
     let begun = job.provider.begin(&Begin {
         format: Layout::Packed,
         source: Some(SCRATCH_SOURCE),
@@ -41,111 +77,113 @@ pub(super) fn round(job: &Forgetting, archive: &Archive, survey: &Survey) -> Res
         total_bytes: 0,
     })?;
     let upload = |pack: &SealedPack| {
-        job.monitor
-            .add(Counter::UploadedBytes, pack.bytes.len() as u64);
-        job.provider.put_pack(
-            begun.snapshot_id,
-            pack.name,
-            Class::Index,
-            pack.bytes.clone(),
-        )
+        let bytes = pack.bytes.clone();
+        job.monitor.add(Counter::UploadedBytes, bytes.len() as u64);
+        job.provider
+            .put_pack(begun.snapshot_id, pack.name, Class::Index, bytes)
     };
+    let chunks = ChunkWriter::new(&job.identity.keyring, &upload);
+    let moves = empty_dirty_packs(job, archive, survey, room_for_copies(&begun), chunks)?;
+    check_clean_copies(archive, survey)?;
 
-    // Old and new packs lie side by side until the round ends, so near the quota a round takes only some.
-    let mut room = begun.available_bytes.map_or(u64::MAX, |bytes| {
-        bytes.saturating_add(begun.headroom_bytes) / 2
-    });
-    let (mut chunks, mut emptied) = (
-        ChunkWriter::new(&job.identity.keyring, &upload),
-        HashSet::new(),
-    );
-    for (name, frames) in survey.dirty.iter().filter(|(_, frames)| !frames.is_empty()) {
-        let bytes: u64 = frames
-            .values()
-            .map(|(frame, _)| u64::from(frame.sealed_len))
-            .sum();
+    // The snapshots share the pages that they have in common.
+    let mut pages = HashMap::new();
+    for surveyed in packed {
+        let index = IndexWriter::new(&job.identity.keyring, &mut pages, &upload);
+        rewrite_packed(job, surveyed, index, &moves)?;
+    }
+    Ok(())
+}
+
+/// How many bytes a round may copy. Old and new packs lie side by side until the round ends, so
+/// near the quota it takes only some of the dirty packs.
+fn room_for_copies(begun: &Begun) -> u64 {
+    match begun.available_bytes {
+        Some(available) => available.saturating_add(begun.headroom_bytes) / 2,
+        None => u64::MAX,
+    }
+}
+
+/// Copies the live chunks out of the dirty packs that fit in `room`, and always out of the first.
+fn empty_dirty_packs<'a>(
+    job: &Forgetting,
+    archive: &Archive,
+    survey: &'a Survey,
+    mut room: u64,
+    mut chunks: ChunkWriter,
+) -> Result<Moves<'a>> {
+    let mut emptied = HashSet::new();
+    for (name, live) in &survey.dirty {
+        if live.frames.is_empty() {
+            continue;
+        }
+        let bytes = live.sealed_bytes();
         if bytes > room && !emptied.is_empty() {
             continue;
         }
         room = room.saturating_sub(bytes);
         job.monitor.expect(0, bytes);
-        let frames: Vec<_> = frames.values().collect();
-        for some in frames.chunks(16) {
-            archive
-                .pages
-                .fetcher
-                .prefetch(some.iter().map(|(frame, _)| frame));
-            for live in some {
-                for pointer in
-                    pointers_in(live).filter(|pointer| !survey.elsewhere.contains_key(&pointer.id))
-                {
-                    chunks.add(&archive.pages.fetcher.read(&pointer)?)?;
-                }
-                job.monitor.advance(0, live.0.sealed_len.into());
-            }
-        }
+        copy_live_chunks(job, archive, survey, live, &mut chunks)?;
         emptied.insert(*name);
     }
     chunks.flush()?;
-    // A copy is about to go on the strength of these, so they must be sound.
-    let mut twins: Vec<&Pointer> = survey.elsewhere.values().collect();
-    twins.sort_by_key(|pointer| pointer.frame.place());
-    crate::base::parallel::map(twins, |pointer| {
-        archive.pages.fetcher.read(pointer).map(drop)
-    })?;
+    Ok(Moves {
+        emptied,
+        clean_copies: &survey.clean_copies,
+        new_copies: chunks.placed,
+    })
+}
 
-    let new_place = |id| {
-        survey
-            .elsewhere
-            .get(&id)
-            .unwrap_or_else(|| &chunks.placed[&id])
-            .clone()
-    };
-    let moved = |pointer: &Pointer| {
-        emptied
-            .contains(&pointer.frame.pack.name)
-            .then(|| new_place(pointer.id))
-    };
-    let mut pages = HashMap::new();
-    for subject in packed {
-        let index = IndexWriter::new(&job.identity.keyring, &mut pages, &upload);
-        rewrite_packed(job, subject, index, &moved)?;
+/// Copies the live chunks of one pack, except for those that a clean pack has.
+fn copy_live_chunks(
+    job: &Forgetting,
+    archive: &Archive,
+    survey: &Survey,
+    pack: &LivePack,
+    chunks: &mut ChunkWriter,
+) -> Result<()> {
+    let fetcher = &archive.pages.fetcher;
+    let frames: Vec<&LiveFrame> = pack.frames.values().collect();
+    for group in frames.chunks(PREFETCH_FRAMES) {
+        fetcher.prefetch(group.iter().map(|live| &live.frame));
+        for live in group {
+            for pointer in live.pointers() {
+                if !survey.clean_copies.contains_key(&pointer.id) {
+                    chunks.add(&fetcher.read(&pointer)?)?;
+                }
+            }
+            job.monitor.advance(0, live.frame.sealed_len.into());
+        }
     }
     Ok(())
 }
 
+/// Reads the clean copies, which verifies them. They must be sound before any snapshot is
+/// rewritten, because the same chunks in the dirty packs are deleted on the strength of them.
+fn check_clean_copies(archive: &Archive, survey: &Survey) -> Result<()> {
+    let mut copies: Vec<&Pointer> = survey.clean_copies.values().collect();
+    copies.sort_by_key(|pointer| pointer.frame.place());
+    parallel::map(copies, |pointer| {
+        archive.pages.fetcher.read(pointer)?;
+        Ok(())
+    })?;
+    Ok(())
+}
+
+/// Replaces a format 2 snapshot by one that lacks the paths, and uses none of the emptied packs.
 fn rewrite_packed(
     job: &Forgetting,
-    subject: &Subject,
+    surveyed: &Surveyed,
     mut index: IndexWriter,
-    moved: &dyn Fn(&Pointer) -> Option<Pointer>,
+    moves: &Moves,
 ) -> Result<()> {
-    let Subject {
-        listed,
-        snapshot,
-        doomed,
-        ..
-    } = subject;
-    let mut about = About {
-        generation: listed.generation + 1,
-        total_files: 0,
-        total_bytes: 0,
-        ..snapshot.about().clone()
-    };
-    doomed.scrub(&mut about);
-    // A link count that is too high would tell of the name that went.
-    let mut lost_links = HashMap::<u64, u32>::new();
-    for node in snapshot.entries_from(0) {
-        let node = node?;
-        if node.link_group != 0 && doomed.holds(&node.path()) {
-            *lost_links.entry(node.link_group).or_default() += 1;
-        }
-    }
-
+    let snapshot = &surveyed.snapshot;
+    let mut about = next_generation(surveyed);
+    let lost_links = count_lost_links(surveyed)?;
     let mut packs = BTreeSet::new();
     for node in snapshot.entries_from(0) {
         let node = node?;
-        if doomed.holds(&node.path()) {
+        if surveyed.to_erase.covers(&node.path()) {
             continue;
         }
         let mut entry = Entry {
@@ -154,72 +192,82 @@ fn rewrite_packed(
         };
         for extent in &mut entry.extents {
             if let Extent::Chunk(pointer) = extent {
-                moved(pointer).into_iter().for_each(|new| *pointer = new);
+                if let Some(moved) = moves.new_place(pointer) {
+                    *pointer = moved.clone();
+                }
                 packs.insert(pointer.frame.pack.name);
             }
         }
+        // A link count that is too high would tell of the name that went.
         if let Some(lost) = lost_links.get(&entry.link_group) {
             entry.links = entry.links.saturating_sub(*lost).max(1);
-            entry.link_group = if entry.links > 1 { entry.link_group } else { 0 };
+            if entry.links == 1 {
+                entry.link_group = 0;
+            }
         }
         about.count(&entry);
         index.add(entry)?;
     }
     let (root, pages) = index.finish()?;
     packs.extend(pages.iter().map(|page| page.frame.pack.name));
-    let manifest =
-        Manifest::new(about.clone(), &root).seal(&Manifest::cipher(&job.identity.keyring))?;
-    commit(
-        job,
-        &about,
-        manifest,
-        packs.into_iter().collect(),
-        Vec::new(),
-    )
+    let cipher = Manifest::cipher(&job.identity.keyring);
+    let manifest = Manifest::new(about.clone(), &root).seal(&cipher)?;
+    let packs = packs.into_iter().collect();
+    commit(job, &about, manifest, packs, Vec::new())
 }
 
-/// Format 1 has a blob for each file, so only the manifest is rewritten.
-fn rewrite_flat(
-    job: &Forgetting,
-    archive: &Archive,
-    Subject {
-        listed,
-        snapshot,
-        doomed,
-        ..
-    }: &Subject,
-) -> Result<()> {
+/// How many names each hard-linked file loses, by link group.
+fn count_lost_links(surveyed: &Surveyed) -> Result<HashMap<u64, u32>> {
+    let mut lost_links = HashMap::new();
+    for node in surveyed.snapshot.entries_from(0) {
+        let node = node?;
+        if node.link_group != 0 && surveyed.to_erase.covers(&node.path()) {
+            *lost_links.entry(node.link_group).or_default() += 1;
+        }
+    }
+    Ok(lost_links)
+}
+
+/// Replaces a format 1 snapshot. It has a blob for each file, so only the manifest is rewritten,
+/// and the commit names the blobs to remove.
+fn rewrite_geogram(job: &Forgetting, archive: &Archive, surveyed: &Surveyed) -> Result<()> {
+    let Surveyed {
+        listed, to_erase, ..
+    } = surveyed;
     let keyring = &job.identity.keyring;
-    let (mut manifest, dialect) = geogram::manifest::Manifest::open(
-        keyring,
-        listed.snapshot_id,
-        &archive.sealed_manifest(listed)?,
-    )?;
-    let windows = manifest.uses_backslashes();
+    let old = archive.sealed_manifest(listed)?;
+    let (mut manifest, dialect) =
+        geogram::manifest::Manifest::open(keyring, listed.snapshot_id, &old)?;
+    let backslashes = manifest.uses_backslashes();
     manifest
         .files
-        .retain(|file| !doomed.holds(file.portable_path(windows).as_bytes()));
-    let mut about = About {
-        generation: listed.generation + 1,
-        ..snapshot.about().clone()
-    };
-    (about.total_files, about.total_bytes) = (
-        manifest.files.len() as u64,
-        manifest.files.iter().map(|file| file.size).sum(),
-    );
-    doomed.scrub(&mut about);
-    manifest.lookback = manifest.lookback.map(|_| about.clone());
+        .retain(|file| !to_erase.covers(file.portable_path(backslashes).as_bytes()));
+
+    let mut about = next_generation(surveyed);
+    about.total_files = manifest.files.len() as u64;
+    about.total_bytes = manifest.files.iter().map(|file| file.size).sum();
+    if manifest.lookback.is_some() {
+        manifest.lookback = Some(about.clone());
+    }
 
     let unneeded = unnamed_blobs(job, listed, &manifest)?;
-    commit(
-        job,
-        &about,
-        manifest.seal(keyring, dialect)?,
-        Vec::new(),
-        unneeded,
-    )
+    let sealed = manifest.seal(keyring, dialect)?;
+    commit(job, &about, sealed, Vec::new(), unneeded)
 }
 
+/// What the rewritten snapshot says of itself, with its totals still to be counted.
+fn next_generation(surveyed: &Surveyed) -> About {
+    let mut about = About {
+        generation: surveyed.listed.generation + 1,
+        total_files: 0,
+        total_bytes: 0,
+        ..surveyed.snapshot.about().clone()
+    };
+    surveyed.to_erase.scrub(&mut about);
+    about
+}
+
+/// Puts `manifest` in place of the snapshot's present one, in one step.
 fn commit(
     job: &Forgetting,
     about: &About,
@@ -231,12 +279,13 @@ fn commit(
         remove_blobs,
         ..Outcome::of(about, Some(about.generation))
     };
-    match job.provider.commit(&Commit {
+    let commit = Commit {
         id: about.id,
         outcome,
         manifest,
         packs,
-    })? {
+    };
+    match job.provider.commit(&commit)? {
         Committed::Done(_) => Ok(()),
         Committed::Missing(_) => Code::Conflict.fail("packs were freed meanwhile; run this again"),
     }
