@@ -1,4 +1,5 @@
-//! Opens a document with its chain of bases, each as a snapshot. Everything is verified before anything is shown.
+//! Opens a document with its chain of bases, each as a snapshot. Everything is verified before
+//! anything is shown.
 
 use std::{
     collections::HashMap,
@@ -10,127 +11,47 @@ use std::{
 };
 
 use bytes::Bytes;
+use jiff::tz::TimeZone;
 use reqwest::Method;
-use sha1::{Digest, Sha1};
+use serde::Deserialize;
 
 use crate::base::clock::Clock;
 use crate::base::error::{Code, Error, IoContext, Result};
 use crate::base::monitor::Monitor;
-use crate::base::names::{BlobName, SnapshotId};
-use crate::base::text;
+use crate::base::names::SnapshotId;
 use crate::engine::archive::Archive;
+use crate::engine::backup1::unpack::Unpacked;
 use crate::format::backup1::document::{
-    Document, MAX_CONTENT_BYTES, MAX_DOCUMENT_BYTES, Mode, Tree, checked_id, too_large,
+    Document, MAX_CONTENT_BYTES, MAX_DOCUMENT_BYTES, Tree, checked_id, too_large,
 };
 use crate::format::backup1::keys::{Did, Foreign, Keys};
-use crate::format::snapshot::flat::{FlatReader, WholeFiles};
+use crate::format::snapshot::flat::FlatReader;
 use crate::keys::identity::Identity;
 use crate::model::about::About;
-use crate::model::entry::{Entry, Extent, FileTime, Kind};
 use crate::model::layout::Layout;
 use crate::model::provider::{Listed, Manifests, Object, Origin};
 use crate::net::http::link::{Link, Request};
 
+/// How many documents a chain may have, the full one included.
 pub(super) const MAX_CHAIN: usize = 64;
-/// What tar may add to each entry beside its path: headers, an extension and padding.
-const TAR_OVERHEAD_BYTES: u64 = 3072;
 
 /// Where a document and its bases are.
 pub(crate) enum Chain<'a> {
-    /// Its bases are the files beside it.
+    /// The document is this file, and its bases are the files beside it.
     File(&'a Path),
+    /// The provider at this link has the document with this id, and its bases. The clock dates the
+    /// signed requests.
     Provider(&'a Link, &'a str, &'a Clock),
 }
 
-fn read_file(path: &Path) -> Result<Vec<u8>> {
-    let (file, mut bytes) = (File::open(path).at("open", path)?, Vec::new());
-    if file.metadata().at("read", path)?.len() > MAX_DOCUMENT_BYTES as u64 {
-        return Err(too_large());
-    }
-    file.take(MAX_DOCUMENT_BYTES as u64 + 1)
-        .read_to_end(&mut bytes)
-        .at("read", path)
-        .map(|_| bytes)
-}
-
-fn find_beside(path: &Path, id: &str) -> Result<Vec<u8>> {
-    #[derive(serde::Deserialize)]
-    struct Named {
-        id: String,
-    }
-    let folder = path.parent().unwrap_or(path);
-    let is_json = |path: &Path| {
-        path.is_file()
-            && File::open(path).is_ok_and(|file| {
-                std::io::BufReader::new(file)
-                    .bytes()
-                    .next()
-                    .is_some_and(|byte| matches!(byte, Ok(b'{')))
-            })
-    };
-    let candidates = fs::read_dir(folder)
-        .at("list", folder)?
-        .flatten()
-        .map(|entry| entry.path())
-        .filter(|path| is_json(path));
-    let found = candidates
-        .filter_map(|path| read_file(&path).ok())
-        .find(|bytes| serde_json::from_slice(bytes).is_ok_and(|named: Named| named.id == id));
-    found.ok_or_else(|| {
-        Error::new(
-            Code::NotFound,
-            format!("it builds on {id}; put that document in the same folder"),
-        )
-    })
-}
-
 impl Chain<'_> {
-    fn get(&self, base: Option<&str>, keys: &Keys) -> Result<Document> {
-        let (bytes, id): (Bytes, _) = match (self, base) {
-            (Self::File(path), None) => (read_file(path)?.into(), None),
-            (Self::File(path), Some(id)) => (find_beside(path, id)?.into(), base),
-            (Self::Provider(link, top, clock), _) => {
-                let id = checked_id(base.unwrap_or(top))?;
-                let request = Request::new(
-                    Method::GET,
-                    format!("/backup/{id}?include=payload"),
-                    MAX_DOCUMENT_BYTES as u64,
-                )
-                .slow();
-                (
-                    link.send(|| Ok(keys.sign_request(request.clone(), clock)))?,
-                    Some(id),
-                )
-            }
-        };
-        let document = Document::parse(&bytes)?;
-        if id.is_some_and(|id| id != document.id()) {
-            Err(Error::corrupt("another document came in its place"))
-        } else {
-            Ok(document)
-        }
-    }
-
-    /// The full document first. Each must be signed by `owner`.
+    /// The documents of the chain, the full one first. Each must be signed by `owner`.
     pub(super) fn load(&self, keys: &Keys, owner: &Did) -> Result<Vec<Document>> {
-        let (mut chain, mut content_bytes, mut sealed_bytes) = (Vec::<Document>::new(), 0u64, 0);
+        let mut chain = Vec::new();
+        let mut content_bytes = 0u64;
+        let mut sealed_bytes = 0;
+        let mut document = self.newest(keys)?;
         loop {
-            let base = chain
-                .last()
-                .map(|delta| {
-                    delta
-                        .header
-                        .base_backup
-                        .as_deref()
-                        .map(checked_id)
-                        .transpose()
-                })
-                .transpose()?;
-            if base == Some(None) {
-                chain.reverse();
-                return Ok(chain);
-            }
-            let document = self.get(base.flatten(), keys)?;
             if document.owner() != owner {
                 return Code::AuthFailed.fail(format!(
                     "it is signed by {}, not by {owner}; --owner names whom you trust",
@@ -146,105 +67,94 @@ impl Chain<'_> {
                 return Code::TooLarge
                     .fail(format!("a chain may have {MAX_CHAIN} documents at most"));
             }
+            let base = document.header.base_backup.clone();
             chain.push(document);
+            match base {
+                Some(id) => document = self.by_id(&id, keys)?,
+                None => break,
+            }
+        }
+        chain.reverse();
+        Ok(chain)
+    }
+
+    /// The document that was asked for, which ends the chain.
+    fn newest(&self, keys: &Keys) -> Result<Document> {
+        match self {
+            Self::File(path) => Document::parse(&read_file(path)?),
+            Self::Provider(_, id, _) => self.by_id(id, keys),
         }
     }
-}
 
-/// Content by its BLAKE3 digest.
-type Contents = HashMap<BlobName, Bytes>;
-
-impl WholeFiles for Arc<Contents> {
-    fn load(&self, _: &Entry, name: &BlobName) -> Result<Bytes> {
-        self.get(name)
-            .cloned()
-            .ok_or_else(|| Error::corrupt("the payload lacks a file"))
+    fn by_id(&self, id: &str, keys: &Keys) -> Result<Document> {
+        let id = checked_id(id)?;
+        let bytes: Bytes = match self {
+            Self::File(path) => find_beside(path, id)?.into(),
+            Self::Provider(link, _, clock) => {
+                let path = format!("/backup/{id}?include=payload");
+                let request = Request::new(Method::GET, path, MAX_DOCUMENT_BYTES as u64).slow();
+                link.send(|| Ok(keys.sign_request(request.clone(), clock)))?
+            }
+        };
+        let document = Document::parse(&bytes)?;
+        if document.id() != id {
+            return Err(Error::corrupt("another document came in its place"));
+        }
+        Ok(document)
     }
 }
 
-/// Checks each file that `document` lists against its payload, and adds it to `files` and `contents`.
-fn unpack(
-    document: &Document,
-    payload: &[u8],
-    files: &mut HashMap<String, Entry>,
-    contents: &mut Contents,
-) -> Result<()> {
-    let malformed = |error| {
-        Error::corrupt(format_args!(
-            "its payload is malformed: {}",
-            text::from_peer(&format!("{error}"))
-        ))
+/// Reads a file, unless it is too large to be a document.
+fn read_file(path: &Path) -> Result<Vec<u8>> {
+    let file = File::open(path).at("open", path)?;
+    if file.metadata().at("read", path)?.len() > MAX_DOCUMENT_BYTES as u64 {
+        return Err(too_large());
+    }
+    let mut bytes = Vec::new();
+    file.take(MAX_DOCUMENT_BYTES as u64 + 1)
+        .read_to_end(&mut bytes)
+        .at("read", path)?;
+    Ok(bytes)
+}
+
+/// Reads the document `id` from the folder that holds `path`, whatever its file is called.
+fn find_beside(path: &Path, id: &str) -> Result<Vec<u8>> {
+    #[derive(Deserialize)]
+    struct Named {
+        id: String,
+    }
+
+    let folder = path.parent().unwrap_or(path);
+    for entry in fs::read_dir(folder).at("list", folder)?.flatten() {
+        let candidate = entry.path();
+        if starts_like_json(&candidate)
+            && let Ok(bytes) = read_file(&candidate)
+            && let Ok(named) = serde_json::from_slice::<Named>(&bytes)
+            && named.id == id
+        {
+            return Ok(bytes);
+        }
+    }
+    let message = format!("it builds on {id}; put that document in the same folder");
+    Err(Error::new(Code::NotFound, message))
+}
+
+/// Whether `path` is a regular file whose first byte opens a JSON object.
+fn starts_like_json(path: &Path) -> bool {
+    if !path.is_file() {
+        return false;
+    }
+    let Ok(mut file) = File::open(path) else {
+        return false;
     };
-    let overhead: u64 = document
-        .header
-        .entries
-        .iter()
-        .map(|item| TAR_OVERHEAD_BYTES + item.path.len() as u64)
-        .sum();
-    let (limit, mut tar) = (document.content_bytes() + overhead + (64 << 10), Vec::new());
-    zstd::Decoder::new(payload)
-        .and_then(|decoder| decoder.take(limit + 1).read_to_end(&mut tar))
-        .map_err(malformed)?;
-    if tar.len() as u64 > limit {
-        return Code::TooLarge.fail("its payload unpacks to more than its entries declare");
-    }
-    let (tar, mut found) = (Bytes::from(tar), HashMap::new());
-    for member in tar::Archive::new(&tar[..]).entries().map_err(malformed)? {
-        let member = member.map_err(malformed)?;
-        let (start, header) = (member.raw_file_position() as usize, member.header());
-        let content = tar
-            .get(start..start.saturating_add(member.size() as usize))
-            .map(|content| tar.slice_ref(content));
-        found.insert(
-            member.path_bytes().into_owned(),
-            (
-                content,
-                header.mode().unwrap_or(0o644),
-                header.mtime().unwrap_or(0),
-            ),
-        );
-    }
-    for item in document
-        .header
-        .entries
-        .iter()
-        .filter(|item| item.mode == Mode::File)
-    {
-        let sound = |content: &Bytes| {
-            content.len() as u64 == item.size && blake3::hash(content).to_string() == item.digest
-        };
-        let Some((Some(content), mode, mtime)) = found
-            .get(item.path.as_bytes())
-            .filter(|found| found.0.as_ref().is_some_and(sound))
-        else {
-            return Err(Error::corrupt(format_args!(
-                "{} is not what its entry says",
-                text::escape(item.path.as_bytes())
-            )));
-        };
-        let (name, mut entry) = (
-            BlobName(item.digest.clone()),
-            Entry::new(Arc::default(), item.path.clone().into(), Kind::File),
-        );
-        (entry.size, entry.sha1, entry.mode) =
-            (item.size, Sha1::digest(content).into(), mode & 0o777);
-        entry.mtime = FileTime {
-            seconds: (*mtime).min(i64::MAX as u64) as i64,
-            nanos: 0,
-        };
-        entry
-            .extents
-            .extend((item.size > 0).then(|| Extent::Blob(item.size, name.clone())));
-        contents.insert(name, content.clone());
-        files.insert(item.path.clone(), entry);
-    }
-    Ok(())
+    let mut first = [0];
+    file.read_exact(&mut first).is_ok() && first == *b"{"
 }
 
-/// An origin whose snapshots are all open already.
-struct Opened(Vec<Listed>);
+/// An origin that only lists its snapshots, because they are all open already.
+struct ListOnly(Vec<Listed>);
 
-impl Origin for Opened {
+impl Origin for ListOnly {
     fn list(&self, _: Manifests) -> Result<Vec<Listed>> {
         Ok(self.0.clone())
     }
@@ -258,63 +168,71 @@ impl Origin for Opened {
     }
 }
 
+/// The folder as one document of a chain leaves it.
+struct DocumentSnapshot {
+    listed: Listed,
+    about: About,
+    reader: FlatReader,
+}
+
+/// Verifies and decrypts a chain, and returns an archive with a snapshot for each document.
 pub(crate) fn open(
     chain: &Chain,
     identity: &Identity,
     foreign: &Foreign,
     monitor: &Monitor,
 ) -> Result<Archive> {
-    let keys = Keys::of(identity);
-    let owner = foreign.owner.clone().unwrap_or_else(|| keys.did());
-    let (mut tree, mut files, mut contents) = (Tree::new(), HashMap::new(), Contents::new());
-    let (mut snapshots, mut numbers) = (Vec::new(), HashMap::new());
-    for document in chain.load(&keys, &owner)? {
-        document.apply(&mut tree)?;
-        unpack(
-            &document,
-            &keys.open(foreign, &owner, &document.header.enc, &document.ciphertext)?,
-            &mut files,
-            &mut contents,
-        )?;
-        let folder = |path: &str| Entry::new(Arc::default(), path.into(), Kind::Folder);
-        let entries = tree.values().map(|item| {
-            if item.mode == Mode::File {
-                files[&item.path].clone()
-            } else {
-                folder(&item.path)
-            }
-        });
-
-        let time = document.header.created_at;
-        let date = time.to_zoned_datetime(jiff::tz::TimeZone::UTC).date();
-        let number = *numbers
-            .entry(date)
-            .and_modify(|number| *number += 1)
-            .or_insert(1);
-        let mut about = About {
-            note: Some(document.id().into()),
-            ..About::bare(SnapshotId { date, number }, time)
-        };
-        let reader = FlatReader::new(
-            &mut about,
-            entries.collect(),
-            Box::new(Arc::new(contents.clone())),
-        );
-        snapshots.push((Listed::of(&about, Layout::Geogram), about, reader));
-    }
-    let list = snapshots
-        .iter()
-        .rev()
-        .map(|(listed, ..)| listed.clone())
-        .collect();
+    let snapshots = unpack_chain(chain, identity, foreign)?;
+    let newest_first = snapshots.iter().rev();
+    let list = newest_first.map(|each| each.listed.clone()).collect();
     let archive = Archive::new(
-        Arc::new(Opened(list)),
+        Arc::new(ListOnly(list)),
         identity.clone(),
         monitor.clone(),
         Default::default(),
     );
-    snapshots
-        .into_iter()
-        .for_each(|(listed, about, reader)| archive.preload(&listed, about, Box::new(reader)));
+    for snapshot in snapshots {
+        archive.preload(&snapshot.listed, snapshot.about, Box::new(snapshot.reader));
+    }
     Ok(archive)
+}
+
+/// A snapshot for each document, the oldest first. Its id is the document's date in UTC, with a
+/// number that counts the documents of that day.
+fn unpack_chain(
+    chain: &Chain,
+    identity: &Identity,
+    foreign: &Foreign,
+) -> Result<Vec<DocumentSnapshot>> {
+    let keys = Keys::of(identity);
+    let owner = foreign.owner.clone().unwrap_or_else(|| keys.did());
+    let mut tree = Tree::new();
+    let mut unpacked = Unpacked::default();
+    let mut documents_by_date = HashMap::new();
+    let mut snapshots = Vec::new();
+    for document in chain.load(&keys, &owner)? {
+        document.apply(&mut tree)?;
+        let payload = keys.open(foreign, &owner, &document.header.enc, &document.ciphertext)?;
+        unpacked.add(&document, &payload)?;
+
+        let time = document.header.created_at;
+        let date = time.to_zoned_datetime(TimeZone::UTC).date();
+        let count = documents_by_date.entry(date).or_insert(0);
+        *count += 1;
+        let id = SnapshotId {
+            date,
+            number: *count,
+        };
+        let mut about = About {
+            note: Some(document.id().into()),
+            ..About::bare(id, time)
+        };
+        let reader = FlatReader::new(&mut about, unpacked.entries(&tree), unpacked.contents());
+        snapshots.push(DocumentSnapshot {
+            listed: Listed::of(&about, Layout::Geogram),
+            about,
+            reader,
+        });
+    }
+    Ok(snapshots)
 }
