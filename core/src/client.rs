@@ -9,6 +9,7 @@ pub(crate) mod forget;
 pub(crate) mod jobs;
 pub(crate) mod providers;
 pub(crate) mod recover;
+pub(crate) mod relay;
 pub(crate) mod route;
 pub(crate) mod settings;
 pub(crate) mod summaries;

@@ -3,7 +3,6 @@
 
 pub(crate) mod envelope;
 pub(crate) mod passphrase;
-pub(crate) mod relay;
 
 use std::path::PathBuf;
 
@@ -15,7 +14,7 @@ use crate::base::parallel;
 use crate::client::Client;
 use crate::client::escrow::envelope::Envelope;
 use crate::client::escrow::envelope::{Unlock, Wrap};
-use crate::client::escrow::relay::Relay;
+use crate::client::relay::Relay;
 use crate::keys::identity::{Identity, Npub};
 use crate::model::event::Signed;
 use crate::net::tunnel::socket::Station;

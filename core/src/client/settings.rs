@@ -11,7 +11,7 @@ use crate::base::json_file::{self, Unknown, raw_path};
 use crate::base::names::{Callsign, SourceTag};
 use crate::base::text;
 use crate::client::Client;
-use crate::client::escrow::relay::Relay;
+use crate::client::relay::Relay;
 use crate::keys::crypto;
 use crate::model::local::compile_excludes;
 use crate::net::tunnel::socket::Station;
