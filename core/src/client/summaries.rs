@@ -19,7 +19,7 @@ use crate::model::provider::{Listed, Manifests};
 use crate::model::standing::{Party, Standing};
 use crate::model::status::Status;
 
-fn to_json(summary: impl Serialize) -> Value {
+pub(super) fn to_json(summary: impl Serialize) -> Value {
     serde_json::to_value(summary).expect("a summary has only strings for keys")
 }
 
@@ -28,18 +28,28 @@ fn to_json(summary: impl Serialize) -> Value {
 #[cfg_attr(feature = "typescript", derive(ts_rs::TS))]
 #[non_exhaustive]
 pub struct EntrySummary {
+    /// The path from the snapshot's root, with no slash at either end.
     pub path: String,
+    /// The last part of the path. It is empty for the root.
     pub name: String,
+    /// Whether it is a file, a folder, a link or something else.
     pub kind: Kind,
+    /// The length in bytes.
     pub size: u64,
+    /// The permission bits, with setuid, setgid and sticky.
     pub mode: u32,
+    /// The numeric id of its owner.
     pub uid: u32,
+    /// The numeric id of its group.
     pub gid: u32,
+    /// When it was last modified. Absent for a time that is out of range.
     #[cfg_attr(feature = "typescript", ts(as = "Option<String>"))]
     pub modified_at: Option<Timestamp>,
-    /// In hexadecimal, for a file only.
+    /// The SHA-1 of the content in hexadecimal, for a file only.
     pub sha1: Option<String>,
+    /// What it points to, for a symbolic link only.
     pub link_target: Option<String>,
+    /// Whether it could not be read, so that this is its last good version.
     pub stale: bool,
 }
 
@@ -73,8 +83,10 @@ impl Entry {
 #[cfg_attr(feature = "typescript", derive(ts_rs::TS))]
 #[non_exhaustive]
 pub struct MatchSummary {
+    /// What was found. In JSON its fields stand beside `snapshot_id`.
     #[serde(flatten)]
     pub entry: EntrySummary,
+    /// The snapshot to read it from.
     pub snapshot_id: SnapshotId,
 }
 
@@ -99,9 +111,12 @@ impl Match {
 #[cfg_attr(feature = "typescript", derive(ts_rs::TS))]
 #[non_exhaustive]
 pub struct VersionSummary {
+    /// The path in this version. In JSON its fields stand beside the two ids.
     #[serde(flatten)]
     pub entry: EntrySummary,
+    /// The first snapshot that holds this version.
     pub snapshot_id: SnapshotId,
+    /// The last snapshot that holds this version.
     pub last_snapshot_id: SnapshotId,
 }
 
@@ -127,19 +142,31 @@ impl Version {
 #[cfg_attr(feature = "typescript", derive(ts_rs::TS))]
 #[non_exhaustive]
 pub struct ClientSummary {
+    /// The client's name at this provider.
     pub callsign: Callsign,
+    /// The client's key. Absent where a callsign was accepted and its invite has not arrived.
     pub npub: Option<Npub>,
+    /// How the relationship stands.
     pub status: Standing,
+    /// The client's quota, if it has one.
     pub max_storage_bytes: Option<u64>,
+    /// The space that its backups take up.
     pub current_storage_bytes: u64,
+    /// How many snapshots are kept for it, if there is a limit.
     pub max_snapshots: Option<u32>,
+    /// How many snapshots it has here.
     pub snapshot_count: u64,
+    /// When it last made a backup here.
     #[cfg_attr(feature = "typescript", ts(as = "Option<String>"))]
     pub last_backup_at: Option<Timestamp>,
+    /// How that backup ended.
     pub last_backup_status: Option<Status>,
+    /// When the provider first recorded this client.
     #[cfg_attr(feature = "typescript", ts(as = "Option<String>"))]
     pub created_at: Option<Timestamp>,
+    /// The sides that have paused the relationship. Each lifts only its own pause.
     pub paused_by: Vec<Party>,
+    /// Whether the client is kept from deleting or rewriting its snapshots.
     pub append_only: bool,
 }
 
@@ -174,21 +201,35 @@ impl Relationship {
 #[cfg_attr(feature = "typescript", derive(ts_rs::TS))]
 #[non_exhaustive]
 pub struct ProviderSummary {
+    /// The provider's name on this device.
     pub callsign: Callsign,
+    /// The provider's key. A store in a folder has none.
     pub npub: Option<Npub>,
+    /// How the relationship stands, as far as this device knows.
     pub status: Standing,
+    /// The quota that the provider has granted, if it has set one.
     pub max_storage_bytes: Option<u64>,
+    /// The space used there, as the provider last reported it, plus what was uploaded since.
     pub current_storage_bytes: u64,
+    /// How many snapshots the provider keeps, if it has set a limit.
     pub max_snapshots: Option<u32>,
+    /// Days between scheduled backups.
     pub backup_interval_days: u32,
+    /// Seconds between scheduled backups. It overrules `backup_interval_days`.
     pub interval_seconds: Option<u64>,
+    /// When a backup of any folder to this provider last succeeded.
     #[cfg_attr(feature = "typescript", ts(as = "Option<String>"))]
     pub last_successful_backup: Option<Timestamp>,
+    /// One interval after the last successful backup.
     #[cfg_attr(feature = "typescript", ts(as = "Option<String>"))]
     pub next_scheduled_backup: Option<Timestamp>,
+    /// The provider's own address, if one is known.
     pub url: Option<String>,
+    /// Where the store is, escaped, if it is in a folder on this machine.
     pub folder: Option<String>,
+    /// The sides that have paused the relationship. The client is also listed if it has ended it.
     pub paused_by: Vec<Party>,
+    /// Whether the provider keeps this key from deleting or rewriting its snapshots.
     pub append_only: bool,
 }
 
@@ -225,18 +266,27 @@ impl ProviderConfig {
 #[cfg_attr(feature = "typescript", derive(ts_rs::TS))]
 #[non_exhaustive]
 pub struct SnapshotSummary {
+    /// The id by which commands name it.
     pub snapshot_id: SnapshotId,
+    /// How far it got. One whose manifest does not open counts as failed.
     pub status: Status,
+    /// How many files it holds.
     pub total_files: u64,
+    /// The size of those files, before compression and deduplication.
     pub total_bytes: u64,
+    /// When the backup began.
     #[cfg_attr(feature = "typescript", ts(as = "Option<String>"))]
     pub started_at: Option<Timestamp>,
+    /// When the backup ended. Absent while it is being uploaded.
     #[cfg_attr(feature = "typescript", ts(as = "Option<String>"))]
     pub completed_at: Option<Timestamp>,
+    /// The number of its storage format: 1 for Geogram's, 2 for the packed one.
     pub format: u32,
-    /// The name of its source.
+    /// The name of its source, which is one folder on one device.
     pub source: Option<String>,
+    /// What the user wrote about it when it was made.
     pub note: Option<String>,
+    /// How many paths the backup could not save.
     pub skipped_files: u64,
     /// Why its manifest does not open.
     #[serde(skip_serializing_if = "Option::is_none")]
