@@ -1,102 +1,111 @@
 //! Reads backups back to see that they would restore, and keeps the record of that.
 
-use crate::base::error::{Code, Error, Result};
+use std::slice;
+use std::sync::Arc;
+
+use crate::base::error::{Code, Result};
 use crate::base::monitor::Monitor;
 use crate::base::names::{Callsign, SnapshotId, SourceTag};
 use crate::base::text;
-use crate::client::Client;
-use crate::client::connect::Reading;
-use crate::client::settings::FolderConfig;
+use crate::client::archives::ArchiveOpener;
+use crate::client::data_dir::DataDir;
+use crate::client::jobs::JobRecords;
+use crate::client::providers::ProviderList;
+use crate::client::settings::SettingsFile;
+use crate::engine::archive::Archive;
 use crate::engine::archive::verify::Verified;
 use crate::model::provider::Manifests;
 
 /// A drill reads about this much, so that it can run often.
 const DRILL_BYTES: u64 = 64 << 20;
 
-impl Client {
-    /// Records what a check found, for `status` and the agent. Only damage to a source's newest snapshot counts,
-    /// since only that can be healed.
-    pub fn record_check(
-        &self,
-        archive: &crate::engine::archive::Archive,
-        checked: &[SnapshotId],
-        verified: &Verified,
-    ) -> Result<()> {
-        let Some(provider) = &archive.extras.callsign else {
-            return Ok(());
-        };
-        for folder in self.settings()?.folders {
-            let newest = self.job_state(folder.source, provider).last_snapshot;
-            let Some(id) = newest.filter(|id| checked.contains(id)) else {
-                continue;
-            };
-            let damage = verified
-                .damaged_snapshots
-                .contains(&id)
-                .then(|| format!("snapshot {id} has damaged files"));
-            self.note_drill(folder.source, provider, damage)?;
+/// Checks a sample of the newest snapshot of `source`, and records and returns what is damaged.
+pub(super) fn run(
+    dir: &DataDir,
+    opener: &ArchiveOpener,
+    source: SourceTag,
+    provider: &Callsign,
+    monitor: &Monitor,
+) -> Result<Option<String>> {
+    let archive = opener.open_to_check(provider, monitor)?;
+    maintain_if_folder(dir, provider)?;
+    let damage = match check_sample(&archive, source) {
+        Ok(damage) => damage,
+        Err(error) if error.is_damage() || error.code() == Code::RolledBack => {
+            Some(error.message().to_owned())
         }
-        Ok(())
-    }
+        Err(error) => return Err(error),
+    };
+    record(dir, source, provider, damage.clone())?;
+    Ok(damage)
+}
 
-    fn note_drill(
-        &self,
-        source: SourceTag,
-        provider: &Callsign,
-        damage: Option<String>,
-    ) -> Result<()> {
-        self.update_job(source, provider, |state| {
-            state.last_drill = Some(self.clock.now());
-            if damage.is_some() {
-                (state.damage, state.damage_found_at) = (damage, state.last_drill);
-            }
-        })
+/// Nobody else looks after a plain disk. What its scrub marks, the next backup replaces.
+fn maintain_if_folder(dir: &DataDir, provider: &Callsign) -> Result<()> {
+    let Some(store) = ProviderList::new(dir).named(provider)?.folder else {
+        return Ok(());
+    };
+    let host = Arc::new(dir.host_in(&store));
+    let scrub_now = false;
+    for (_, packs) in host.maintain(scrub_now)? {
+        let damaged = text::count(packs as u64, "damaged pack");
+        tracing::warn!("{provider} has {damaged}");
     }
+    Ok(())
+}
 
-    /// Restores a random sample of a folder's newest snapshot into memory, and records the result.
-    /// Returns what is damaged, if anything.
-    pub fn drill(
-        &self,
-        folder: &FolderConfig,
-        provider: &Callsign,
-        monitor: &Monitor,
-    ) -> Result<Option<String>> {
-        let archive = self.archive(Some(&provider.clone().into()), Reading::Check, monitor)?;
-        if let Some(store) = self.provider(&provider.clone().into())?.folder {
-            // Nobody else looks after a plain disk. What its scrub marks, the next backup replaces.
-            let host = std::sync::Arc::new(crate::host::Host::for_folder(
-                &store,
-                self.identity.clone(),
-                self.clock.clone(),
-            ));
-            for (_, packs) in host.maintain(false)? {
-                tracing::warn!(
-                    "{provider} has {}",
-                    text::count(packs as u64, "damaged pack")
-                );
-            }
-        }
-        let check = || {
-            let list = archive.published(Manifests::Newest)?;
-            archive.check_receipts(&list, |source| source == folder.source)?;
-            let Some(listed) = archive.latest_of(&list, Some(folder.source))? else {
-                return Ok(None);
-            };
-            let share = DRILL_BYTES as f64 / listed.total_bytes.max(1) as f64;
-            let damaged = !archive
-                .verify(std::slice::from_ref(&listed), share)?
-                .damaged_snapshots
-                .is_empty();
-            Ok(damaged.then(|| format!("snapshot {} has damaged files", listed.snapshot_id)))
-        };
-        let damage = check().or_else(|error: Error| {
-            if error.is_damage() || error.code() == Code::RolledBack {
-                Ok(Some(error.message().to_owned()))
+fn check_sample(archive: &Archive, source: SourceTag) -> Result<Option<String>> {
+    let list = archive.published(Manifests::Newest)?;
+    archive.check_receipts(&list, |other| other == source)?;
+    let Some(newest) = archive.latest_of(&list, Some(source))? else {
+        return Ok(None);
+    };
+    let share = DRILL_BYTES as f64 / newest.total_bytes.max(1) as f64;
+    let verified = archive.verify(slice::from_ref(&newest), share)?;
+    if verified.damaged_snapshots.is_empty() {
+        Ok(None)
+    } else {
+        Ok(Some(damage_message(newest.snapshot_id)))
+    }
+}
+
+/// Records a check that was made elsewhere, for each job whose last snapshot is among `checked`.
+pub(super) fn record_check(
+    dir: &DataDir,
+    archive: &Archive,
+    checked: &[SnapshotId],
+    verified: &Verified,
+) -> Result<()> {
+    let Some(provider) = &archive.extras.callsign else {
+        return Ok(());
+    };
+    for folder in SettingsFile::new(dir).read()?.folders {
+        let state = JobRecords::new(dir).read(folder.source, provider);
+        if let Some(id) = state.last_snapshot
+            && checked.contains(&id)
+        {
+            let damage = if verified.damaged_snapshots.contains(&id) {
+                Some(damage_message(id))
             } else {
-                Err(error)
-            }
-        })?;
-        self.note_drill(folder.source, provider, damage.clone())
-            .map(|()| damage)
+                None
+            };
+            record(dir, folder.source, provider, damage)?;
+        }
     }
+    Ok(())
+}
+
+fn damage_message(id: SnapshotId) -> String {
+    format!("snapshot {id} has damaged files")
+}
+
+fn record(
+    dir: &DataDir,
+    source: SourceTag,
+    provider: &Callsign,
+    damage: Option<String>,
+) -> Result<()> {
+    JobRecords::new(dir).update(source, provider, |state| {
+        state.note_check(damage, dir.clock.now());
+    })
 }

@@ -1,90 +1,111 @@
-//! Opens exports as archives, and sends backup@1 documents to providers.
+//! Opens exports as archives, and makes backup@1 documents and sends them to providers.
 
-use std::{io::Read, path::Path, sync::Arc};
+use std::fs::File;
+use std::io::Read;
+use std::path::Path;
+use std::sync::Arc;
 
 use crate::base::error::{Code, IoContext, Result};
 use crate::base::monitor::Monitor;
-use crate::client::Client;
-use crate::client::connect::{Peer, Target};
+use crate::base::text;
+use crate::client::connect::Target;
+use crate::client::connector::{Connector, Peer};
+use crate::client::data_dir::DataDir;
+use crate::client::providers::ProviderList;
 use crate::engine::archive::Archive;
-use crate::engine::backup1;
-use crate::engine::backup1::read::Chain;
+use crate::engine::backup1::read::{self, Chain};
+use crate::engine::backup1::write;
 use crate::engine::export::sealed;
 use crate::format::backup1::document::Document;
-use crate::format::backup1::keys::Recipient;
+use crate::format::backup1::keys::{Foreign, Recipient};
 use crate::format::snapshot::{Node, Snapshot};
+use crate::model::local::mounts::resolve;
 use crate::net::http::link::{Link, LinkOptions};
 
-impl Client {
-    pub(super) fn open_export(&self, target: &Target, monitor: &Monitor) -> Result<Archive> {
-        let documents =
-            |chain: Chain| backup1::read::open(&chain, &self.identity, &self.foreign, monitor);
-        let opened = match target {
-            Target::Document(url, id) => {
-                return documents(Chain::Provider(
-                    &Link::direct(url, LinkOptions::patient(monitor))?,
-                    id,
-                    &self.clock,
-                ));
-            }
-            Target::File(path) => {
-                let mut start = Vec::new();
-                std::fs::File::open(path)
-                    .and_then(|file| file.take(64).read_to_end(&mut start))
-                    .at("read", path)?;
-                match start
-                    .strip_prefix(b"\xef\xbb\xbf")
-                    .unwrap_or(&start)
-                    .trim_ascii_start()
-                {
-                    _ if start.starts_with(sealed::MAGIC) => {
-                        sealed::open(&self.identity, path, monitor)
-                    }
-                    [b'{', ..] => documents(Chain::File(path)),
-                    _ => Code::InvalidInput
-                        .fail("it is neither a sealed export nor a backup@1 document"),
-                }
-            }
-            _ => Code::InvalidInput.fail("it is not an export"),
-        };
-        opened.map_err(|error| error.about(target))
-    }
+/// How much of a file is read to tell which kind of export it is.
+const START_BYTES: u64 = 64;
+const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
 
-    /// A backup@1 document of `tops`; with `base`, of what differs from that. It is sealed to us unless a
-    /// `recipient` is named. What the format cannot hold is reported to the monitor.
-    pub fn make_document(
-        &self,
-        snapshot: &Arc<Snapshot>,
-        tops: &[Node],
-        base: Option<&Path>,
-        recipient: Option<Recipient>,
-        monitor: &Monitor,
-    ) -> Result<Document> {
-        let recipient = recipient.unwrap_or_else(|| Recipient::own(&self.identity));
-        backup1::write::write(
-            (&self.identity, &self.clock),
-            (snapshot, tops),
-            base.map(crate::model::local::mounts::resolve).as_deref(),
-            &recipient,
-            monitor,
-        )
-    }
+/// Opens a sealed export or a backup@1 document, whichever the file's first bytes say that it is.
+pub(super) fn open_file(
+    dir: &DataDir,
+    foreign: &Foreign,
+    path: &Path,
+    monitor: &Monitor,
+) -> Result<Archive> {
+    let start = read_start(path)?;
+    let opened = if start.starts_with(sealed::MAGIC) {
+        sealed::open(&dir.identity, path, monitor)
+    } else if starts_json_object(&start) {
+        read::open(&Chain::File(path), &dir.identity, foreign, monitor)
+    } else {
+        Code::InvalidInput.fail("it is neither a sealed export nor a backup@1 document")
+    };
+    opened.map_err(|error| error.about(text::escape_path(path)))
+}
 
-    pub fn push_document(&self, target: &Target, document: &Document) -> Result<()> {
-        match self.reach(
-            target,
-            self.find_provider(target)?.as_ref(),
-            &LinkOptions::default(),
-        )? {
-            (Peer::Http(provider), _) => provider.push(document),
-            (Peer::Folder(_), _) => Code::InvalidInput
-                .fail("a document is pushed to a friend; for a disk, use --output"),
+fn read_start(path: &Path) -> Result<Vec<u8>> {
+    let file = File::open(path).at("read", path)?;
+    let mut start = Vec::new();
+    let mut limited = file.take(START_BYTES);
+    limited.read_to_end(&mut start).at("read", path)?;
+    Ok(start)
+}
+
+fn starts_json_object(start: &[u8]) -> bool {
+    let text = start.strip_prefix(BYTE_ORDER_MARK).unwrap_or(start);
+    text.trim_ascii_start().starts_with(b"{")
+}
+
+/// Opens the backup@1 document that the provider at `url` keeps under `id`.
+pub(super) fn open_document(
+    dir: &DataDir,
+    foreign: &Foreign,
+    url: &str,
+    id: &str,
+    monitor: &Monitor,
+) -> Result<Archive> {
+    let link = Link::direct(url, LinkOptions::patient(monitor))?;
+    let chain = Chain::Provider(&link, id, &dir.clock);
+    read::open(&chain, &dir.identity, foreign, monitor)
+}
+
+/// A backup@1 document of `tops`, sealed to `recipient` or else to us.
+pub(super) fn make_document(
+    dir: &DataDir,
+    snapshot: &Arc<Snapshot>,
+    tops: &[Node],
+    base: Option<&Path>,
+    recipient: Option<Recipient>,
+    monitor: &Monitor,
+) -> Result<Document> {
+    let recipient = recipient.unwrap_or_else(|| Recipient::own(&dir.identity));
+    let base = base.map(resolve);
+    write::write(
+        (&dir.identity, &dir.clock),
+        (snapshot, tops),
+        base.as_deref(),
+        &recipient,
+        monitor,
+    )
+}
+
+pub(super) fn push_document(
+    connector: &Connector,
+    target: &Target,
+    document: &Document,
+) -> Result<()> {
+    let config = ProviderList::new(&connector.dir).find(target)?;
+    let reached = connector.reach(target, config.as_ref(), &LinkOptions::default())?;
+    match reached.peer {
+        Peer::Http(provider) => provider.push(document),
+        Peer::Folder { .. } => {
+            Code::InvalidInput.fail("a document is pushed to a friend; for a disk, use --output")
         }
     }
+}
 
-    pub fn delete_document(&self, target: &Target, id: &str) -> Result<()> {
-        self.connect(target, &LinkOptions::default())?
-            .provider
-            .delete_document(id)
-    }
+pub(super) fn delete_document(connector: &Connector, target: &Target, id: &str) -> Result<()> {
+    let connection = connector.connect(target, &LinkOptions::default())?;
+    connection.provider.delete_document(id)
 }

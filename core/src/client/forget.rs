@@ -1,89 +1,122 @@
-//! The parts of `forget` that concern this device: which provider, the excludes, and the caches.
+//! Takes paths or whole snapshots out of the backups, and sees to what that means for this device:
+//! its running jobs, its excludes and its records.
 
-use crate::base::durable;
-use crate::base::error::{IoContext, Result};
+use crate::base::error::Result;
 use crate::base::monitor::Monitor;
+use crate::base::names::SnapshotId;
 use crate::base::text;
-use crate::client::Client;
-use crate::client::connect::{Connection, Target};
-use crate::client::settings::FolderConfig;
+use crate::client::connect::Target;
+use crate::client::connector::Connector;
+use crate::client::data_dir::DataDir;
+use crate::client::jobs::{JobRecords, JobState};
+use crate::client::settings::{ClientSettings, FolderConfig, SettingsFile};
 use crate::engine::forget::{Forgetting, Forgotten, exclude_for, within};
 use crate::model::about::{answers_to, source_name};
+use crate::model::entry::as_path;
+use crate::model::local::mounts::resolve;
 use crate::net::http::link::LinkOptions;
 
-impl Client {
-    /// Erases `paths` from every snapshot at `target`, or from those of `source`. A dry run only finds them.
-    pub fn forget(
-        &self,
-        target: &Target,
-        paths: &[Vec<u8>],
-        source: Option<&str>,
-        dry_run: bool,
-        monitor: &Monitor,
-    ) -> Result<Forgotten> {
-        let Connection {
-            provider, config, ..
-        } = self.connect(target, &LinkOptions::patient(monitor))?;
-        // A backup that is under way chose its files before they were excluded, and would bring them back.
-        let mut locks = Vec::new();
-        if let Some(config) = config.filter(|_| !dry_run) {
-            for folder in self.settings()?.folders {
-                locks.push(self.wait_for_job(folder.source, &config.provider_callsign, monitor)?);
+/// Erases `paths` from the snapshots at `target`. A dry run only finds them.
+pub(super) fn erase_paths(
+    connector: &Connector,
+    target: &Target,
+    paths: &[Vec<u8>],
+    source: Option<&str>,
+    dry_run: bool,
+    monitor: &Monitor,
+) -> Result<Forgotten> {
+    let dir = &connector.dir;
+    let connection = connector.connect(target, &LinkOptions::patient(monitor))?;
+    let forgetting = Forgetting {
+        provider: connection.provider,
+        identity: &dir.identity,
+        typed: paths,
+        source,
+        monitor,
+    };
+    if dry_run {
+        return forgetting.preview();
+    }
+    // A backup that is under way chose its files before they were excluded, and would bring them
+    // back. So every job at this provider is locked until they are gone.
+    let mut locks = Vec::new();
+    if let Some(config) = connection.config {
+        let records = JobRecords::new(dir);
+        for folder in SettingsFile::new(dir).read()?.folders {
+            locks.push(records.lock(folder.source, &config.provider_callsign, monitor)?);
+        }
+    }
+    forgetting.run()
+}
+
+/// The excludes that are still needed to keep `paths` out of later backups, each with its folder.
+pub(super) fn missing_excludes(
+    dir: &DataDir,
+    paths: &[Vec<u8>],
+    source: Option<&str>,
+) -> Result<Vec<(FolderConfig, String)>> {
+    let settings = SettingsFile::new(dir).read()?;
+    let mut missing = Vec::new();
+    for folder in &settings.folders {
+        if source.is_some_and(|typed| !is_called(&settings, folder, typed)) {
+            continue;
+        }
+        for typed in paths {
+            if let Some(pattern) = missing_exclude(folder, typed)? {
+                missing.push((folder.clone(), pattern));
             }
         }
-        let job = Forgetting {
-            provider,
-            identity: &self.identity,
-            typed: paths,
-            source,
-            monitor,
-        };
-        if dry_run { job.preview() } else { job.run() }
     }
+    Ok(missing)
+}
 
-    /// Each of this device's folders in which one of `paths` still exists, with the pattern that would leave it out.
-    pub fn excludes_to_forget(
-        &self,
-        paths: &[Vec<u8>],
-        source: Option<&str>,
-    ) -> Result<Vec<(FolderConfig, String)>> {
-        let (settings, mut needed) = (self.settings()?, Vec::new());
-        let is_meant = |folder: &&FolderConfig| {
-            let own = source_name(
-                &settings.device(),
-                &text::escape_path(&crate::model::local::mounts::resolve(&folder.path)),
-            );
-            let names = [format!("{own}-{:.6}", folder.source), own];
-            source.is_none_or(|typed| names.iter().any(|name| answers_to(name, typed)))
-        };
-        for folder in settings.folders.iter().filter(is_meant) {
-            for typed in paths {
-                let path = within(
-                    crate::model::local::mounts::resolve(&folder.path)
-                        .as_os_str()
-                        .as_encoded_bytes(),
-                    typed,
-                )?;
-                let present = path.filter(|path| {
-                    folder
-                        .path
-                        .join(crate::model::entry::as_path(path))
-                        .symlink_metadata()
-                        .is_ok()
-                });
-                let pattern = present
-                    .map(|path| exclude_for(&path))
-                    .filter(|pattern| !folder.exclude_patterns.contains(pattern));
-                needed.extend(pattern.map(|pattern| (folder.clone(), pattern)));
-            }
+/// Whether `typed` names the source of `folder`, with or without the tag that tells namesakes
+/// apart.
+fn is_called(settings: &ClientSettings, folder: &FolderConfig, typed: &str) -> bool {
+    let path = text::escape_path(&resolve(&folder.path));
+    let name = source_name(&settings.device(), &path);
+    let tagged_name = format!("{name}-{:.6}", folder.source);
+    answers_to(&tagged_name, typed) || answers_to(&name, typed)
+}
+
+/// The pattern that leaves `typed` out of `folder`, unless no such path exists there or the folder
+/// already has that pattern.
+fn missing_exclude(folder: &FolderConfig, typed: &[u8]) -> Result<Option<String>> {
+    let top = resolve(&folder.path);
+    let Some(path) = within(top.as_os_str().as_encoded_bytes(), typed)? else {
+        return Ok(None);
+    };
+    if folder.path.join(as_path(&path)).symlink_metadata().is_err() {
+        return Ok(None);
+    }
+    let pattern = exclude_for(&path);
+    if folder.exclude_patterns.contains(&pattern) {
+        return Ok(None);
+    }
+    Ok(Some(pattern))
+}
+
+/// Deletes a snapshot, and clears it from the record of any job whose last one it was.
+pub(super) fn delete_snapshot(
+    connector: &Connector,
+    target: &Target,
+    id: SnapshotId,
+) -> Result<()> {
+    let connection = connector.connect(target, &LinkOptions::default())?;
+    connection.provider.delete(id)?;
+    let Some(config) = &connection.config else {
+        return Ok(());
+    };
+    let callsign = &config.provider_callsign;
+    let records = JobRecords::new(&connector.dir);
+    for folder in SettingsFile::new(&connector.dir).read()?.folders {
+        if records.read(folder.source, callsign).last_snapshot == Some(id) {
+            records.update(
+                folder.source,
+                callsign,
+                JobState::note_last_snapshot_deleted,
+            )?;
         }
-        Ok(needed)
     }
-
-    /// The caches hold names and ciphertext. The next backup reads every file again, and sends only what changed.
-    pub fn clear_caches(&self) -> Result<()> {
-        durable::optional(std::fs::remove_dir_all(&self.cache_dir))
-            .at("remove", &self.cache_dir)
-            .map(drop)
-    }
+    Ok(())
 }

@@ -1,62 +1,81 @@
-//! `backup-config/providers/<callsign>/config.json`, and the client's half of a relationship.
+//! This device's providers, each in `backup-config/providers/<callsign>/config.json`.
 
-use std::{fs, path::PathBuf};
+use std::fs;
+use std::path::{Path, PathBuf};
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use crate::base::clock::lenient_time;
 use crate::base::durable;
-use crate::base::error::{Code, Error, IoContext, Result};
+use crate::base::error::{Code, IoContext, Result};
 use crate::base::json_file::{self, Unknown};
 use crate::base::names::Callsign;
 use crate::base::text;
-use crate::client::Client;
 use crate::client::connect::Target;
-use crate::client::escrow::{Hints, ProviderHint};
-use crate::client::settings::FolderConfig;
+use crate::client::data_dir::DataDir;
+use crate::client::settings::{FolderConfig, SettingsFile};
 use crate::host::relationship::ClientRef;
 use crate::keys::identity::Npub;
-use crate::model::protocol::{Grant, Message};
+use crate::model::local::mounts::resolve;
+use crate::model::protocol::Grant;
 use crate::model::standing::{Party, Standing};
-use crate::net::http::link::LinkOptions;
 
+const DAY_SECONDS: u64 = 86_400;
+/// A century, so that adding an interval to a time cannot overflow.
+const MAX_INTERVAL_SECONDS: u64 = 100 * 365 * DAY_SECONDS;
+
+/// What this device knows of one provider: how to reach it, what it allows, and how things stand.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct ProviderConfig {
-    /// Pinned at first contact. A folder has none.
+    /// The provider's key, pinned at first contact. A store in a folder has none.
     pub provider_npub: Option<Npub>,
+    /// Its name on this device, which no other provider here has.
     #[serde(default = "unnamed")]
     pub provider_callsign: Callsign,
-    #[serde(default = "one")]
+    /// Days between scheduled backups. 0 counts as 1.
+    #[serde(default = "default_interval_days")]
     pub backup_interval_days: u32,
-    /// Overrules `backup_interval_days`.
+    /// Seconds between scheduled backups. It overrules `backup_interval_days`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub interval_seconds: Option<u64>,
+    /// How the relationship stands, as far as this device knows.
     #[serde(default)]
     pub status: Standing,
+    /// The quota that the provider has granted, if it has set one.
     pub max_storage_bytes: Option<u64>,
+    /// How many snapshots the provider keeps, if it has set a limit.
     pub max_snapshots: Option<u32>,
+    /// The space used there, as the provider last reported it, plus what was uploaded since.
     #[serde(default)]
     pub current_storage_bytes: u64,
+    /// When a backup of any folder to this provider last succeeded.
     #[serde(default, deserialize_with = "lenient_time")]
     pub last_successful_backup: Option<Timestamp>,
+    /// One interval after the last successful backup.
     #[serde(default, deserialize_with = "lenient_time")]
     pub next_scheduled_backup: Option<Timestamp>,
+    /// When the provider was added on this device.
     #[serde(default, deserialize_with = "lenient_time")]
     pub created_at: Option<Timestamp>,
+    /// Its own address. With neither this nor `folder`, it is looked for on the LAN and at the
+    /// stations.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub url: Option<String>,
+    /// Where the store is, if it is in a folder on this machine.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub folder: Option<PathBuf>,
     /// Whether every folder goes here, or only those that name it.
-    #[serde(default = "yes")]
+    #[serde(default = "default_all_folders")]
     pub all_folders: bool,
+    /// The sides that have paused the relationship. The client is also listed if it has ended it.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub paused_by: Vec<Party>,
     /// A change of ours that the provider has not heard of yet, because it was offline.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub unsent_status: Option<Standing>,
+    /// Whether the provider keeps this key from deleting or rewriting its snapshots.
     #[serde(default)]
     pub append_only: bool,
     #[serde(flatten)]
@@ -67,20 +86,20 @@ fn unnamed() -> Callsign {
     Callsign(String::new())
 }
 
-fn one() -> u32 {
+fn default_interval_days() -> u32 {
     1
 }
 
-fn yes() -> bool {
+fn default_all_folders() -> bool {
     true
 }
 
 impl ProviderConfig {
-    pub(super) fn new(callsign: Callsign, now: Timestamp) -> Self {
+    fn new(callsign: Callsign, id: ProviderId, now: Timestamp) -> Self {
         Self {
-            provider_npub: None,
+            provider_npub: id.npub,
             provider_callsign: callsign,
-            backup_interval_days: one(),
+            backup_interval_days: default_interval_days(),
             interval_seconds: None,
             status: Standing::Pending,
             max_storage_bytes: None,
@@ -90,7 +109,7 @@ impl ProviderConfig {
             next_scheduled_backup: None,
             created_at: Some(now),
             url: None,
-            folder: None,
+            folder: id.folder,
             all_folders: false,
             paused_by: Vec::new(),
             unsent_status: None,
@@ -101,19 +120,16 @@ impl ProviderConfig {
 
     /// Seconds between two backups of `folder` to this provider.
     pub fn interval_for(&self, folder: &FolderConfig) -> u64 {
-        let own = self
-            .interval_seconds
-            .unwrap_or(u64::from(self.backup_interval_days.max(1)) * 86_400);
-        folder
-            .interval_seconds
-            .unwrap_or(own)
-            .clamp(1, 100 * 365 * 86_400)
+        let days = u64::from(self.backup_interval_days.max(1));
+        let own = self.interval_seconds.unwrap_or(days * DAY_SECONDS);
+        let seconds = folder.interval_seconds.unwrap_or(own);
+        seconds.clamp(1, MAX_INTERVAL_SECONDS)
     }
 
     /// Whether `folder` is backed up here.
     pub fn takes(&self, folder: &FolderConfig) -> bool {
-        (self.all_folders || folder.providers.contains(&self.provider_callsign))
-            && !self.was_removed()
+        let is_assigned = self.all_folders || folder.providers.contains(&self.provider_callsign);
+        is_assigned && !self.was_removed()
     }
 
     /// Whether the user has paused or ended it. Then no backup is tried, and none is missed.
@@ -121,320 +137,219 @@ impl ProviderConfig {
         self.paused_by.contains(&Party::Client) || self.was_removed()
     }
 
+    /// Whether it was the user, and not the provider, who ended the relationship.
     fn was_removed(&self) -> bool {
         self.status == Standing::Terminated && self.paused_by.contains(&Party::Client)
     }
 
-    /// Its address or folder, for people.
+    /// Its address or folder, to show to people.
     pub fn place(&self) -> String {
-        self.url
-            .clone()
-            .or(self.folder.as_deref().map(text::escape_path))
-            .unwrap_or_else(|| "LAN or station".into())
+        match (&self.url, &self.folder) {
+            (Some(url), _) => url.clone(),
+            (None, Some(folder)) => text::escape_path(folder),
+            (None, None) => "LAN or station".into(),
+        }
     }
 
+    /// Takes over what the provider says of the relationship.
     pub(super) fn adopt(&mut self, grant: &Grant) {
-        let removed = self.was_removed();
-        self.status = grant.status.unwrap_or(if grant.accepted {
-            Standing::Active
-        } else {
-            Standing::Declined
-        });
-        if !(removed && self.status == Standing::Terminated) {
+        let was_removed = self.was_removed();
+        self.status = match grant.status {
+            Some(status) => status,
+            None if grant.accepted => Standing::Active,
+            None => Standing::Declined,
+        };
+        // `paused_by` is the only record that it was the user who ended it.
+        let stays_removed = was_removed && self.status == Standing::Terminated;
+        if !stays_removed {
             self.paused_by.clone_from(&grant.paused_by);
         }
-        (self.max_storage_bytes, self.max_snapshots) =
-            (grant.max_storage_bytes, grant.max_snapshots);
-        (self.current_storage_bytes, self.append_only) =
-            (grant.current_storage_bytes, grant.append_only);
+        self.max_storage_bytes = grant.max_storage_bytes;
+        self.max_snapshots = grant.max_snapshots;
+        self.current_storage_bytes = grant.current_storage_bytes;
+        self.append_only = grant.append_only;
+    }
+
+    /// Notes that the user pauses, resumes or ends it, and that the provider has yet to be told.
+    /// Resuming does not lift a pause of the provider's.
+    pub(super) fn note_own_change(&mut self, to: Standing) {
+        self.paused_by.retain(|party| *party != Party::Client);
+        if to != Standing::Active {
+            self.paused_by.push(Party::Client);
+        }
+        self.status = if to == Standing::Active && !self.paused_by.is_empty() {
+            Standing::Paused
+        } else {
+            to
+        };
+        self.unsent_status = Some(to);
+    }
+
+    fn has_id(&self, id: &ProviderId) -> bool {
+        self.provider_npub == id.npub && self.folder == id.folder
+    }
+
+    fn is_meant_by(&self, target: &Target) -> bool {
+        match target {
+            Target::Url(url) => self.url.as_ref() == Some(url),
+            Target::Folder(folder) => self.folder.as_deref().map(resolve).as_ref() == Some(folder),
+            Target::Named(ClientRef::Key(npub)) => self.provider_npub == Some(*npub),
+            Target::Named(ClientRef::Callsign(callsign)) => self.provider_callsign == *callsign,
+            Target::File(_) | Target::Document(..) => false,
+        }
     }
 }
 
-impl Client {
-    fn provider_dir(&self, callsign: &Callsign) -> PathBuf {
-        self.config_dir().join("providers").join(&callsign.0)
+/// What tells one provider from another, whatever they are called: the key of one on the network,
+/// or the folder of a store on this machine.
+#[derive(Clone)]
+pub(super) struct ProviderId {
+    pub npub: Option<Npub>,
+    pub folder: Option<PathBuf>,
+}
+
+impl ProviderId {
+    pub(super) fn of_key(npub: Npub) -> Self {
+        Self {
+            npub: Some(npub),
+            folder: None,
+        }
     }
 
-    pub fn providers(&self) -> Result<Vec<ProviderConfig>> {
+    pub(super) fn of_folder(folder: &Path) -> Self {
+        Self {
+            npub: None,
+            folder: Some(folder.to_owned()),
+        }
+    }
+}
+
+/// The providers' configs on disk. Every call reads them afresh, and none contacts a provider.
+#[derive(Clone, Copy)]
+pub(super) struct ProviderList<'a> {
+    dir: &'a DataDir,
+}
+
+impl<'a> ProviderList<'a> {
+    pub(super) fn new(dir: &'a DataDir) -> Self {
+        Self { dir }
+    }
+
+    fn path(&self, callsign: &Callsign) -> PathBuf {
+        self.dir.provider_dir(callsign).join("config.json")
+    }
+
+    /// A provider's callsign is the name of its folder, whatever its file says.
+    pub(super) fn all(&self) -> Result<Vec<ProviderConfig>> {
         let mut providers = Vec::new();
-        for name in durable::folders_in(&self.config_dir().join("providers"))? {
-            let Some(callsign) = name
-                .parse::<Callsign>()
-                .ok()
-                .filter(|callsign| callsign.0 == name)
-            else {
-                continue;
+        for name in durable::folders_in(&self.dir.providers_dir())? {
+            let callsign = match name.parse::<Callsign>() {
+                Ok(callsign) if callsign.0 == name => callsign,
+                _ => continue,
             };
-            let stored: Option<ProviderConfig> =
-                json_file::read(&self.provider_dir(&callsign).join("config.json"))?;
-            providers.extend(stored.map(|config| ProviderConfig {
-                provider_callsign: callsign,
-                ..config
-            }));
+            let stored: Option<ProviderConfig> = json_file::read(&self.path(&callsign))?;
+            if let Some(mut config) = stored {
+                config.provider_callsign = callsign;
+                providers.push(config);
+            }
         }
         Ok(providers)
     }
 
-    /// The configured provider that `target` means, if there is one.
-    pub fn find_provider(&self, target: &Target) -> Result<Option<ProviderConfig>> {
-        Ok(self.providers()?.into_iter().find(|config| match target {
-            Target::Url(url) => config.url.as_ref() == Some(url),
-            Target::Folder(folder) => config
-                .folder
-                .as_deref()
-                .is_some_and(|own| crate::model::local::mounts::resolve(own) == *folder),
-            Target::Named(ClientRef::Key(npub)) => config.provider_npub == Some(*npub),
-            Target::Named(ClientRef::Callsign(callsign)) => config.provider_callsign == *callsign,
-            Target::File(_) | Target::Document(..) => false,
-        }))
+    pub(super) fn find(&self, target: &Target) -> Result<Option<ProviderConfig>> {
+        let mut providers = self.all()?.into_iter();
+        Ok(providers.find(|config| config.is_meant_by(target)))
     }
 
-    pub fn provider(&self, target: &Target) -> Result<ProviderConfig> {
-        let unknown = || {
-            format!("{target} is not one of your providers; `lookback provider list` shows them")
-        };
-        self.find_provider(target)?
-            .ok_or_else(|| Error::new(Code::NotFound, unknown()))
+    /// As [`find`](Self::find), for a provider that must be known.
+    pub(super) fn require(&self, target: &Target) -> Result<ProviderConfig> {
+        match self.find(target)? {
+            Some(config) => Ok(config),
+            None => Code::NotFound.fail(format!(
+                "{target} is not one of your providers; `lookback provider list` shows them"
+            )),
+        }
     }
 
-    fn save_provider(&self, config: ProviderConfig) -> Result<ProviderConfig> {
-        json_file::write(
-            &self
-                .provider_dir(&config.provider_callsign)
-                .join("config.json"),
-            &config,
-        )
-        .map(|()| config)
+    /// As [`require`](Self::require), by callsign.
+    pub(super) fn named(&self, callsign: &Callsign) -> Result<ProviderConfig> {
+        self.require(&Target::from(callsign.clone()))
     }
 
-    pub fn update_provider(
+    /// The only provider. It fails if there are several, or none.
+    pub(super) fn sole_target(&self) -> Result<Target> {
+        match &self.all()?[..] {
+            [only] => Ok(Target::from(only.provider_callsign.clone())),
+            _ => Code::InvalidInput
+                .fail("say which provider with --from; `lookback provider list` shows them"),
+        }
+    }
+
+    /// Changes a config under the lock. The file is written only if something has changed.
+    pub(super) fn update(
         &self,
         callsign: &Callsign,
         change: impl FnOnce(&mut ProviderConfig),
     ) -> Result<ProviderConfig> {
-        let _lock = self.lock_config()?;
-        let mut config = self.provider(&callsign.clone().into())?;
+        let _lock = self.dir.lock_config()?;
+        let mut config = self.named(callsign)?;
         let before = json_file::to_bytes(&config);
         change(&mut config);
-        if json_file::to_bytes(&config) == before {
-            Ok(config)
-        } else {
-            self.save_provider(config)
-        }
-    }
-
-    /// Adds the provider with this key or folder, or finds it again. A taken callsign gets a number.
-    pub(super) fn remember_provider(
-        &self,
-        wanted: Callsign,
-        (npub, folder): (Option<Npub>, Option<PathBuf>),
-        change: impl FnOnce(&mut ProviderConfig),
-    ) -> Result<ProviderConfig> {
-        let _lock = self.lock_config()?;
-        let known = self.providers()?;
-        let same = known
-            .iter()
-            .find(|config| config.provider_npub == npub && config.folder == folder)
-            .cloned();
-        let mut config = same.unwrap_or_else(|| {
-            let numbered = (2..).map(|number| Callsign(format!("{wanted:.12}-{number}")));
-            let mut names = std::iter::once(wanted.clone()).chain(numbered);
-            let free =
-                names.find(|name| known.iter().all(|config| config.provider_callsign != *name));
-            ProviderConfig {
-                provider_npub: npub,
-                folder,
-                ..ProviderConfig::new(free.unwrap_or(wanted), self.clock.now())
-            }
-        });
-        change(&mut config);
-        self.save_provider(config)
-    }
-
-    /// Where a new machine would find this one's backups.
-    pub fn hints(&self) -> Result<Hints> {
-        let elsewhere = |config: &ProviderConfig| config.folder.as_ref() != Some(&self.data_dir);
-        let hint = |config: ProviderConfig| ProviderHint {
-            callsign: config.provider_callsign,
-            npub: config.provider_npub,
-            url: config.url,
-            folder: config.folder,
-        };
-        Ok(Hints {
-            providers: self
-                .providers()?
-                .into_iter()
-                .filter(elsewhere)
-                .map(hint)
-                .collect(),
-            stations: self.settings()?.stations,
-        })
-    }
-
-    /// Remembers the providers and stations that came with a recovered key. Nobody is contacted.
-    pub fn take_hints(&self, hints: &Hints) -> Result<()> {
-        for ProviderHint {
-            callsign,
-            npub,
-            url,
-            folder,
-        } in hints.providers.iter().cloned()
-        {
-            self.remember_provider(callsign, (npub, folder), |config| {
-                config.url = config.url.take().or(url)
-            })?;
-        }
-        self.add_stations(&hints.stations)
-    }
-
-    /// Sends the invite, or starts a store in a folder. From now on every folder goes there.
-    pub fn add_provider(&self, target: &Target) -> Result<ProviderConfig> {
-        let (_, config, _) = self.enrol(target, &LinkOptions::default(), true)?;
-        self.update_provider(&config.provider_callsign, |config| {
-            config.all_folders = true
-        })
-    }
-
-    /// Asks a provider how things stand, and tells it of any change that it has missed.
-    pub fn refresh_provider(&self, callsign: &Callsign) -> Result<ProviderConfig> {
-        self.enrol(&callsign.clone().into(), &LinkOptions::default(), false)
-            .map(|(_, config, _)| config)
-    }
-
-    /// Pauses, resumes or terminates. It holds here at once; a provider that is offline hears of it at the next
-    /// contact, and until then `unsent_status` is set.
-    pub fn change_standing(&self, callsign: &Callsign, to: Standing) -> Result<ProviderConfig> {
-        let before = self.provider(&callsign.clone().into())?;
-        if to != Standing::Terminated
-            && !matches!(before.status, Standing::Active | Standing::Paused)
-        {
-            let message = format!(
-                "the relationship is {}; `lookback provider add {callsign}` sends an invite",
-                before.status
-            );
-            return Code::RelationshipNotActive.fail(message);
-        }
-        let changed = self.update_provider(callsign, |config| {
-            config.paused_by.retain(|party| *party != Party::Client);
-            config
-                .paused_by
-                .extend((to != Standing::Active).then_some(Party::Client));
-            config.status = if to == Standing::Active && !config.paused_by.is_empty() {
-                Standing::Paused
-            } else {
-                to
-            };
-            config.unsent_status = Some(to);
-        })?;
-        match self.refresh_provider(callsign) {
-            Err(error) if matches!(error.code(), Code::ProviderOffline | Code::TargetMissing) => {
-                Ok(changed)
-            }
-            Err(error) if to == Standing::Terminated && error.code() == Code::AuthFailed => {
-                Ok(changed)
-            }
-            other => other,
-        }
-    }
-
-    /// Ends a relationship. The data stays and the provider stays known, to restore from, unless `delete_data` is set.
-    pub fn remove_provider(
-        &self,
-        callsign: &Callsign,
-        delete_data: bool,
-    ) -> Result<ProviderConfig> {
-        if delete_data {
-            let provider = self
-                .connect(&callsign.clone().into(), &LinkOptions::default())?
-                .provider;
-            if self
-                .provider(&callsign.clone().into())?
-                .paused_by
-                .contains(&Party::Client)
-            {
-                self.change_standing(callsign, Standing::Terminated)?;
-            }
-            match provider.list(crate::model::provider::Manifests::None) {
-                Ok(list) => list
-                    .iter()
-                    .try_for_each(|listed| provider.delete(listed.snapshot_id))
-                    .and_then(|()| {
-                        provider
-                            .documents()?
-                            .iter()
-                            .try_for_each(|id| provider.delete_document(id))
-                    })
-                    .and_then(|()| provider.purge())?,
-                Err(error)
-                    if matches!(error.code(), Code::RelationshipNotActive | Code::AuthFailed) => {}
-                Err(error) => return Err(error),
-            }
-        }
-        let config = self.change_standing(callsign, Standing::Terminated)?;
-        if delete_data {
-            self.drop_provider(callsign)?;
+        if json_file::to_bytes(&config) != before {
+            self.save(&config)?;
         }
         Ok(config)
     }
 
-    /// Forgets a provider, its pinned key and its receipts.
-    pub fn drop_provider(&self, callsign: &Callsign) -> Result<()> {
-        self.update_settings(|settings| {
-            settings
-                .folders
-                .iter_mut()
-                .for_each(|folder| folder.providers.retain(|other| other != callsign));
-            fs::remove_dir_all(self.provider_dir(callsign))
-                .at("remove", self.provider_dir(callsign))
+    pub(super) fn send_all_folders_to(&self, callsign: &Callsign) -> Result<ProviderConfig> {
+        self.update(callsign, |config| config.all_folders = true)
+    }
+
+    /// Adds the provider with this `id`, or finds it again, and then applies `change`. A new one is
+    /// called `wanted`, with a number if that is taken.
+    pub(super) fn remember(
+        &self,
+        wanted: &Callsign,
+        id: ProviderId,
+        change: impl FnOnce(&mut ProviderConfig),
+    ) -> Result<ProviderConfig> {
+        let _lock = self.dir.lock_config()?;
+        let known = self.all()?;
+        let mut config = match known.iter().find(|config| config.has_id(&id)) {
+            Some(same) => same.clone(),
+            None => ProviderConfig::new(free_callsign(wanted, &known), id, self.dir.clock.now()),
+        };
+        change(&mut config);
+        self.save(&config)?;
+        Ok(config)
+    }
+
+    /// Deletes a provider's config and job records, and takes it off every folder.
+    pub(super) fn remove(&self, callsign: &Callsign) -> Result<()> {
+        SettingsFile::new(self.dir).update(|settings| {
+            for folder in &mut settings.folders {
+                folder.providers.retain(|other| other != callsign);
+            }
+            let provider_dir = self.dir.provider_dir(callsign);
+            fs::remove_dir_all(&provider_dir).at("remove", &provider_dir)
         })
     }
 
-    pub(super) fn job_path(
-        &self,
-        source: crate::base::names::SourceTag,
-        provider: &Callsign,
-    ) -> PathBuf {
-        self.provider_dir(provider).join(format!("{source}.json"))
+    fn save(&self, config: &ProviderConfig) -> Result<()> {
+        json_file::write(&self.path(&config.provider_callsign), config)
     }
+}
 
-    /// Takes a provider's own word that the relationship has changed. `None` if it is not from one of ours.
-    pub fn hear(
-        &self,
-        message: &Message,
-        spend: impl FnOnce(&crate::model::event::Signed) -> Result<()>,
-    ) -> Result<Option<Message>> {
-        let action = match message.kind() {
-            "backup_invite_response" => "invite_response",
-            "backup_status_change" => "status_change",
-            _ => return Ok(None),
-        };
-        let event = message.checked_event(action, &self.clock)?;
-        // Two friends can each be the other's provider. Then it is the `client` tag that says which way this goes.
-        let for_client =
-            event.tag("client").and_then(|npub| npub.parse().ok()) == Some(self.identity.npub());
-        let sender = self.find_provider(&Target::Named(ClientRef::Key(event.author())))?;
-        let Some(config) = sender.filter(|_| for_client) else {
-            return Ok(None);
-        };
-        event.is_addressed_to(self.identity.npub())?;
-        spend(event)?;
-        let grant = event.content::<Grant>().ok();
-        self.update_provider(&config.provider_callsign, |config| {
-            match (grant, event.tag("new_status")) {
-                _ if config.is_stopped_by_user() => {}
-                (Some(grant), _) => config.adopt(&grant),
-                (None, Some("paused")) => {
-                    (config.status, config.paused_by) = (Standing::Paused, vec![Party::Provider])
-                }
-                (None, Some("active")) => {
-                    (config.status, config.paused_by) = (Standing::Active, Vec::new())
-                }
-                (None, Some("terminated")) => config.status = Standing::Terminated,
-                (None, _) => {}
-            }
-        })?;
-        Ok(Some(
-            Message::new("backup_ack", None).with("accepted", true),
-        ))
+/// `wanted`, or else the first of `wanted-2`, `wanted-3` and so on that is not taken.
+fn free_callsign(wanted: &Callsign, known: &[ProviderConfig]) -> Callsign {
+    let mut candidate = wanted.clone();
+    let mut number = 1;
+    while known
+        .iter()
+        .any(|other| other.provider_callsign == candidate)
+    {
+        number += 1;
+        candidate = Callsign(format!("{wanted:.12}-{number}"));
     }
+    candidate
 }

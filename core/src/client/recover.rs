@@ -1,106 +1,128 @@
 //! On a new machine: which provider to restore from, and how to carry on from there.
 
-use std::{collections::BTreeSet, path::Path};
+use std::collections::BTreeSet;
+use std::path::Path;
 
 use crate::base::error::{Code, Result};
 use crate::base::monitor::Monitor;
 use crate::base::names::Callsign;
-use crate::client::Client;
-use crate::client::connect::Reading;
+use crate::client::archives::ArchiveOpener;
+use crate::client::connector::Connector;
+use crate::client::data_dir::DataDir;
+use crate::client::providers::ProviderList;
+use crate::client::relationships::Relationships;
+use crate::client::settings::SettingsFile;
 use crate::model::about::{About, answers_to};
 use crate::model::provider::Manifests;
 
-impl Client {
-    /// The newest complete snapshot of each source at one provider, by the source's name.
-    fn newest_at(&self, provider: &Callsign) -> Result<Vec<(String, About)>> {
-        self.refresh_provider(provider)?;
-        let archive = self.archive(
-            Some(&provider.clone().into()),
-            Reading::Check,
-            &Monitor::default(),
-        )?;
-        let (list, mut newest) = (archive.published(Manifests::Newest)?, Vec::new());
-        for source in archive.sources(&list)? {
-            let snapshot = archive
-                .latest_of(&list, source.tag)?
-                .map(|listed| archive.open(&listed))
-                .transpose()?;
-            newest.extend(snapshot.map(|snapshot| (source.name, snapshot.about().clone())));
-        }
-        Ok(newest)
-    }
+/// The newest complete snapshot of one source at one provider.
+struct Candidate {
+    source_name: String,
+    about: About,
+    provider: Callsign,
+}
 
-    /// Takes up again with every provider that shows a genuine snapshot, and gives the one with the newest of
-    /// `source`. With `just_one` and no `source`, there must be no other source at any of them.
-    pub fn rejoin_providers(&self, source: Option<&str>, just_one: bool) -> Result<Callsign> {
-        let mut found = Vec::new();
-        for provider in self
-            .providers()?
-            .into_iter()
-            .map(|config| config.provider_callsign)
-        {
-            match self.newest_at(&provider) {
-                Ok(newest) if newest.is_empty() => {}
-                Ok(newest) => {
-                    self.update_provider(&provider, |config| config.all_folders = true)?;
-                    found.extend(
-                        newest
-                            .into_iter()
-                            .map(|(name, about)| (name, about, provider.clone())),
-                    );
-                }
-                Err(error) => {
-                    tracing::warn!("{provider} is left out, and may have newer backups: {error}")
-                }
+/// Sends every folder to each provider that shows a genuine snapshot, and gives the provider to
+/// restore `source` from.
+pub(super) fn rejoin_providers(
+    connector: &Connector,
+    opener: &ArchiveOpener,
+    source: Option<&str>,
+    just_one: bool,
+) -> Result<Callsign> {
+    let providers = ProviderList::new(&connector.dir);
+    let mut candidates = Vec::new();
+    for config in providers.all()? {
+        let provider = config.provider_callsign;
+        match candidates_at(connector, opener, &provider) {
+            Ok(found) if found.is_empty() => {}
+            Ok(found) => {
+                providers.send_all_folders_to(&provider)?;
+                candidates.extend(found);
+            }
+            Err(error) => {
+                tracing::warn!("{provider} is left out, and may have newer backups: {error}");
             }
         }
-        if found.is_empty() {
-            let advice = "ask your friend to start lookback, plug the disk in, or add --station URL; then run this again";
-            return Code::ProviderOffline.fail(format!(
-                "your key is back, but no provider with your backups answers; {advice}"
-            ));
-        }
-        let names = Vec::from_iter(
-            found
-                .iter()
-                .map(|(name, ..)| name.clone())
-                .collect::<BTreeSet<_>>(),
-        )
-        .join(", ");
-        found.retain(|(name, ..)| source.is_none_or(|typed| answers_to(name, typed)));
-        let several = found
-            .iter()
-            .any(|(_, about, _)| about.source != found[0].1.source);
-        match found
-            .into_iter()
-            .max_by_key(|(_, about, _)| about.completed_at)
-        {
-            Some((.., provider)) if !(several && just_one) => Ok(provider),
-            _ => Code::AmbiguousSource.fail(format!(
-                "choose one of this key's folders with --source NAME: {names}"
-            )),
-        }
     }
+    if candidates.is_empty() {
+        return Code::ProviderOffline.fail(
+            "your key is back, but no provider with your backups answers; \
+             ask your friend to start lookback, plug the disk in, or add --station URL; \
+             then run this again",
+        );
+    }
+    choose_provider(&candidates, source, just_one)
+}
 
-    /// Makes `folder` carry on as the source of `about`, whose snapshots its backups will rotate out: so it must be a
-    /// whole copy. False if that source already has a folder here.
-    pub fn adopt_source(&self, folder: &Path, about: &About) -> Result<bool> {
-        let known = self.settings()?.folders;
-        let Some(source) = about
-            .source
-            .filter(|source| known.iter().all(|folder| folder.source != *source))
-        else {
-            return Ok(false);
+fn candidates_at(
+    connector: &Connector,
+    opener: &ArchiveOpener,
+    provider: &Callsign,
+) -> Result<Vec<Candidate>> {
+    Relationships::new(connector).refresh(provider)?;
+    let archive = opener.open_to_check(provider, &Monitor::default())?;
+    let list = archive.published(Manifests::Newest)?;
+    let mut candidates = Vec::new();
+    for source in archive.sources(&list)? {
+        let Some(newest) = archive.latest_of(&list, source.tag)? else {
+            continue;
         };
-        self.update_folder(folder, |folder| {
-            (folder.source, folder.scheduled) = (source, true);
-            folder
-                .exclude_patterns
-                .retain(|pattern| !about.excludes.contains(pattern));
-            folder
-                .exclude_patterns
-                .extend(about.excludes.iter().cloned());
-        })?;
-        Ok(true)
+        candidates.push(Candidate {
+            source_name: source.name,
+            about: archive.open(&newest)?.about().clone(),
+            provider: provider.clone(),
+        });
     }
+    Ok(candidates)
+}
+
+/// The provider of the newest candidate that `source` names. With `just_one`, all that it names
+/// must be of the same source.
+fn choose_provider(
+    candidates: &[Candidate],
+    source: Option<&str>,
+    just_one: bool,
+) -> Result<Callsign> {
+    let named: Vec<&Candidate> = candidates
+        .iter()
+        .filter(|candidate| source.is_none_or(|typed| answers_to(&candidate.source_name, typed)))
+        .collect();
+    if let Some(newest) = named.iter().max_by_key(|found| found.about.completed_at) {
+        let newest_source = newest.about.source;
+        let is_one_source = named
+            .iter()
+            .all(|other| other.about.source == newest_source);
+        if is_one_source || !just_one {
+            return Ok(newest.provider.clone());
+        }
+    }
+    let names: BTreeSet<&str> = candidates
+        .iter()
+        .map(|candidate| candidate.source_name.as_str())
+        .collect();
+    let names = Vec::from_iter(names).join(", ");
+    Code::AmbiguousSource.fail(format!(
+        "choose one of this key's folders with --source NAME: {names}"
+    ))
+}
+
+/// Gives `folder` the source and the excludes of `about`, and schedules it. Returns whether it did.
+pub(super) fn adopt_source(dir: &DataDir, folder: &Path, about: &About) -> Result<bool> {
+    let settings = SettingsFile::new(dir);
+    let known = settings.read()?.folders;
+    let Some(source) = about.source else {
+        return Ok(false);
+    };
+    if known.iter().any(|folder| folder.source == source) {
+        return Ok(false);
+    }
+    settings.update_folder(folder, |folder| {
+        folder.source = source;
+        folder.scheduled = true;
+        let patterns = &mut folder.exclude_patterns;
+        patterns.retain(|pattern| !about.excludes.contains(pattern));
+        patterns.extend_from_slice(&about.excludes);
+    })?;
+    Ok(true)
 }

@@ -1,0 +1,202 @@
+//! Opens a target as an archive, with the caches and the stand-ins that suit what it is read for.
+
+use std::cmp::Reverse;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::base::error::{Code, Result};
+use crate::base::monitor::Monitor;
+use crate::base::names::{Callsign, SourceTag};
+use crate::client::cache_dir::CacheDir;
+use crate::client::connect::{Reading, Target};
+use crate::client::connector::Connector;
+use crate::client::exports;
+use crate::client::jobs::JobRecords;
+use crate::client::providers::ProviderList;
+use crate::client::settings::{ClientSettings, SettingsFile};
+use crate::engine::archive::mirrors::Mirrors;
+use crate::engine::archive::{Acknowledged, Archive, Extras};
+use crate::format::backup1::keys::Foreign;
+use crate::format::packed::disk_cache::DiskCache;
+use crate::model::provider::{Listed, Manifests};
+use crate::net::http::link::LinkOptions;
+
+/// How long a bulk read waits for its provider before the other providers get their turn.
+const PATIENCE_BEFORE_MIRRORS: Duration = Duration::from_secs(3);
+
+/// Opens the archives of providers and of exports.
+pub(super) struct ArchiveOpener<'a> {
+    connector: &'a Connector,
+    cache: &'a CacheDir,
+    foreign: &'a Foreign,
+}
+
+impl<'a> ArchiveOpener<'a> {
+    pub(super) fn new(connector: &'a Connector, cache: &'a CacheDir, foreign: &'a Foreign) -> Self {
+        Self {
+            connector,
+            cache,
+            foreign,
+        }
+    }
+
+    /// Opens `target`, or with none the provider that is most likely to have the newest backup.
+    pub(super) fn open(
+        &self,
+        target: Option<&Target>,
+        reading: Reading,
+        monitor: &Monitor,
+    ) -> Result<Archive> {
+        let dir = &self.connector.dir;
+        match target {
+            Some(Target::File(path)) => exports::open_file(dir, self.foreign, path, monitor),
+            Some(Target::Document(url, id)) => {
+                exports::open_document(dir, self.foreign, url, id, monitor)
+            }
+            Some(provider) => self.open_provider(provider, reading, monitor),
+            None => self.open_provider(&self.choose_provider()?, reading, monitor),
+        }
+    }
+
+    /// Opens one of this device's providers, to see what it really holds.
+    pub(super) fn open_to_check(&self, provider: &Callsign, monitor: &Monitor) -> Result<Archive> {
+        self.open_provider(&Target::from(provider.clone()), Reading::Check, monitor)
+    }
+
+    /// The provider that was backed up to last, or the next one if that is away or empty.
+    fn choose_provider(&self) -> Result<Target> {
+        let mut providers = ProviderList::new(&self.connector.dir).all()?;
+        providers.sort_by_key(|config| Reverse(config.last_successful_backup));
+        let targets: Vec<Target> = providers
+            .into_iter()
+            .map(|config| Target::from(config.provider_callsign))
+            .collect();
+        match &targets[..] {
+            [] => Code::TargetMissing.fail(
+                "no provider is set up here; \
+                 say where the backups are with --from FOLDER or --from URL",
+            ),
+            [only] => Ok(only.clone()),
+            [first, ..] => {
+                let answering = targets.iter().find(|target| self.shows_snapshots(target));
+                let chosen = answering.unwrap_or(first);
+                tracing::info!("reading from {chosen}; --from names another provider");
+                Ok(chosen.clone())
+            }
+        }
+    }
+
+    fn shows_snapshots(&self, target: &Target) -> bool {
+        match self.list(target) {
+            Ok(list) => !list.is_empty(),
+            Err(error) => {
+                tracing::warn!("{error}");
+                false
+            }
+        }
+    }
+
+    fn list(&self, target: &Target) -> Result<Vec<Listed>> {
+        let connection = self.connector.connect(target, &LinkOptions::default())?;
+        connection.provider.list(Manifests::None)
+    }
+
+    fn open_provider(
+        &self,
+        target: &Target,
+        reading: Reading,
+        monitor: &Monitor,
+    ) -> Result<Archive> {
+        let mut options = LinkOptions::patient(monitor);
+        // How long to wait for what no other provider has.
+        let mut last_resort = Duration::ZERO;
+        if reading == Reading::Browse {
+            options.patience = Duration::ZERO;
+        } else if reading == Reading::Bulk && self.has_several_providers() {
+            last_resort = options.patience;
+            options.patience = PATIENCE_BEFORE_MIRRORS;
+        }
+        let connection = self.connector.connect(target, &options)?;
+        let callsign = connection.config.map(|config| config.provider_callsign);
+        let settings = self.settings_or_default();
+
+        let mut extras = Extras {
+            provider: Some(connection.provider.clone()),
+            callsign: callsign.clone(),
+            own_sources: settings
+                .folders
+                .iter()
+                .map(|folder| folder.source)
+                .collect(),
+            ..Extras::default()
+        };
+        if let Some(callsign) = &callsign {
+            extras.acknowledged = self.acknowledged_by(callsign, &extras.own_sources);
+        }
+        if connection.remote && reading == Reading::Browse {
+            let folder = self.cache.downloads();
+            let downloads = DiskCache::new(folder, connection.scope, settings.cache_bytes);
+            extras.disk = Some(Arc::new(downloads));
+        }
+        if reading != Reading::Check {
+            extras.mirrors = Arc::new(self.mirrors(callsign, last_resort, monitor));
+        }
+        let identity = self.connector.dir.identity.clone();
+        let monitor = monitor.clone();
+        Ok(Archive::new(connection.provider, identity, monitor, extras))
+    }
+
+    fn has_several_providers(&self) -> bool {
+        let providers = ProviderList::new(&self.connector.dir).all();
+        providers.is_ok_and(|providers| providers.len() > 1)
+    }
+
+    /// Broken settings must not keep anyone from their backups.
+    fn settings_or_default(&self) -> ClientSettings {
+        match SettingsFile::new(&self.connector.dir).read() {
+            Ok(settings) => settings,
+            Err(error) => {
+                tracing::warn!("{error}");
+                ClientSettings::default()
+            }
+        }
+    }
+
+    /// The newest snapshot of each of `sources` that `provider` has signed for.
+    fn acknowledged_by(&self, provider: &Callsign, sources: &[SourceTag]) -> Vec<Acknowledged> {
+        let records = JobRecords::new(&self.connector.dir);
+        sources
+            .iter()
+            .filter_map(|source| records.read(*source, provider).acknowledged)
+            .collect()
+    }
+
+    /// All providers but `except`. They are not contacted until a read has failed.
+    fn mirrors(&self, except: Option<Callsign>, patience: Duration, monitor: &Monitor) -> Mirrors {
+        let connector = self.connector.clone();
+        let monitor = monitor.clone();
+        let connect = move || open_others(&connector, except.as_ref(), &monitor);
+        Mirrors::new(Box::new(connect), patience)
+    }
+}
+
+/// A plain archive of each provider but `except`. Those that cannot be reached are left out.
+fn open_others(
+    connector: &Connector,
+    except: Option<&Callsign>,
+    monitor: &Monitor,
+) -> Vec<Archive> {
+    let mut archives = Vec::new();
+    for config in ProviderList::new(&connector.dir).all().unwrap_or_default() {
+        if Some(&config.provider_callsign) == except {
+            continue;
+        }
+        let target = Target::from(config.provider_callsign);
+        if let Ok(connection) = connector.connect(&target, &LinkOptions::default()) {
+            let identity = connector.dir.identity.clone();
+            let archive = Archive::over(connection.provider, identity, monitor.clone());
+            archives.push(archive);
+        }
+    }
+    archives
+}

@@ -1,0 +1,98 @@
+//! Which folders go to which providers.
+
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+
+use crate::base::error::Result;
+use crate::base::text;
+use crate::client::connect::Target;
+use crate::client::connector::Connector;
+use crate::client::data_dir::DataDir;
+use crate::client::enrol::{Invite, enrol};
+use crate::client::providers::{ProviderConfig, ProviderList};
+use crate::client::settings::{FolderConfig, SettingsFile};
+use crate::net::http::link::LinkOptions;
+
+/// Every folder, with each provider that takes it.
+pub(super) fn all(dir: &DataDir) -> Result<Vec<(FolderConfig, ProviderConfig)>> {
+    let providers = ProviderList::new(dir).all()?;
+    let mut pairs = Vec::new();
+    for folder in SettingsFile::new(dir).read()?.folders {
+        for provider in &providers {
+            if provider.takes(&folder) {
+                pairs.push((folder.clone(), provider.clone()));
+            }
+        }
+    }
+    Ok(pairs)
+}
+
+/// The store in the data dir.
+pub(super) fn local_target(dir: &DataDir) -> Target {
+    Target::Folder(dir.path.clone())
+}
+
+/// Where `folder` goes when no target is named.
+pub(super) fn default_targets(dir: &DataDir, folder: &Path) -> Result<Vec<Target>> {
+    let settings = SettingsFile::new(dir).read()?;
+    let mut providers = ProviderList::new(dir).all()?;
+    if providers.is_empty() {
+        return Ok(vec![local_target(dir)]);
+    }
+    if let Some(folder) = settings.folder(folder) {
+        prefer(&mut providers, |provider| provider.takes(folder));
+    }
+    prefer(&mut providers, |provider| !provider.is_stopped_by_user());
+    let targets = providers
+        .into_iter()
+        .map(|provider| Target::from(provider.provider_callsign));
+    Ok(targets.collect())
+}
+
+/// Keeps only the preferred providers, unless that would leave none.
+fn prefer(providers: &mut Vec<ProviderConfig>, is_preferred: impl Fn(&ProviderConfig) -> bool) {
+    if providers.iter().any(&is_preferred) {
+        providers.retain(is_preferred);
+    }
+}
+
+/// Notes that `folder` goes to `target`, which is contacted only if it is new.
+pub(super) fn assign(
+    connector: &Connector,
+    folder: &Path,
+    target: &Target,
+) -> Result<(FolderConfig, ProviderConfig)> {
+    let dir = &connector.dir;
+    let provider = match ProviderList::new(dir).find(target)? {
+        Some(provider) => provider,
+        None => {
+            let options = LinkOptions::default();
+            let provider = enrol(connector, target, &options, Invite::IfNeeded)?.config;
+            warn_if_on_same_disk(dir, folder, target);
+            provider
+        }
+    };
+    let folder = SettingsFile::new(dir).update_folder(folder, |folder| {
+        if !folder.providers.contains(&provider.provider_callsign) {
+            folder.providers.push(provider.provider_callsign.clone());
+        }
+    })?;
+    Ok((folder, provider))
+}
+
+fn warn_if_on_same_disk(dir: &DataDir, folder: &Path, target: &Target) {
+    let Some(store) = target.folder() else {
+        return;
+    };
+    if store != dir.path && disk_of(store) == disk_of(folder) {
+        tracing::warn!(
+            "{} is on the same disk as this folder, \
+             so it is no protection against losing that disk",
+            text::escape_path(store)
+        );
+    }
+}
+
+fn disk_of(path: &Path) -> Option<u64> {
+    Some(path.metadata().ok()?.dev())
+}

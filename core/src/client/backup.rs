@@ -1,0 +1,248 @@
+//! Runs a backup of one folder to one provider, between the folder's commands, and records how it
+//! went.
+
+use std::io;
+use std::path::Path;
+use std::process::{Command, Stdio};
+
+use jiff::Timestamp;
+
+use crate::base::error::{Code, Error, Result};
+use crate::base::monitor::Monitor;
+use crate::base::names::Callsign;
+use crate::base::text;
+use crate::client::assignments;
+use crate::client::cache_dir::CacheDir;
+use crate::client::connect::Target;
+use crate::client::connector::{Connection, Connector};
+use crate::client::data_dir::DataDir;
+use crate::client::enrol::{Enrolment, Invite, enrol};
+use crate::client::jobs::{JobRecords, JobState};
+use crate::client::providers::{ProviderConfig, ProviderList};
+use crate::client::selection::own_folders;
+use crate::client::settings::{ClientSettings, FolderConfig, SettingsFile};
+use crate::engine::backup::{BackupOptions, Job, Summary};
+use crate::model::local::Selection;
+use crate::model::standing::Standing;
+use crate::net::http::link::LinkOptions;
+
+/// Makes one snapshot. The job's lock is held until the outcome has been recorded.
+pub(super) fn run(
+    connector: &Connector,
+    cache: &CacheDir,
+    folder: &Path,
+    target: &Target,
+    options: &BackupOptions,
+    monitor: &Monitor,
+) -> Result<Summary> {
+    let dir = &connector.dir;
+    if SettingsFile::new(dir).read()?.folder(folder).is_none() {
+        // Nothing is created, here or there, for a mistyped folder.
+        Selection::new(folder, options.excludes.clone(), &[])?;
+    }
+    let (folder, provider) = assignments::assign(connector, folder, target)?;
+    let _lock = JobRecords::new(dir).lock(folder.source, &provider.provider_callsign, monitor)?;
+    let backup = Backup {
+        dir,
+        cache,
+        folder,
+        provider,
+        options,
+        monitor,
+    };
+    let outcome = backup.attempt(connector, target);
+    if let Err(error) = backup.record(&outcome) {
+        tracing::warn!("the outcome of this backup could not be recorded: {error}");
+    }
+    outcome
+}
+
+/// One run of one job.
+struct Backup<'a> {
+    dir: &'a DataDir,
+    cache: &'a CacheDir,
+    folder: FolderConfig,
+    provider: ProviderConfig,
+    options: &'a BackupOptions,
+    monitor: &'a Monitor,
+}
+
+/// A provider that takes backups now.
+struct Destination {
+    connection: Connection,
+    /// Whether less than 80% of the quota is used.
+    has_room_to_spare: bool,
+}
+
+impl Backup<'_> {
+    fn callsign(&self) -> &Callsign {
+        &self.provider.provider_callsign
+    }
+
+    fn update_record(&self, change: impl FnOnce(&mut JobState)) -> Result<()> {
+        JobRecords::new(self.dir).update(self.folder.source, self.callsign(), change)
+    }
+
+    /// Fails unless the relationship is active.
+    fn connect(&self, connector: &Connector, target: &Target) -> Result<Destination> {
+        let usual_limit = SettingsFile::new(self.dir).read()?.upload_bytes_per_second;
+        let mut link = LinkOptions::patient(self.monitor);
+        link.upload_bytes_per_second = self.options.upload_bytes_per_second.or(usual_limit);
+        let Enrolment {
+            connection,
+            config,
+            grant,
+        } = enrol(connector, target, &link, Invite::IfNeeded)?;
+
+        if let Some(connection) = connection
+            && config.status == Standing::Active
+        {
+            let has_room_to_spare = config
+                .max_storage_bytes
+                .is_none_or(|quota| config.current_storage_bytes < quota / 10 * 8);
+            return Ok(Destination {
+                connection,
+                has_room_to_spare,
+            });
+        }
+        let reason = match grant.reason {
+            Some(reason) => text::from_peer(&reason),
+            None => format!("the relationship is {}", config.status),
+        };
+        Err(Error::new(Code::RelationshipNotActive, reason).about(&config.provider_callsign))
+    }
+
+    /// Neither of the folder's commands runs unless the provider takes backups. From then on the
+    /// second runs whatever happens, even if the first has failed.
+    fn attempt(&self, connector: &Connector, target: &Target) -> Result<Summary> {
+        let destination = self.connect(connector, target)?;
+        let outcome = self.store_after_command(destination);
+        if let Some(command) = &self.folder.after_command {
+            let result = match &outcome {
+                Ok(summary) => summary.status.to_string(),
+                Err(_) => "failed".into(),
+            };
+            if let Err(error) = self.run_command(command, &result) {
+                tracing::warn!("{error}");
+            }
+        }
+        outcome
+    }
+
+    fn store_after_command(&self, destination: Destination) -> Result<Summary> {
+        if let Some(command) = &self.folder.before_command {
+            self.run_command(command, "")
+                .map_err(|error| error.about("no backup was made"))?;
+        }
+        self.store(destination)
+    }
+
+    /// What the command prints goes to standard error, so that it does not mix with our output.
+    fn run_command(&self, command: &str, result: &str) -> Result<()> {
+        let status = Command::new("sh")
+            .args(["-c", command])
+            .stdin(Stdio::null())
+            .stdout(io::stderr())
+            .env("LOOKBACK_FOLDER", &self.folder.path)
+            .env("LOOKBACK_PROVIDER", &self.callsign().0)
+            .env("LOOKBACK_RESULT", result)
+            .status();
+        match status {
+            Ok(status) if status.success() => Ok(()),
+            Ok(status) => Code::Io.fail(format!("`{command}` ended with {status}")),
+            Err(error) => Code::Io.fail(format!("cannot run `{command}`: {error}")),
+        }
+    }
+
+    fn store(&self, destination: Destination) -> Result<Summary> {
+        let source = self.folder.source;
+        let settings = SettingsFile::new(self.dir).read()?;
+        let state = JobRecords::new(self.dir).read(source, self.callsign());
+        let mut selection = self.select(&settings)?;
+        self.track_mount_points(&mut selection, &state)?;
+        let job = Job {
+            provider: destination.connection.provider,
+            identity: &self.dir.identity,
+            selection: &selection,
+            source,
+            device: &settings.device(),
+            last_sequence: state.acknowledged.map_or(0, |held| held.sequence),
+            rolled_back: false.into(),
+            may_rewrite: destination.has_room_to_spare,
+            cache_dir: self.cache.for_source(source, &destination.connection.scope),
+            options: self.options,
+            clock: &self.dir.clock,
+            monitor: self.monitor,
+        };
+        job.run()
+    }
+
+    fn select(&self, settings: &ClientSettings) -> Result<Selection> {
+        let mut excludes = settings.excludes_for(&self.folder.path);
+        excludes.extend_from_slice(&self.options.excludes);
+        let own_folders = own_folders(self.dir, self.cache, None)?;
+        Selection::new(&self.folder.path, excludes, &own_folders)
+    }
+
+    /// Tells `selection` where disks were mounted before, and saves the list for the next backup.
+    fn track_mount_points(&self, selection: &mut Selection, state: &JobState) -> Result<()> {
+        let before: Vec<_> = state
+            .mount_points
+            .iter()
+            .map(|path| text::unescape(path))
+            .collect();
+        let now = selection.expect_mounts(&before);
+        if now != before {
+            let escaped = now.iter().map(|path| text::escape(path)).collect();
+            self.update_record(|state| state.mount_points = escaped)?;
+        }
+        Ok(())
+    }
+
+    /// Updates the job's record, and then the provider's config. A cancelled backup leaves no
+    /// trace, and one that ran out of room counts as a failure.
+    fn record(&self, outcome: &Result<Summary>) -> Result<()> {
+        let complete = match outcome {
+            Err(error) if error.code() == Code::Cancelled => return Ok(()),
+            Err(error) => Err(error),
+            Ok(summary) => match &summary.out_of_room {
+                Some(error) => Err(error),
+                None => Ok(summary),
+            },
+        };
+        let now = self.dir.clock.now();
+        self.update_record(|state| {
+            state.note_attempt(now);
+            match complete {
+                Ok(summary) => {
+                    state.note_success(self.folder.source, summary, self.monitor, now);
+                    self.warn_of_lost_snapshot(state);
+                }
+                Err(error) => state.note_failure(error),
+            }
+        })?;
+
+        let interval = self.provider.interval_for(&self.folder);
+        let next = Timestamp::from_second(now.as_second() + interval as i64).ok();
+        ProviderList::new(self.dir).update(self.callsign(), |config| {
+            if let Ok(summary) = outcome {
+                // This is an estimate, until the provider next reports the real figure.
+                config.current_storage_bytes += summary.uploaded_bytes;
+            }
+            if complete.is_ok() {
+                config.last_successful_backup = Some(now);
+                config.next_scheduled_backup = next;
+            }
+        })?;
+        Ok(())
+    }
+
+    fn warn_of_lost_snapshot(&self, state: &JobState) {
+        if let Some(id) = state.lost_snapshot {
+            tracing::warn!(
+                "{} has lost snapshot {id}, which it signed for, and perhaps earlier ones",
+                self.callsign()
+            );
+        }
+    }
+}

@@ -1,0 +1,159 @@
+//! Turns a target into a provider that can be talked to, in a folder or over HTTP.
+
+use std::fmt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use crate::base::error::{Code, Result};
+use crate::base::text;
+use crate::client::connect::Target;
+use crate::client::data_dir::DataDir;
+use crate::client::providers::{ProviderConfig, ProviderList};
+use crate::client::route::{Route, RouteSearch};
+use crate::host::Host;
+use crate::model::provider::Provider;
+use crate::net::http::HttpProvider;
+use crate::net::http::link::{Link, LinkOptions};
+
+/// All that it takes to reach providers.
+#[derive(Clone)]
+pub(super) struct Connector {
+    pub dir: Arc<DataDir>,
+    /// Whether providers are looked for on the LAN.
+    pub lan: bool,
+}
+
+/// The other side, before it is known whether it has an account for us.
+pub(super) enum Peer {
+    Folder { host: Arc<Host>, path: PathBuf },
+    Http(Arc<HttpProvider>),
+}
+
+/// A peer, with the name that its caches go by.
+pub(super) struct Reached {
+    pub peer: Peer,
+    /// See [`Connector::scope`].
+    pub scope: String,
+}
+
+/// Our account at one provider.
+pub(super) struct Connection {
+    pub provider: Arc<dyn Provider>,
+    /// Absent where the target is not one of this device's providers.
+    pub config: Option<ProviderConfig>,
+    /// See [`Connector::scope`].
+    pub scope: String,
+    /// Whether it is reached over the network.
+    pub remote: bool,
+}
+
+impl Connector {
+    /// A connector that does not look on the LAN.
+    pub(super) fn new(dir: Arc<DataDir>) -> Self {
+        Self { dir, lan: false }
+    }
+
+    /// Connects for reading. It needs no set-up and writes nothing, here or there.
+    pub(super) fn connect(&self, target: &Target, options: &LinkOptions) -> Result<Connection> {
+        let config = match ProviderList::new(&self.dir).find(target) {
+            Ok(config) => config,
+            Err(error) if matches!(target, Target::Named(_)) => return Err(error),
+            // A broken config must not come between a user and a target that they have spelt out.
+            Err(_) => None,
+        };
+        if let Some(folder) = store_folder(target, config.as_ref())
+            && !folder.join("backups").is_dir()
+        {
+            let folder = text::escape_path(folder);
+            return Code::TargetMissing.fail(format!(
+                "there are no backups in {folder}; is its disk plugged in, and the path right?"
+            ));
+        }
+        let reached = self.reach(target, config.as_ref(), options)?;
+        self.open_account(reached, config)
+    }
+
+    /// Finds the way to `target`, whose config is given if it is a known provider.
+    pub(super) fn reach(
+        &self,
+        target: &Target,
+        config: Option<&ProviderConfig>,
+        options: &LinkOptions,
+    ) -> Result<Reached> {
+        if let Some(folder) = store_folder(target, config) {
+            let peer = Peer::Folder {
+                host: Arc::new(self.dir.host_in(folder)),
+                path: folder.to_owned(),
+            };
+            let scope = self.scope(&text::escape_path(folder));
+            return Ok(Reached { peer, scope });
+        }
+        let route = self.route(target, config, options)?;
+        let scope = match route.key {
+            Some(key) => self.scope(&key),
+            None => self.scope(target),
+        };
+        let identity = self.dir.identity.clone();
+        let provider = HttpProvider::new(route.link, identity, self.dir.clock.clone(), route.key);
+        let peer = Peer::Http(Arc::new(provider));
+        Ok(Reached { peer, scope })
+    }
+
+    fn route(
+        &self,
+        target: &Target,
+        config: Option<&ProviderConfig>,
+        options: &LinkOptions,
+    ) -> Result<Route> {
+        match target {
+            Target::Url(url) => Ok(Route {
+                link: Link::direct(url, options.clone())?,
+                key: config.and_then(|config| config.provider_npub),
+            }),
+            Target::Named(name) => {
+                let search = RouteSearch {
+                    dir: &self.dir,
+                    lan: self.lan,
+                    name,
+                    config,
+                    options,
+                };
+                search.run()
+            }
+            _ => Code::InvalidInput.fail(format!("{target} is an export, not a provider")),
+        }
+    }
+
+    /// Fails for a store in a folder that does not let us read. One on the network is not asked.
+    pub(super) fn open_account(
+        &self,
+        reached: Reached,
+        config: Option<ProviderConfig>,
+    ) -> Result<Connection> {
+        let remote = matches!(reached.peer, Peer::Http(_));
+        let provider: Arc<dyn Provider> = match reached.peer {
+            Peer::Folder { host, .. } => Arc::new(host.account(self.dir.identity.npub())?),
+            Peer::Http(provider) => provider,
+        };
+        Ok(Connection {
+            provider,
+            config,
+            scope: reached.scope,
+            remote,
+        })
+    }
+
+    /// A short name that tells one provider's caches from those of others. It is a keyed hash of
+    /// `place`, which is the provider's key if that is known, and else its folder, address or name.
+    pub(super) fn scope(&self, place: &dyn fmt::Display) -> String {
+        let keyring = &self.dir.identity.keyring;
+        let id = keyring.identify(place.to_string().as_bytes());
+        hex::encode(&id[..8])
+    }
+}
+
+/// The folder that the provider is in, unless it is on the network.
+fn store_folder<'a>(target: &'a Target, config: Option<&'a ProviderConfig>) -> Option<&'a Path> {
+    let configured = config.and_then(|config| config.folder.as_deref());
+    configured.or(target.folder())
+}

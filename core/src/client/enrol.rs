@@ -1,0 +1,195 @@
+//! Makes sure of the relationship with a provider: invites it at first contact, passes on a change
+//! that it has not heard of, and records what it answers.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use crate::base::error::{Code, Result};
+use crate::base::names::Callsign;
+use crate::base::text;
+use crate::client::connect::Target;
+use crate::client::connector::{Connection, Connector, Peer};
+use crate::client::data_dir::DataDir;
+use crate::client::providers::{ProviderConfig, ProviderId, ProviderList};
+use crate::host::Host;
+use crate::host::relationship::{ClientRef, Terms};
+use crate::model::protocol::Grant;
+use crate::model::standing::{Party, Standing};
+use crate::net::http::HttpProvider;
+use crate::net::http::link::LinkOptions;
+
+/// The callsign of the store in the data dir.
+const LOCAL: &str = "LOCAL";
+/// The callsign of a store in any other folder.
+const DISK: &str = "DISK";
+
+/// When an invite is sent.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Invite {
+    /// At first contact, and for as long as the provider has not decided.
+    IfNeeded,
+    /// Also to a known provider, to start afresh. A change that is still unsent is given up.
+    Always,
+}
+
+/// How things stand with a provider that has just answered.
+pub(super) struct Enrolment {
+    /// Absent unless reading is allowed.
+    pub connection: Option<Connection>,
+    /// The provider's config, with the answer recorded in it.
+    pub config: ProviderConfig,
+    pub grant: Grant,
+}
+
+/// Contacts `target`, and adds it to the providers if it is new.
+pub(super) fn enrol(
+    connector: &Connector,
+    target: &Target,
+    options: &LinkOptions,
+    invite: Invite,
+) -> Result<Enrolment> {
+    let known = ProviderList::new(&connector.dir).find(target)?;
+    let mut reached = connector.reach(target, known.as_ref(), options)?;
+    let contact = Contact {
+        dir: &connector.dir,
+        target,
+        known,
+        invite,
+    };
+    let answer = match &reached.peer {
+        Peer::Folder { host, path } => contact.ask_folder(host, path)?,
+        Peer::Http(provider) => contact.ask_over_http(provider)?,
+    };
+    if let Some(key) = answer.id.npub {
+        reached.scope = connector.scope(&key);
+    }
+    let config = contact.record(&answer)?;
+    Ok(Enrolment {
+        connection: connector.open_account(reached, Some(config.clone())).ok(),
+        config,
+        grant: answer.grant,
+    })
+}
+
+/// One exchange with a provider about the relationship.
+struct Contact<'a> {
+    dir: &'a DataDir,
+    target: &'a Target,
+    /// The provider's config as it was before the exchange. Absent at first contact.
+    known: Option<ProviderConfig>,
+    invite: Invite,
+}
+
+/// What a provider has said, and who it turned out to be.
+struct Answer {
+    grant: Grant,
+    id: ProviderId,
+    /// What to call it, if it is new.
+    callsign: Callsign,
+}
+
+impl Contact<'_> {
+    /// The change of ours that this exchange passes on.
+    fn change_to_send(&self) -> Option<Standing> {
+        match self.invite {
+            Invite::Always => None,
+            Invite::IfNeeded => self.known.as_ref()?.unsent_status,
+        }
+    }
+
+    fn ask_folder(&self, host: &Arc<Host>, folder: &Path) -> Result<Answer> {
+        self.require_disk(host, folder)?;
+        let me = ClientRef::Key(self.dir.identity.npub());
+        let mut relationship = host.enrol_self()?;
+        if let Some(to) = self.change_to_send() {
+            relationship = host.change_standing(&me, Party::Client, to)?;
+        } else if self.invite == Invite::Always && relationship.status == Standing::Terminated {
+            relationship = host.accept(&me, &Terms::default())?;
+        }
+        let callsign = if folder == self.dir.path { LOCAL } else { DISK };
+        Ok(Answer {
+            grant: host.grant_for(&relationship),
+            id: ProviderId::of_folder(folder),
+            callsign: Callsign(callsign.into()),
+        })
+    }
+
+    /// Where a disk is not plugged in, its mount point is an ordinary empty folder on the wrong
+    /// disk. No store must be started there by accident.
+    fn require_disk(&self, host: &Arc<Host>, folder: &Path) -> Result<()> {
+        let expects_store = self.known.is_some() && self.invite == Invite::IfNeeded;
+        if expects_store && host.account(self.dir.identity.npub()).is_err() {
+            let shown = text::escape_path(folder);
+            return Code::TargetMissing.fail(format!(
+                "the backups in {shown} are not there; is its disk plugged in? \
+                 `lookback provider add {shown}` starts a new store in that place"
+            ));
+        }
+        if let Some(parent) = folder.parent()
+            && !parent.is_dir()
+        {
+            return Code::TargetMissing.fail(format!(
+                "there is no folder {}; is its disk plugged in, and the path right?",
+                text::escape_path(parent)
+            ));
+        }
+        Ok(())
+    }
+
+    fn ask_over_http(&self, provider: &HttpProvider) -> Result<Answer> {
+        let known = self.known.as_ref();
+        let undecided = known.is_none_or(|config| config.status == Standing::Pending);
+        let reply = match self.change_to_send() {
+            Some(to) => provider.change_standing(to),
+            None if self.invite == Invite::Always || undecided => provider.invite(),
+            None => provider.standing(),
+        };
+        if let Some(config) = known
+            && let Err(error) = &reply
+            && error.code() != Code::ProviderOffline
+        {
+            // It was heard and refused, so sending it again would not help.
+            ProviderList::new(self.dir).update(&config.provider_callsign, |config| {
+                config.unsent_status = None;
+            })?;
+        }
+        let grant = reply?;
+        let Some(key) = provider.key() else {
+            return Code::AuthFailed.fail("the provider did not prove its key");
+        };
+        Ok(Answer {
+            callsign: grant.provider_callsign.clone().unwrap_or(key.callsign()),
+            id: ProviderId::of_key(key),
+            grant,
+        })
+    }
+
+    /// Saves the answer in the provider's config, which is created at first contact.
+    fn record(&self, answer: &Answer) -> Result<ProviderConfig> {
+        let providers = ProviderList::new(self.dir);
+        let apply = |config: &mut ProviderConfig| self.apply(answer, config);
+        if let Some(known) = &self.known {
+            return providers.update(&known.provider_callsign, apply);
+        }
+        let config = providers.remember(&answer.callsign, answer.id.clone(), apply)?;
+        if let Some(npub) = config.provider_npub {
+            tracing::info!(
+                "first contact with {}, whose key is {npub}; check that with its owner",
+                config.provider_callsign
+            );
+        }
+        Ok(config)
+    }
+
+    fn apply(&self, answer: &Answer, config: &mut ProviderConfig) {
+        if let Target::Url(url) = self.target {
+            config.url = Some(url.clone());
+        }
+        config.provider_npub = answer.id.npub;
+        // A change made while this request was under way has yet to be sent, and stands.
+        if self.invite == Invite::Always || config.unsent_status == self.change_to_send() {
+            config.unsent_status = None;
+            config.adopt(&answer.grant);
+        }
+    }
+}

@@ -1,0 +1,124 @@
+//! The client's half of a relationship: starting, pausing, resuming and ending it.
+
+use crate::base::error::{Code, Result};
+use crate::base::names::Callsign;
+use crate::client::connect::Target;
+use crate::client::connector::Connector;
+use crate::client::enrol::{Invite, enrol};
+use crate::client::providers::{ProviderConfig, ProviderList};
+use crate::host::relationship::{ClientRef, Terms};
+use crate::model::provider::Manifests;
+use crate::model::standing::{Party, Standing};
+use crate::net::http::link::LinkOptions;
+
+/// Makes changes that both this device and the provider must know of.
+pub(super) struct Relationships<'a> {
+    connector: &'a Connector,
+    providers: ProviderList<'a>,
+}
+
+impl<'a> Relationships<'a> {
+    pub(super) fn new(connector: &'a Connector) -> Self {
+        Self {
+            connector,
+            providers: ProviderList::new(&connector.dir),
+        }
+    }
+
+    /// Invites `target`, known or not, and sends every folder there from now on.
+    pub(super) fn start(&self, target: &Target) -> Result<ProviderConfig> {
+        let options = LinkOptions::default();
+        let config = enrol(self.connector, target, &options, Invite::Always)?.config;
+        self.providers
+            .send_all_folders_to(&config.provider_callsign)
+    }
+
+    /// Brings both sides up to date.
+    pub(super) fn refresh(&self, callsign: &Callsign) -> Result<ProviderConfig> {
+        let target = Target::from(callsign.clone());
+        let options = LinkOptions::default();
+        let enrolment = enrol(self.connector, &target, &options, Invite::IfNeeded)?;
+        Ok(enrolment.config)
+    }
+
+    /// Sets the limits of a store in a folder, acting as its owner.
+    pub(super) fn set_folder_terms(
+        &self,
+        config: &ProviderConfig,
+        terms: &Terms,
+    ) -> Result<ProviderConfig> {
+        let Some(folder) = &config.folder else {
+            return Code::Forbidden
+                .fail("only the provider's owner sets its limits, with `lookback client accept`");
+        };
+        self.refresh(&config.provider_callsign)?;
+        let dir = &self.connector.dir;
+        let me = ClientRef::Key(dir.identity.npub());
+        dir.host_in(folder).accept(&me, terms)?;
+        self.refresh(&config.provider_callsign)
+    }
+
+    /// Records the change here first, and then tries to tell the provider.
+    pub(super) fn change_standing(
+        &self,
+        callsign: &Callsign,
+        to: Standing,
+    ) -> Result<ProviderConfig> {
+        let status = self.providers.named(callsign)?.status;
+        let is_ending = to == Standing::Terminated;
+        if !is_ending && !matches!(status, Standing::Active | Standing::Paused) {
+            return Code::RelationshipNotActive.fail(format!(
+                "the relationship is {status}; `lookback provider add {callsign}` sends an invite"
+            ));
+        }
+        let changed = self
+            .providers
+            .update(callsign, |config| config.note_own_change(to))?;
+        match self.refresh(callsign) {
+            Ok(refreshed) => Ok(refreshed),
+            Err(error) => match error.code() {
+                Code::ProviderOffline | Code::TargetMissing => Ok(changed),
+                Code::AuthFailed if is_ending => Ok(changed),
+                _ => Err(error),
+            },
+        }
+    }
+
+    /// Ends the relationship. The data stays, and the provider stays known.
+    pub(super) fn end(&self, callsign: &Callsign) -> Result<ProviderConfig> {
+        self.change_standing(callsign, Standing::Terminated)
+    }
+
+    /// Deletes all that the provider holds for us, ends the relationship and forgets the provider.
+    pub(super) fn end_and_delete(&self, callsign: &Callsign) -> Result<ProviderConfig> {
+        self.delete_data(callsign)?;
+        let config = self.end(callsign)?;
+        self.providers.remove(callsign)?;
+        Ok(config)
+    }
+
+    fn delete_data(&self, callsign: &Callsign) -> Result<()> {
+        let target = Target::from(callsign.clone());
+        let connection = self.connector.connect(&target, &LinkOptions::default())?;
+        let provider = connection.provider;
+        let config = self.providers.named(callsign)?;
+        if config.paused_by.contains(&Party::Client) {
+            self.end(callsign)?;
+        }
+        let snapshots = match provider.list(Manifests::None) {
+            Ok(snapshots) => snapshots,
+            Err(error) => match error.code() {
+                // It lets us see nothing, so there is nothing that we could delete.
+                Code::RelationshipNotActive | Code::AuthFailed => return Ok(()),
+                _ => return Err(error),
+            },
+        };
+        for listed in &snapshots {
+            provider.delete(listed.snapshot_id)?;
+        }
+        for id in &provider.documents()? {
+            provider.delete_document(id)?;
+        }
+        provider.purge()
+    }
+}
