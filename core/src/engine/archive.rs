@@ -1,12 +1,18 @@
 //! All the snapshots that one key has in one place, whatever their format.
+//!
+//! This file lists snapshots and opens them. The modules below build on that: `sources` works out
+//! which snapshot a person means, `history` asks questions across snapshots, `verify` reads them
+//! back, and `mirrors` turns to other providers when this one fails.
 
 pub(crate) mod history;
 pub(crate) mod mirrors;
+mod sources;
 pub(crate) mod verify;
 
 use std::{
     collections::{HashMap, HashSet},
     sync::Arc,
+    time::Duration,
 };
 
 use bytes::Bytes;
@@ -14,25 +20,26 @@ use parking_lot::Mutex;
 
 use crate::base::error::{Code, Error, Result};
 use crate::base::monitor::Monitor;
-use crate::base::names::{SnapshotId, SourceTag};
+use crate::base::names::{Callsign, SnapshotId, SourceTag};
 use crate::base::waiting;
-use crate::engine::archive::mirrors::Mirrors;
 use crate::format::geogram;
 use crate::format::packed::disk_cache::DiskCache;
 use crate::format::packed::fetch::Fetcher;
 use crate::format::packed::manifest::Manifest;
 use crate::format::packed::reader::{PackedReader, Pages};
-use crate::format::snapshot::Fallback;
-use crate::format::snapshot::Snapshot;
 use crate::format::snapshot::ahead::Streams;
+use crate::format::snapshot::{Fallback, Node, Reader, Snapshot};
 use crate::keys::crypto::Cipher;
 use crate::keys::identity::Identity;
-use crate::model::about::{answers_to, source_name};
+use crate::model::about::About;
 use crate::model::layout::Layout;
 use crate::model::provider::{Listed, Manifests, Origin, Provider};
-use crate::model::status::Status;
 
+/// The name under which the disk cache keeps the last list of snapshots.
 const CACHED_LIST: &str = "list";
+
+/// A snapshot's id, sequence and generation, as [`Listed::version`] gives them.
+type SnapshotVersion = (SnapshotId, u64, u32);
 
 /// The newest snapshot of a source that a provider has signed for.
 #[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
@@ -43,37 +50,82 @@ pub(crate) struct Acknowledged {
     pub sequence: u64,
 }
 
-/// One folder on one device.
+/// One folder on one device, whose snapshots form a series.
 #[derive(Clone)]
 #[non_exhaustive]
 pub struct Source {
-    /// Unique in its archive.
+    /// What a person calls it, made from the names of the device and the folder. It is unique in
+    /// its archive.
     pub name: String,
+    /// What the provider knows it by. Snapshots that carry no tag count as one source, with `None`.
     pub tag: Option<SourceTag>,
 }
 
-#[derive(Default)]
+/// What an archive can make use of besides its origin. By default there is none of it.
 pub(crate) struct Extras {
-    /// Absent for an export file.
+    /// The origin as a provider, which can be told of damage. An export file has none.
     pub provider: Option<Arc<dyn Provider>>,
-    /// Its name among this device's providers, if it is one of them.
-    pub callsign: Option<crate::base::names::Callsign>,
+    /// The provider's name among this device's providers, if it is one of them.
+    pub callsign: Option<Callsign>,
+    /// Keeps what has been downloaded, so that it can be read while the provider is away.
     pub disk: Option<Arc<DiskCache>>,
+    /// The sources that this device backs up.
     pub own_sources: Vec<SourceTag>,
+    /// What the provider has signed for, by which a rollback is noticed.
     pub acknowledged: Vec<Acknowledged>,
-    pub mirrors: Arc<Mirrors>,
+    /// Where a snapshot turns when the provider fails to give a file's content.
+    pub mirrors: Arc<dyn Fallback>,
 }
 
+impl Default for Extras {
+    fn default() -> Self {
+        Self {
+            provider: None,
+            callsign: None,
+            disk: None,
+            own_sources: Vec::new(),
+            acknowledged: Vec::new(),
+            mirrors: Arc::new(NoFallback),
+        }
+    }
+}
+
+/// Knows of no other provider and does not wait, so a failure to read is final.
+struct NoFallback;
+
+impl Fallback for NoFallback {
+    fn same_file(&self, _: &About, _: &Node) -> Option<(Arc<Snapshot>, Node)> {
+        None
+    }
+
+    fn patience(&self) -> Duration {
+        Duration::ZERO
+    }
+}
+
+/// The snapshots that one key has at one provider or in one export file, opened for reading.
+///
+/// [`Client::archive`](crate::Client::archive) makes one. [`published`](Self::published) lists the
+/// snapshots, [`select`](Self::select) picks the one that a person means, and
+/// [`open`](Self::open) turns an item of the list into a [`Snapshot`] whose files can be read.
+///
+/// A list is only the provider's word. What a snapshot says of itself comes from its sealed
+/// manifest, which is authenticated when it is opened. All snapshots of an archive share its
+/// caches, and it can be used from many threads at once.
 pub struct Archive {
     origin: Arc<dyn Origin>,
     identity: Identity,
     manifest_cipher: Cipher,
+    /// Fetches and caches the index pages and content of format 2 snapshots.
     pub(crate) pages: Arc<Pages>,
     pub(crate) monitor: Monitor,
     pub(crate) extras: Extras,
     streams: Arc<Streams>,
+    /// Fetches and caches the content of format 1 snapshots.
     geogram_files: Arc<geogram::Files>,
-    opened: Mutex<HashMap<(SnapshotId, u64, u32), Arc<Snapshot>>>,
+    /// The snapshots that have been opened. One is dropped when a new list lacks it.
+    opened: Mutex<HashMap<SnapshotVersion, Arc<Snapshot>>>,
+    /// `None` until a list has been given out.
     last_list: Mutex<Option<Vec<Listed>>>,
 }
 
@@ -90,13 +142,14 @@ impl Archive {
             extras.disk.clone(),
             monitor.clone(),
         );
+        let geogram_files = geogram::Files::new(
+            origin.clone(),
+            identity.keyring.clone(),
+            extras.disk.clone(),
+            monitor.clone(),
+        );
         Self {
-            geogram_files: geogram::Files::new(
-                origin.clone(),
-                identity.keyring.clone(),
-                extras.disk.clone(),
-                monitor.clone(),
-            ),
+            geogram_files,
             manifest_cipher: Manifest::cipher(&identity.keyring),
             pages: Pages::new(fetcher, extras.mirrors.patience()),
             origin,
@@ -111,61 +164,63 @@ impl Archive {
 
     /// An archive over a provider, with no caches on disk and nothing to fall back on.
     pub(crate) fn over(provider: Arc<dyn Provider>, identity: Identity, monitor: Monitor) -> Self {
-        Self::new(
-            provider.clone(),
-            identity,
-            monitor,
-            Extras {
-                provider: Some(provider),
-                ..Extras::default()
-            },
-        )
+        let extras = Extras {
+            provider: Some(provider.clone()),
+            ..Extras::default()
+        };
+        Self::new(provider, identity, monitor, extras)
     }
 
-    /// Newest first, unfinished uploads too. With a disk cache, the last list serves while the provider is away.
+    /// Asks for all snapshots, newest first, unfinished uploads too. If the provider is away at the
+    /// first call, the list that the disk cache kept serves in its place.
     pub fn list(&self, manifests: Manifests) -> Result<Vec<Listed>> {
         waiting::permit()?;
-        let disk = self.extras.disk.as_ref();
-        let remembered = || serde_json::from_slice::<Vec<Listed>>(&disk?.get(CACHED_LIST)?).ok();
-        let list = match self.origin.list(manifests) {
-            Ok(list) => list,
-            Err(error)
-                if error.code() == Code::ProviderOffline && self.last_list.lock().is_none() =>
-            {
-                let list = remembered().ok_or_else(|| error.clone())?;
-                tracing::warn!("{error}");
-                tracing::warn!("until it is back, only what has been read before can be read");
-                *self.last_list.lock() = Some(list.clone());
-                return Ok(list);
+        match self.origin.list(manifests) {
+            Ok(list) => {
+                self.adopt_list(&list);
+                Ok(list)
             }
-            Err(error) => return Err(error),
+            Err(error) => self.fall_back_on_cached_list(error),
+        }
+    }
+
+    /// Remembers a new list, and drops from the caches what it has made obsolete.
+    fn adopt_list(&self, list: &[Listed]) {
+        let before = {
+            let mut last_list = self.last_list.lock();
+            let in_memory = last_list.replace(list.to_vec());
+            in_memory.or_else(|| self.cached_list()).unwrap_or_default()
         };
-        let before = self
-            .last_list
-            .lock()
-            .replace(list.clone())
-            .or_else(remembered)
-            .unwrap_or_default();
-        let generations: HashMap<_, _> = before
-            .iter()
-            .map(|old| ((old.snapshot_id, old.sequence), old.generation))
-            .collect();
-        let rewritten = |new: &Listed| {
-            generations
-                .get(&(new.snapshot_id, new.sequence))
-                .is_some_and(|old| *old != new.generation)
-        };
-        if list.iter().any(rewritten) {
+        if any_rewritten(&before, list) {
             self.drop_caches();
         }
         let current: HashSet<_> = list.iter().map(Listed::version).collect();
         self.opened
             .lock()
             .retain(|version, _| current.contains(version));
-        if let Some(disk) = disk {
-            disk.put(CACHED_LIST, &serde_json::to_vec(&list).unwrap_or_default());
+        if let Some(disk) = &self.extras.disk {
+            disk.put(CACHED_LIST, &serde_json::to_vec(list).unwrap_or_default());
         }
+    }
+
+    /// Gives the cached list if `error` says that the provider is away and no list has been given
+    /// out yet. Otherwise it fails with `error`.
+    fn fall_back_on_cached_list(&self, error: Error) -> Result<Vec<Listed>> {
+        if error.code() != Code::ProviderOffline || self.last_list.lock().is_some() {
+            return Err(error);
+        }
+        let Some(list) = self.cached_list() else {
+            return Err(error);
+        };
+        tracing::warn!("{error}");
+        tracing::warn!("until it is back, only what has been read before can be read");
+        *self.last_list.lock() = Some(list.clone());
         Ok(list)
+    }
+
+    fn cached_list(&self) -> Option<Vec<Listed>> {
+        let json = self.extras.disk.as_ref()?.get(CACHED_LIST)?;
+        serde_json::from_slice(&json).ok()
     }
 
     /// Drops the index pages and content that it holds in memory.
@@ -177,10 +232,12 @@ impl Archive {
     /// After `forget`, nothing of what was erased may stay readable here.
     fn drop_caches(&self) {
         self.free_memory();
-        self.extras.disk.iter().for_each(|disk| disk.clear());
+        if let Some(disk) = &self.extras.disk {
+            disk.clear();
+        }
     }
 
-    /// The snapshots that can be read, newest first.
+    /// Asks for the snapshots that can be read, newest first and each id once.
     pub fn published(&self, manifests: Manifests) -> Result<Vec<Listed>> {
         let mut seen = HashSet::new();
         let mut list = self.list(manifests)?;
@@ -193,231 +250,94 @@ impl Archive {
         self.last_list.lock().clone().unwrap_or_default()
     }
 
+    /// A snapshot's manifest, still encrypted. The disk cache keeps a copy, which serves while the
+    /// provider is away.
     pub(crate) fn sealed_manifest(&self, listed: &Listed) -> Result<Bytes> {
+        let Some(disk) = &self.extras.disk else {
+            return self.fetch_manifest(listed);
+        };
+        waiting::permit()?;
         let name = format!(
             "manifest-{}-{}-{}",
             listed.snapshot_id, listed.sequence, listed.generation
         );
-        let disk = self.extras.disk.as_ref();
-        let sealed = match listed.manifest.is_empty() {
-            false if disk.is_none() => return Ok(Bytes::copy_from_slice(&listed.manifest)),
-            false => waiting::permit().map(|()| Bytes::copy_from_slice(&listed.manifest)),
-            true => waiting::permit().and_then(|()| self.origin.manifest(listed.snapshot_id)),
-        };
-        match (&sealed, disk) {
-            (Ok(bytes), Some(disk)) => disk.put(&name, bytes),
-            (Err(error), Some(disk)) if error.code() == Code::ProviderOffline => {
-                return disk.get(&name).map(Bytes::from).ok_or(error.clone());
+        match self.fetch_manifest(listed) {
+            Ok(sealed) => {
+                disk.put(&name, &sealed);
+                Ok(sealed)
             }
-            _ => {}
+            Err(error) if error.code() == Code::ProviderOffline => {
+                disk.get(&name).map(Bytes::from).ok_or(error)
+            }
+            Err(error) => Err(error),
         }
-        sealed
     }
 
+    /// Asks the origin for a sealed manifest, unless the list has brought it along.
+    fn fetch_manifest(&self, listed: &Listed) -> Result<Bytes> {
+        if !listed.manifest.is_empty() {
+            return Ok(Bytes::copy_from_slice(&listed.manifest));
+        }
+        waiting::permit()?;
+        self.origin.manifest(listed.snapshot_id)
+    }
+
+    /// The manifest of a format 2 snapshot, decrypted and authenticated.
     pub(crate) fn packed_manifest(&self, listed: &Listed) -> Result<Manifest> {
-        Manifest::open(
-            &self.manifest_cipher,
-            listed.snapshot_id,
-            &self.sealed_manifest(listed)?,
-        )
+        let sealed = self.sealed_manifest(listed)?;
+        Manifest::open(&self.manifest_cipher, listed.snapshot_id, &sealed)
     }
 
-    /// Reads and authenticates a manifest. No index page or content is fetched.
+    /// Opens a snapshot by reading and authenticating its manifest. No index page or content is
+    /// fetched, and opening it again costs nothing.
     pub fn open(&self, listed: &Listed) -> Result<Arc<Snapshot>> {
         if let Some(snapshot) = self.opened.lock().get(&listed.version()) {
             return Ok(snapshot.clone());
         }
-        let open = || -> Result<(_, Box<dyn crate::format::snapshot::Reader>)> {
-            match listed.layout() {
-                Layout::Geogram => {
-                    let sealed = self.sealed_manifest(listed)?;
-                    let (about, reader) =
-                        geogram::open(&self.identity, listed, &sealed, self.geogram_files.clone())?;
-                    Ok((about, Box::new(reader)))
-                }
-                Layout::Packed => {
-                    let manifest = self.packed_manifest(listed)?;
-                    let reader = PackedReader::new(self.pages.clone(), manifest.root()?);
-                    Ok((manifest.about, Box::new(reader)))
-                }
-                Layout::Unknown(other) => Code::UnsupportedVersion
-                    .fail(format!("it has format {other}; update lookback to read it")),
+        let (about, reader) = self
+            .open_reader(listed)
+            .map_err(|error| error.about(format_args!("snapshot {}", listed.snapshot_id)))?;
+        let fallback = self.extras.mirrors.clone();
+        let snapshot = Snapshot::new(about, reader, self.streams.clone(), fallback);
+        // If another thread has opened it meanwhile, both get that one.
+        let mut opened = self.opened.lock();
+        Ok(opened.entry(listed.version()).or_insert(snapshot).clone())
+    }
+
+    /// What the manifest says about a snapshot, and the reader for its format.
+    fn open_reader(&self, listed: &Listed) -> Result<(About, Box<dyn Reader>)> {
+        match listed.layout() {
+            Layout::Geogram => {
+                let sealed = self.sealed_manifest(listed)?;
+                let files = self.geogram_files.clone();
+                let (about, reader) = geogram::open(&self.identity, listed, &sealed, files)?;
+                Ok((about, Box::new(reader)))
             }
-        };
-        let (about, reader) =
-            open().map_err(|error| error.about(format_args!("snapshot {}", listed.snapshot_id)))?;
-        let snapshot = Snapshot::new(
-            about,
-            reader,
-            self.streams.clone(),
-            self.extras.mirrors.clone(),
-        );
-        Ok(self
-            .opened
-            .lock()
-            .entry(listed.version())
-            .or_insert(snapshot)
-            .clone())
+            Layout::Packed => {
+                let manifest = self.packed_manifest(listed)?;
+                let reader = PackedReader::new(self.pages.clone(), manifest.root()?);
+                Ok((manifest.about, Box::new(reader)))
+            }
+            Layout::Unknown(other) => Code::UnsupportedVersion
+                .fail(format!("it has format {other}; update lookback to read it")),
+        }
     }
 
     /// Makes `listed` open as a snapshot that was read some other way.
-    pub(crate) fn preload(
-        &self,
-        listed: &Listed,
-        about: crate::model::about::About,
-        reader: Box<dyn crate::format::snapshot::Reader>,
-    ) {
-        self.opened.lock().insert(
-            listed.version(),
-            Snapshot::new(
-                about,
-                reader,
-                self.streams.clone(),
-                Arc::new(Mirrors::default()),
-            ),
-        );
+    pub(crate) fn preload(&self, listed: &Listed, about: About, reader: Box<dyn Reader>) {
+        let snapshot = Snapshot::new(about, reader, self.streams.clone(), Arc::new(NoFallback));
+        self.opened.lock().insert(listed.version(), snapshot);
     }
+}
 
-    /// The sources in `list`, the one backed up last first. Costs one manifest each.
-    pub fn sources(&self, list: &[Listed]) -> Result<Vec<Source>> {
-        let mut sources: Vec<Source> = Vec::new();
-        let by_preference = list
-            .iter()
-            .filter(|l| l.status == Status::Complete)
-            .chain(list.iter().filter(|l| l.status == Status::Partial));
-        for listed in by_preference {
-            if sources.iter().any(|source| source.tag == listed.source) {
-                continue;
-            }
-            let name = match listed.source.map(|_| self.open(listed)) {
-                Some(Ok(snapshot)) => {
-                    source_name(&snapshot.about().device, &snapshot.about().folder)
-                }
-                Some(Err(error)) if error.code() == Code::WouldBlock => return Err(error),
-                _ => "unnamed".into(),
-            };
-            sources.push(Source {
-                name,
-                tag: listed.source,
-            });
-        }
-        let names: Vec<String> = sources.iter().map(|source| source.name.clone()).collect();
-        for source in sources
-            .iter_mut()
-            .filter(|source| names.iter().filter(|name| **name == source.name).count() > 1)
-        {
-            source
-                .name
-                .extend(source.tag.map(|tag| format!("-{tag:.6}")));
-        }
-        Ok(sources)
-    }
-
-    /// The newest complete snapshot of a source. The manifest has the last word on both.
-    pub fn latest_of(&self, list: &[Listed], source: Option<SourceTag>) -> Result<Option<Listed>> {
-        for listed in list
-            .iter()
-            .filter(|listed| listed.status == Status::Complete && listed.source == source)
-        {
-            if listed.layout() == Layout::Geogram && source.is_none() {
-                return Ok(Some(listed.clone()));
-            }
-            let snapshot = self.open(listed)?;
-            if snapshot.about().status == Status::Complete
-                && (source.is_none() || snapshot.about().source == source)
-            {
-                return Ok(Some(listed.clone()));
-            }
-        }
-        Ok(None)
-    }
-
-    /// This device's source that was backed up last, else whichever was.
-    pub fn main_source(&self, list: &[Listed]) -> Option<SourceTag> {
-        let complete = || {
-            list.iter()
-                .filter(|listed| listed.status == Status::Complete)
-        };
-        let own = complete().find(|listed| {
-            listed
-                .source
-                .is_some_and(|tag| self.extras.own_sources.contains(&tag))
-        });
-        own.or(complete().next()).or(list.first())?.source
-    }
-
-    /// The source called `name`. With no name there must be just one: it never guesses.
-    pub fn choose_source(&self, list: &[Listed], name: Option<&str>) -> Result<Option<SourceTag>> {
-        if name.is_none() && list.iter().all(|listed| listed.source == list[0].source) {
-            return Ok(list.first().and_then(|listed| listed.source));
-        }
-        let sources = self.sources(list)?;
-        let matching = |rule: &dyn Fn(&str, &str) -> bool| -> Vec<&Source> {
-            sources
-                .iter()
-                .filter(|source| name.is_some_and(|name| rule(&source.name, name)))
-                .collect()
-        };
-        let (exact, by_folder) = (matching(&|full, name| full == name), matching(&answers_to));
-        if let ([source], _) | (_, [source]) = (&exact[..], &by_folder[..]) {
-            return Ok(source.tag);
-        }
-        let names = sources
-            .iter()
-            .map(|source| &*source.name)
-            .collect::<Vec<_>>()
-            .join(", ");
-        Code::AmbiguousSource.fail(format!(
-            "choose one of this key's folders with --source NAME: {names}"
-        ))
-    }
-
-    /// The snapshot that a person means by an id or `latest`.
-    pub fn select(&self, id: &str, source: Option<&str>) -> Result<Listed> {
-        let list = self.published(Manifests::Newest)?;
-        let found = if id == "latest" {
-            let source = self.choose_source(&list, source)?;
-            self.check_receipts(&list, |held| Some(held) == source)?;
-            self.latest_of(&list, source)?
-        } else {
-            let id: SnapshotId = id
-                .parse()
-                .map_err(|error: Error| Error::new(Code::SnapshotNotFound, error.message()))?;
-            list.into_iter().find(|listed| listed.snapshot_id == id)
-        };
-        found.ok_or_else(|| {
-            let what = if id == "latest" {
-                "complete snapshot here yet".into()
-            } else {
-                format!("snapshot {id}")
-            };
-            Error::new(
-                Code::SnapshotNotFound,
-                format!("there is no {what}; `lookback snapshots` lists them"),
-            )
-        })
-    }
-
-    /// Fails where a source's newest snapshot is older than one that the provider has signed for.
-    pub fn check_receipts(&self, list: &[Listed], of: impl Fn(SourceTag) -> bool) -> Result<()> {
-        for held in self
-            .extras
-            .acknowledged
-            .iter()
-            .filter(|held| of(held.source) || list.is_empty())
-        {
-            let newest = self
-                .latest_of(list, Some(held.source))?
-                .map(|listed| self.open(&listed))
-                .transpose()?;
-            if newest.is_none_or(|snapshot| snapshot.about().sequence < held.sequence) {
-                return Code::RolledBack.fail(format!(
-                    "the provider signed for snapshot {} and no longer offers it as the newest; unless you deleted \
-                     it from another device, it has lost data. Name a snapshot by its id, or make a new backup",
-                    held.snapshot_id
-                ));
-            }
-        }
-        Ok(())
-    }
+/// Whether `forget` has rewritten a snapshot between two lists, which changes its generation.
+fn any_rewritten(before: &[Listed], after: &[Listed]) -> bool {
+    let generations: HashMap<_, _> = before
+        .iter()
+        .map(|old| ((old.snapshot_id, old.sequence), old.generation))
+        .collect();
+    after.iter().any(|new| {
+        let old_generation = generations.get(&(new.snapshot_id, new.sequence));
+        old_generation.is_some_and(|old| *old != new.generation)
+    })
 }

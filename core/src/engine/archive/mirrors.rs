@@ -1,4 +1,5 @@
-//! What a reader does when its provider fails: looks for the same file at the user's others, or waits.
+//! What a reader does when its provider fails: it looks for the same file at the user's other
+//! providers, or it waits.
 
 use std::{
     sync::Arc,
@@ -12,46 +13,65 @@ use crate::format::snapshot::{Fallback, Node, Snapshot};
 use crate::model::about::About;
 use crate::model::provider::{Listed, Manifests};
 
-/// The content of a path seldom changes between neighbouring snapshots, and each try costs round trips.
+/// The content of a path seldom changes between neighbouring snapshots, and each try costs round
+/// trips.
 const MAX_SNAPSHOTS_TRIED: usize = 8;
-/// A mount lives for weeks, in which disks are plugged in and snapshots made. So a miss asks again, this often.
-const FRESH: Duration = Duration::from_secs(5);
+/// A mount lives for weeks, in which disks are plugged in and snapshots are made. So when a file is
+/// not found, the providers are asked for their lists again, at most this often.
+const REFRESH_AFTER: Duration = Duration::from_secs(5);
 
+/// Opens an archive at each of the other providers that can be reached.
 type Connect = Box<dyn Fn() -> Vec<Archive> + Send + Sync>;
-type Known = Arc<[(Archive, Vec<Listed>)]>;
 
-#[derive(Default)]
+/// The user's other providers, which stand in when a file cannot be read from the chosen one.
 pub(crate) struct Mirrors {
-    /// Not called until something fails.
-    connect: Option<Connect>,
+    /// It is not called until something fails.
+    connect: Connect,
     patience: Duration,
-    known: Mutex<Option<(Instant, Known)>>,
+    reached: Mutex<Option<Reached>>,
+}
+
+/// The providers that answered when they were last asked.
+struct Reached {
+    at: Instant,
+    mirrors: Arc<[Mirror]>,
+}
+
+/// One other provider, with the snapshots that it has published.
+struct Mirror {
+    archive: Archive,
+    list: Vec<Listed>,
 }
 
 impl Mirrors {
-    /// `patience` is for what no other provider has. The link itself gives up early, so that they get their turn.
+    /// `patience` is how long to wait for a file that no other provider has. The link itself gives
+    /// up early, so that the others get their turn.
     pub(crate) fn new(connect: Connect, patience: Duration) -> Self {
         Self {
-            connect: Some(connect),
+            connect,
             patience,
-            known: Mutex::default(),
+            reached: Mutex::default(),
         }
     }
 
-    fn known(&self, no_older_than: Duration) -> Option<Known> {
-        let (connect, mut known) = (self.connect.as_ref()?, self.known.lock());
-        known.take_if(|(since, _)| since.elapsed() > no_older_than);
-        let listed = |archive: Archive| {
-            archive
-                .published(Manifests::Newest)
-                .ok()
-                .map(|list| (archive, list))
-        };
-        let fetch = || {
-            let all = connect().into_iter().filter_map(listed).collect();
-            (Instant::now(), all)
-        };
-        Some(known.get_or_insert_with(fetch).1.clone())
+    /// The mirrors, connected to anew if that was last done more than `max_age` ago. The lock is
+    /// held meanwhile, so that readers who fail together ask only once.
+    fn no_older_than(&self, max_age: Duration) -> Arc<[Mirror]> {
+        let mut reached = self.reached.lock();
+        if let Some(reached) = &*reached
+            && reached.at.elapsed() <= max_age
+        {
+            return reached.mirrors.clone();
+        }
+        // The old connections and their caches go before new ones are made.
+        *reached = None;
+        let archives = (self.connect)();
+        let mirrors: Arc<[Mirror]> = archives.into_iter().filter_map(Mirror::list).collect();
+        *reached = Some(Reached {
+            at: Instant::now(),
+            mirrors: mirrors.clone(),
+        });
+        mirrors
     }
 }
 
@@ -60,38 +80,47 @@ impl Fallback for Mirrors {
         self.patience
     }
 
+    fn same_file(&self, about: &About, node: &Node) -> Option<(Arc<Snapshot>, Node)> {
+        let search = |mirror: &Mirror| mirror.same_file(about, node);
+        let known = self.no_older_than(Duration::MAX);
+        if let Some(found) = known.iter().find_map(search) {
+            return Some(found);
+        }
+        let refreshed = self.no_older_than(REFRESH_AFTER);
+        if Arc::ptr_eq(&refreshed, &known) {
+            return None;
+        }
+        refreshed.iter().find_map(search)
+    }
+}
+
+impl Mirror {
+    /// Asks a provider for its snapshots. One that cannot list them is no mirror.
+    fn list(archive: Archive) -> Option<Self> {
+        let list = archive.published(Manifests::Newest).ok()?;
+        Some(Self { archive, list })
+    }
+
     /// Tries the snapshots of the same source that are nearest in time.
     fn same_file(&self, about: &About, node: &Node) -> Option<(Arc<Snapshot>, Node)> {
-        let search = |(archive, list): &(Archive, Vec<Listed>)| {
-            let mut nearest: Vec<&Listed> = list
-                .iter()
-                .filter(|listed| listed.source == about.source)
-                .collect();
-            nearest.sort_by_key(|listed| {
-                listed
-                    .completed_at
-                    .map(|at| at.as_second().abs_diff(about.completed_at.as_second()))
-            });
-            nearest
-                .into_iter()
-                .take(MAX_SNAPSHOTS_TRIED)
-                .find_map(|listed| {
-                    let snapshot = archive.open(listed).ok()?;
-                    let twin = snapshot
-                        .lookup(&node.path())
-                        .ok()?
-                        .filter(|twin| twin.same_content(node))?;
-                    Some((snapshot, twin.detached()))
-                })
-        };
-        let first = self.known(Duration::MAX)?;
-        let newer = || {
-            self.known(FRESH)
-                .filter(|newer| !Arc::ptr_eq(newer, &first))
-        };
-        first
+        let wanted_second = about.completed_at.as_second();
+        let mut nearest: Vec<&Listed> = self
+            .list
             .iter()
-            .find_map(search)
-            .or_else(|| newer()?.iter().find_map(search))
+            .filter(|listed| listed.source == about.source)
+            .collect();
+        nearest.sort_by_key(|listed| {
+            let completed_at = listed.completed_at?;
+            Some(completed_at.as_second().abs_diff(wanted_second))
+        });
+        for listed in nearest.into_iter().take(MAX_SNAPSHOTS_TRIED) {
+            if let Ok(snapshot) = self.archive.open(listed)
+                && let Ok(Some(candidate)) = snapshot.lookup(&node.path())
+                && candidate.same_content(node)
+            {
+                return Some((snapshot, candidate.detached()));
+            }
+        }
+        None
     }
 }

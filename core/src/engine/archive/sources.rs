@@ -1,0 +1,172 @@
+//! Names the sources of an archive, and works out which source and which snapshot a person means.
+
+use crate::base::error::{Code, Error, Result};
+use crate::base::names::{SnapshotId, SourceTag};
+use crate::engine::archive::{Acknowledged, Archive, Source};
+use crate::model::about::{answers_to, source_name};
+use crate::model::layout::Layout;
+use crate::model::provider::{Listed, Manifests};
+use crate::model::status::Status;
+
+/// The name of a source that has no tag, or whose manifest cannot be read.
+const UNNAMED: &str = "unnamed";
+
+impl Archive {
+    /// The sources in `list`, beginning with the one that was backed up last. Those that have only
+    /// partial snapshots come at the end. It reads one manifest for each.
+    pub fn sources(&self, list: &[Listed]) -> Result<Vec<Source>> {
+        let complete = with_status(list, Status::Complete);
+        let partial = with_status(list, Status::Partial);
+        let mut sources: Vec<Source> = Vec::new();
+        for listed in complete.chain(partial) {
+            if sources.iter().any(|source| source.tag == listed.source) {
+                continue;
+            }
+            sources.push(Source {
+                name: self.name_of_source(listed)?,
+                tag: listed.source,
+            });
+        }
+        make_names_unique(&mut sources);
+        Ok(sources)
+    }
+
+    /// Fails only where the caller must not wait for the manifest.
+    fn name_of_source(&self, listed: &Listed) -> Result<String> {
+        if listed.source.is_none() {
+            return Ok(UNNAMED.into());
+        }
+        match self.open(listed) {
+            Ok(snapshot) => {
+                let about = snapshot.about();
+                Ok(source_name(&about.device, &about.folder))
+            }
+            Err(error) if error.code() == Code::WouldBlock => Err(error),
+            Err(_) => Ok(UNNAMED.into()),
+        }
+    }
+
+    /// The newest complete snapshot of a source. The manifest, not the provider's list, has the
+    /// last word on whether a snapshot is complete and on its source.
+    pub fn latest_of(&self, list: &[Listed], source: Option<SourceTag>) -> Result<Option<Listed>> {
+        for listed in with_status(list, Status::Complete) {
+            if listed.source != source {
+                continue;
+            }
+            if listed.layout() == Layout::Geogram && source.is_none() {
+                return Ok(Some(listed.clone()));
+            }
+            let snapshot = self.open(listed)?;
+            let about = snapshot.about();
+            let same_source = source.is_none() || about.source == source;
+            if about.status == Status::Complete && same_source {
+                return Ok(Some(listed.clone()));
+            }
+        }
+        Ok(None)
+    }
+
+    /// The source of this device that was backed up last. If `list` has none of this device's, it
+    /// is whichever source was backed up last.
+    pub fn main_source(&self, list: &[Listed]) -> Option<SourceTag> {
+        let is_own = |tag: SourceTag| self.extras.own_sources.contains(&tag);
+        let newest_own =
+            with_status(list, Status::Complete).find(|listed| listed.source.is_some_and(is_own));
+        let newest_complete = with_status(list, Status::Complete).next();
+        let chosen = newest_own.or(newest_complete).or(list.first())?;
+        chosen.source
+    }
+
+    /// The source called `name`, in full or by its folder alone. With no name there must be just
+    /// one source: it never guesses.
+    pub fn choose_source(&self, list: &[Listed], name: Option<&str>) -> Result<Option<SourceTag>> {
+        if name.is_none() && list.iter().all(|listed| listed.source == list[0].source) {
+            return Ok(list.first().and_then(|listed| listed.source));
+        }
+        let sources = self.sources(list)?;
+        if let Some(name) = name {
+            let exact = only_match(&sources, |source| source.name == name);
+            let by_folder = only_match(&sources, |source| answers_to(&source.name, name));
+            if let Some(source) = exact.or(by_folder) {
+                return Ok(source.tag);
+            }
+        }
+        let names: Vec<&str> = sources.iter().map(|source| &*source.name).collect();
+        Code::AmbiguousSource.fail(format!(
+            "choose one of this key's folders with --source NAME: {}",
+            names.join(", ")
+        ))
+    }
+
+    /// The snapshot that a person means by an id or by `latest`. Only `latest` looks at `source`.
+    pub fn select(&self, id: &str, source: Option<&str>) -> Result<Listed> {
+        let list = self.published(Manifests::Newest)?;
+        if id == "latest" {
+            let source = self.choose_source(&list, source)?;
+            self.check_receipts(&list, |tag| Some(tag) == source)?;
+            let latest = self.latest_of(&list, source)?;
+            return latest.ok_or_else(|| there_is_no("complete snapshot here yet"));
+        }
+        let wanted: SnapshotId = id
+            .parse()
+            .map_err(|error: Error| Error::new(Code::SnapshotNotFound, error.message()))?;
+        list.into_iter()
+            .find(|listed| listed.snapshot_id == wanted)
+            .ok_or_else(|| there_is_no(&format!("snapshot {id}")))
+    }
+
+    /// Fails where a source's newest snapshot is older than one that the provider has signed for.
+    /// It checks the sources that `of` accepts, and all of them if `list` is empty.
+    pub fn check_receipts(&self, list: &[Listed], of: impl Fn(SourceTag) -> bool) -> Result<()> {
+        for receipt in &self.extras.acknowledged {
+            let applies = of(receipt.source) || list.is_empty();
+            if applies && self.is_rolled_back(list, receipt)? {
+                return Code::RolledBack.fail(format!(
+                    "the provider signed for snapshot {} and no longer offers it as the newest; \
+                     unless you deleted it from another device, it has lost data. \
+                     Name a snapshot by its id, or make a new backup",
+                    receipt.snapshot_id
+                ));
+            }
+        }
+        Ok(())
+    }
+
+    fn is_rolled_back(&self, list: &[Listed], receipt: &Acknowledged) -> Result<bool> {
+        let Some(newest) = self.latest_of(list, Some(receipt.source))? else {
+            return Ok(true);
+        };
+        Ok(self.open(&newest)?.about().sequence < receipt.sequence)
+    }
+}
+
+fn with_status(list: &[Listed], status: Status) -> impl Iterator<Item = &Listed> {
+    list.iter().filter(move |listed| listed.status == status)
+}
+
+/// Adds the start of its tag to the name of each source that shares its name with another.
+fn make_names_unique(sources: &mut [Source]) {
+    let names: Vec<String> = sources.iter().map(|source| source.name.clone()).collect();
+    for source in sources {
+        let is_shared = names.iter().filter(|name| **name == source.name).count() > 1;
+        if is_shared && let Some(tag) = source.tag {
+            source.name.push_str(&format!("-{tag:.6}"));
+        }
+    }
+}
+
+/// The source that `matches`, if exactly one does.
+fn only_match(sources: &[Source], matches: impl Fn(&Source) -> bool) -> Option<&Source> {
+    let found: Vec<&Source> = sources.iter().filter(|source| matches(source)).collect();
+    match found[..] {
+        [source] => Some(source),
+        _ => None,
+    }
+}
+
+fn there_is_no(what: &str) -> Error {
+    Error::new(
+        Code::SnapshotNotFound,
+        format!("there is no {what}; `lookback snapshots` lists them"),
+    )
+}
