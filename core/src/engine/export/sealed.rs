@@ -1,12 +1,20 @@
-//! A `.lookback` file: the packs of one format 2 snapshot under a key of their own, then a signed header.
-//! The header comes last, so that the file can be written to a pipe.
+//! A `.lookback` file: the packs of one format 2 snapshot under a key of their own, then a signed
+//! header. The header comes last, so that the file can be written to a pipe.
+//!
+//! | part   | holds                                                                  |
+//! |--------|------------------------------------------------------------------------|
+//! | prefix | the magic and the version                                              |
+//! | packs  | the content and the index, one pack after another                      |
+//! | header | JSON with the sealed manifest, and the name and size of each pack      |
+//! | suffix | the signature of prefix and header, the header's length, and the magic |
+
+mod origin;
+mod repack;
 
 use std::{
-    cell::RefCell, collections::HashMap, fs::File, io::Write, ops::Range, os::unix::fs::FileExt,
-    path::Path, sync::Arc,
+    cell::RefCell, collections::HashMap, fs::File, io::Write, ops::Range, path::Path, sync::Arc,
 };
 
-use bytes::Bytes;
 use secp256k1::{Keypair, Secp256k1, schnorr::Signature};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
@@ -16,55 +24,58 @@ use crate::base::error::{Code, Error, IoContext, Result};
 use crate::base::json_file::base64_bytes;
 use crate::base::monitor::Monitor;
 use crate::base::names::{PackId, SnapshotId};
-use crate::base::parallel;
 use crate::base::text;
-use crate::engine::archive::Archive;
-use crate::format::packed::chunk_writer::ChunkWriter;
-use crate::format::packed::chunker::MAX_CHUNK_BYTES;
-use crate::format::packed::index_writer::IndexWriter;
+use crate::engine::archive::{Archive, Extras};
+use crate::engine::export::sealed::origin::{SHOWN_NAME, SealedFile, read_range};
+use crate::engine::export::sealed::repack::repack;
 use crate::format::packed::manifest::Manifest;
 use crate::format::packed::pack::SealedPack;
-use crate::format::snapshot::file::Access;
 use crate::format::snapshot::{Node, Snapshot};
 use crate::keys::crypto;
 use crate::keys::identity::Identity;
 use crate::model::about::About;
-use crate::model::entry::{Entry, Extent, is_within};
+use crate::model::entry::is_within;
 use crate::model::layout::Layout;
-use crate::model::provider::{Listed, Manifests, Object, Origin};
+use crate::model::provider::Listed;
 
-/// At the start, before the version, and again at the end.
+/// The bytes with which an export begins and ends.
 pub(crate) const MAGIC: &[u8; 8] = b"LOOKBACK";
 const VERSION: u32 = 1;
+/// Derives the export key from the owner's.
 const KEY_LABEL: &str = "lookback sealed export 1";
-const PREFIX_BYTES: u64 = 12;
+/// The magic and the version.
+const PREFIX_BYTES: u64 = 8 + 4;
+const SIGNATURE_BYTES: usize = 64;
 /// The signature, the header's length and the magic.
-const SUFFIX_BYTES: usize = 64 + 4 + 8;
+const SUFFIX_BYTES: u64 = SIGNATURE_BYTES as u64 + 4 + 8;
 /// Enough for the packs of about 12 TiB.
 const MAX_HEADER_BYTES: u64 = 64 << 20;
-/// So much content, or so many entries, wait in memory for their pack to be named.
-const BATCH_BYTES: u64 = 64 << 20;
-const MIN_ENTRY_BYTES: u64 = 4 << 10;
-/// Duplicates are found among this many recent chunks.
-const MAX_REMEMBERED_CHUNKS: usize = 200_000;
-const OUTPUT: &str = "the export";
 
 #[derive(Serialize, Deserialize)]
 struct Header {
     /// The export key's public half, which nobody can connect with the npub.
     signer: String,
     snapshot_id: SnapshotId,
-    /// Name and size, in the order in which they lie in the file.
+    /// The name and size of each pack, in the order in which they lie in the file.
     packs: Vec<(PackId, u32)>,
     #[serde(with = "base64_bytes")]
     manifest: Vec<u8>,
+}
+
+/// A header as it was found in a file, neither checked nor parsed.
+struct UncheckedHeader {
+    /// Where it starts in the file.
+    offset: u64,
+    json: Vec<u8>,
+    signature: Signature,
 }
 
 fn prefix() -> Vec<u8> {
     [&MAGIC[..], &VERSION.to_le_bytes()].concat()
 }
 
-/// What is signed. The manifest in the header holds the root, from which every byte is reached by hash.
+/// What is signed. The manifest in the header holds the root, from which every byte is reached by
+/// hash.
 fn digest(header: &[u8]) -> [u8; 32] {
     Sha256::new()
         .chain_update(prefix())
@@ -73,34 +84,8 @@ fn digest(header: &[u8]) -> [u8; 32] {
         .into()
 }
 
-/// An extent whose chunk has no place yet, only an identity.
-enum Part {
-    Hole(u64),
-    Chunk([u8; 32]),
-}
-
-fn copy_content(
-    snapshot: &Arc<Snapshot>,
-    node: &Node,
-    chunks: &mut ChunkWriter,
-    monitor: &Monitor,
-) -> Result<Vec<Part>> {
-    let (file, mut parts, mut offset) = (snapshot.open(node.clone(), Access::Whole), Vec::new(), 0);
-    while node.is_file() && offset < node.size {
-        let ((start, extent), bytes) = (file.extent_at(offset)?, file.read_some(offset)?);
-        match extent {
-            Extent::Hole(len) => parts.extend((start == offset).then_some(Part::Hole(len))),
-            _ => bytes
-                .chunks(MAX_CHUNK_BYTES)
-                .try_for_each(|chunk| chunks.add(chunk).map(|id| parts.push(Part::Chunk(id))))?,
-        }
-        offset += bytes.len() as u64;
-        monitor.advance(0, bytes.len() as u64);
-    }
-    Ok(parts)
-}
-
-/// Writes `tops` and all below them, and returns the totals of what was written. Damage ends it.
+/// Writes `tops` and all below them as a `.lookback` file that only `owner` can open, and returns
+/// the totals of what was written. Damage in the snapshot ends it.
 pub fn write_sealed(
     owner: &Identity,
     snapshot: &Arc<Snapshot>,
@@ -109,223 +94,173 @@ pub fn write_sealed(
     monitor: &Monitor,
 ) -> Result<About> {
     let identity = owner.derived(KEY_LABEL)?;
-    output.write_all(&prefix()).at("write", OUTPUT)?;
-    let written = RefCell::new((output, Vec::new()));
-    let upload = |pack: &SealedPack| {
-        let (output, packs) = &mut *written.borrow_mut();
-        packs.push((pack.name, pack.bytes.len() as u32));
-        output.write_all(&pack.bytes).at("write", OUTPUT)
+    output.write_all(&prefix()).at("write", SHOWN_NAME)?;
+
+    // The writers of content and of the index share one way to hand over a pack.
+    let output = RefCell::new(output);
+    let packs = RefCell::new(Vec::new());
+    let write_pack = |pack: &SealedPack| {
+        let len = pack.bytes.len() as u32;
+        packs.borrow_mut().push((pack.name, len));
+        let mut output = output.borrow_mut();
+        output.write_all(&pack.bytes).at("write", SHOWN_NAME)
     };
+    let mut about = describe_export(snapshot.about(), tops);
+    let keyring = &identity.keyring;
+    let root = repack(snapshot, tops, keyring, &write_pack, &mut about, monitor)?;
+
+    let manifest = Manifest::new(about.clone(), &root).seal(&Manifest::cipher(keyring))?;
+    let header = Header {
+        signer: identity.npub().to_hex(),
+        snapshot_id: about.id,
+        packs: packs.into_inner(),
+        manifest,
+    };
+    write_header_and_suffix(output.into_inner(), &header, &identity)?;
+    Ok(about)
+}
+
+/// What the export says of itself, with totals that have yet to be counted. An export without the
+/// root is an excerpt, which tells nothing of the paths outside it.
+fn describe_export(original: &About, tops: &[Node]) -> About {
     let mut about = About {
         total_files: 0,
         total_bytes: 0,
         parents: Vec::new(),
-        ..snapshot.about().clone()
+        ..original.clone()
     };
-    if tops.iter().all(|top| top.position() > 0) {
+    let is_excerpt = tops.iter().all(|top| top.position() > 0);
+    if is_excerpt {
         about.skipped.retain(|skipped| {
-            tops.iter()
-                .any(|top| is_within(&text::unescape(&skipped.path), &top.path()))
+            let path = text::unescape(&skipped.path);
+            tops.iter().any(|top| is_within(&path, &top.path()))
         });
-        (
-            about.skipped_count,
-            about.excerpt,
-            about.excludes,
-            about.note,
-        ) = (about.skipped.len() as u64, true, Vec::new(), None);
+        about.skipped_count = about.skipped.len() as u64;
+        about.excerpt = true;
+        about.excludes = Vec::new();
+        about.note = None;
     }
+    about
+}
 
-    let mut pages = HashMap::new();
-    let (mut chunks, mut index) = (
-        ChunkWriter::new(&identity.keyring, &upload),
-        IndexWriter::new(&identity.keyring, &mut pages, &upload),
-    );
-    for batch in parallel::batches(snapshot.covering(tops)?, BATCH_BYTES, |node| {
-        node.size.max(MIN_ENTRY_BYTES)
-    }) {
-        let mut waiting = Vec::new();
-        for nodes in parallel::batches(batch?.into_iter().map(Ok), 16 << 20, |node: &Node| {
-            node.size
-        }) {
-            let nodes = nodes?;
-            snapshot.prefetch(&nodes);
-            for node in nodes {
-                let parts = copy_content(snapshot, &node, &mut chunks, monitor)
-                    .map_err(|error| error.about(text::escape(&node.path())))?;
-                about.count(&node);
-                waiting.push((node, parts));
-            }
-        }
-        chunks.flush()?;
-        for (node, parts) in waiting {
-            let extents = parts.into_iter().map(|part| match part {
-                Part::Hole(len) => Extent::Hole(len),
-                Part::Chunk(id) => Extent::Chunk(chunks.placed[&id].clone()),
-            });
-            index.add(Entry {
-                extents: extents.collect(),
-                ..Entry::clone(&node)
-            })?;
-            monitor.advance(u64::from(!node.is_folder()), 0);
-        }
-        if chunks.placed.len() > MAX_REMEMBERED_CHUNKS {
-            chunks.placed.clear();
-        }
-    }
-    let manifest = Manifest::new(about.clone(), &index.finish()?.0)
-        .seal(&Manifest::cipher(&identity.keyring))?;
-
-    let (output, packs) = written.into_inner();
-    let header = json!(Header {
-        signer: identity.npub().to_hex(),
-        snapshot_id: about.id,
-        packs,
-        manifest
-    })
-    .to_string();
-    if header.len() as u64 > MAX_HEADER_BYTES {
+fn write_header_and_suffix(
+    output: &mut dyn Write,
+    header: &Header,
+    identity: &Identity,
+) -> Result<()> {
+    let json = json!(header).to_string().into_bytes();
+    if json.len() as u64 > MAX_HEADER_BYTES {
         return Code::TooLarge
             .fail("one export holds at most about 12 TiB; export fewer paths at a time");
     }
     let context = Secp256k1::signing_only();
     let keypair = Keypair::from_secret_key(&context, identity.keys.secret_key());
-    let signature =
-        context.sign_schnorr_with_aux_rand(&digest(header.as_bytes()), &keypair, &crypto::random());
-    let end = [
-        header.as_bytes(),
-        &signature.to_byte_array(),
-        &(header.len() as u32).to_le_bytes(),
-        MAGIC,
-    ]
-    .concat();
-    output
-        .write_all(&end)
-        .and_then(|()| output.flush())
-        .at("write", OUTPUT)
-        .map(|()| about)
+    let signature = context.sign_schnorr_with_aux_rand(&digest(&json), &keypair, &crypto::random());
+    let json_len = (json.len() as u32).to_le_bytes();
+    let end = [&json[..], &signature.to_byte_array(), &json_len, MAGIC].concat();
+    output.write_all(&end).at("write", SHOWN_NAME)?;
+    output.flush().at("write", SHOWN_NAME)
 }
 
-struct SealedFile {
-    file: File,
-    id: SnapshotId,
-    manifest: Bytes,
-    packs: HashMap<PackId, Range<u64>>,
-}
-
-fn read_range(file: &File, range: Range<u64>) -> Result<Vec<u8>> {
-    let mut bytes = vec![0; range.end.saturating_sub(range.start) as usize];
-    file.read_exact_at(&mut bytes, range.start)
-        .at("read", OUTPUT)
-        .map(|()| bytes)
-}
-
-/// Checks version, size and signature, in that order. Nothing is decrypted until all three have passed.
+/// Opens an export as an archive of one snapshot. It checks version, size and signature, in that
+/// order, and decrypts nothing until all three have passed.
 pub(crate) fn open(owner: &Identity, path: &Path, monitor: &Monitor) -> Result<Archive> {
-    let (identity, file) = (
-        owner.derived(KEY_LABEL)?,
-        File::open(path).at("open", path)?,
-    );
-    let cut_short = || Error::corrupt("the export is cut short, or has something appended");
-    let suffix_at = file
-        .metadata()
-        .at("read", path)?
-        .len()
-        .checked_sub(SUFFIX_BYTES as u64)
-        .filter(|at| *at >= PREFIX_BYTES)
-        .ok_or_else(cut_short)?;
-    let version = u32::from_le_bytes(read_range(&file, 8..PREFIX_BYTES)?.as_chunks().0[0]);
+    let identity = owner.derived(KEY_LABEL)?;
+    let file = File::open(path).at("open", path)?;
+    let file_len = file.metadata().at("read", path)?.len();
+    if file_len < PREFIX_BYTES + SUFFIX_BYTES {
+        return Err(cut_short());
+    }
+    check_version(&file)?;
+    let unchecked = read_header(&file, file_len)?;
+    check_signature(&unchecked, &identity)?;
+
+    let header: Header = serde_json::from_slice(&unchecked.json)
+        .map_err(|_| Error::corrupt("the export's header is malformed"))?;
+    let packs = locate_packs(&header, unchecked.offset)?;
+    let cipher = Manifest::cipher(&identity.keyring);
+    let manifest = Manifest::open(&cipher, header.snapshot_id, &header.manifest)?;
+    let origin = Arc::new(SealedFile {
+        file,
+        listed: Listed::of(&manifest.about, Layout::Packed),
+        manifest: header.manifest.into(),
+        packs,
+    });
+    let extras = Extras::default();
+    Ok(Archive::new(origin, identity, monitor.clone(), extras))
+}
+
+fn cut_short() -> Error {
+    Error::corrupt("the export is cut short, or has something appended")
+}
+
+/// The little-endian number in the first four of `bytes`, which must have that many.
+fn first_u32(bytes: &[u8]) -> u32 {
+    let (numbers, _) = bytes.as_chunks();
+    u32::from_le_bytes(numbers[0])
+}
+
+fn check_version(file: &File) -> Result<()> {
+    let after_magic = read_range(file, MAGIC.len() as u64..PREFIX_BYTES)?;
+    let version = first_u32(&after_magic);
     if version != VERSION {
         return Code::UnsupportedVersion.fail(format!(
             "it is an export of version {version}; update lookback to read it"
         ));
     }
-    let suffix = read_range(&file, suffix_at..suffix_at + SUFFIX_BYTES as u64)?;
-    let (signature, rest) = suffix
-        .strip_suffix(MAGIC)
-        .and_then(<[u8]>::split_first_chunk::<64>)
-        .ok_or_else(cut_short)?;
-    let header_len = u64::from(u32::from_le_bytes(rest.as_chunks().0[0]));
-    if header_len > MAX_HEADER_BYTES {
-        return Code::TooLarge.fail("its header is larger than the format allows");
-    }
-    let header_at = suffix_at.checked_sub(header_len).ok_or_else(cut_short)?;
-    let header = read_range(&file, header_at..suffix_at)?;
-
-    let key = identity
-        .keys
-        .secret_key()
-        .x_only_public_key(&Secp256k1::signing_only())
-        .0;
-    if Secp256k1::verification_only()
-        .verify_schnorr(
-            &Signature::from_byte_array(*signature),
-            &digest(&header),
-            &key,
-        )
-        .is_err()
-    {
-        // Only to word the refusal: an unsigned header is not parsed.
-        return match header.starts_with(format!("{{\"signer\":\"{}\"", identity.npub().to_hex()).as_bytes()) {
-            true => Err(Error::corrupt("the export's header does not match its signature")),
-            false => Code::AuthFailed
-                .fail("it is not signed by this key; check that this is the key that made it (`lookback whoami`)"),
-        };
-    }
-    let header: Header = serde_json::from_slice(&header)
-        .map_err(|_| Error::corrupt("the export's header is malformed"))?;
-    let mut end = PREFIX_BYTES;
-    let mut place = |len: u32| {
-        end += u64::from(len);
-        end - u64::from(len)..end
-    };
-    let packs = header
-        .packs
-        .iter()
-        .map(|(name, len)| (*name, place(*len)))
-        .collect();
-    if end != header_at {
-        return Err(cut_short());
-    }
-    let origin = SealedFile {
-        file,
-        id: header.snapshot_id,
-        manifest: header.manifest.into(),
-        packs,
-    };
-    let about = Manifest::open(
-        &Manifest::cipher(&identity.keyring),
-        origin.id,
-        &origin.manifest,
-    )?
-    .about;
-    Ok(Archive::new(
-        Arc::new((origin, Listed::of(&about, Layout::Packed))),
-        identity,
-        monitor.clone(),
-        Default::default(),
-    ))
+    Ok(())
 }
 
-impl Origin for (SealedFile, Listed) {
-    fn list(&self, _: Manifests) -> Result<Vec<Listed>> {
-        Ok(vec![self.1.clone()])
+/// Finds the header by way of the suffix, for which the file must be long enough.
+fn read_header(file: &File, file_len: u64) -> Result<UncheckedHeader> {
+    let suffix_offset = file_len - SUFFIX_BYTES;
+    let suffix = read_range(file, suffix_offset..file_len)?;
+    let before_magic = suffix.strip_suffix(MAGIC).ok_or_else(cut_short)?;
+    let (signature, len_bytes) = before_magic
+        .split_first_chunk::<SIGNATURE_BYTES>()
+        .ok_or_else(cut_short)?;
+    let len = u64::from(first_u32(len_bytes));
+    if len > MAX_HEADER_BYTES {
+        return Code::TooLarge.fail("its header is larger than the format allows");
     }
+    let offset = suffix_offset.checked_sub(len).ok_or_else(cut_short)?;
+    Ok(UncheckedHeader {
+        offset,
+        json: read_range(file, offset..suffix_offset)?,
+        signature: Signature::from_byte_array(*signature),
+    })
+}
 
-    fn manifest(&self, _: SnapshotId) -> Result<Bytes> {
-        Ok(self.0.manifest.clone())
+fn check_signature(header: &UncheckedHeader, identity: &Identity) -> Result<()> {
+    let secret_key = identity.keys.secret_key();
+    let (public_key, _parity) = secret_key.x_only_public_key(&Secp256k1::signing_only());
+    let context = Secp256k1::verification_only();
+    let verified = context.verify_schnorr(&header.signature, &digest(&header.json), &public_key);
+    if verified.is_ok() {
+        return Ok(());
     }
+    // An unsigned header is not parsed. Its start is looked at only to word the refusal.
+    let our_start = format!("{{\"signer\":\"{}\"", identity.npub().to_hex());
+    if header.json.starts_with(our_start.as_bytes()) {
+        let message = "the export's header does not match its signature";
+        return Err(Error::corrupt(message));
+    }
+    Code::AuthFailed.fail(
+        "it is not signed by this key; check that this is the key that made it (`lookback whoami`)",
+    )
+}
 
-    fn read(&self, object: &Object, range: Range<u64>) -> Result<Bytes> {
-        let found = if let Object::Pack(name) = object {
-            self.0.packs.get(name)
-        } else {
-            None
-        };
-        let pack = found.ok_or_else(|| Error::corrupt("the export lacks a pack"))?;
-        read_range(
-            &self.0.file,
-            pack.start + range.start..pack.end.min(pack.start + range.end),
-        )
-        .map(Bytes::from)
+/// Where each pack lies in the file. Together they must fill it from the prefix to the header.
+fn locate_packs(header: &Header, header_offset: u64) -> Result<HashMap<PackId, Range<u64>>> {
+    let mut packs = HashMap::new();
+    let mut offset = PREFIX_BYTES;
+    for (name, len) in &header.packs {
+        let end = offset + u64::from(*len);
+        packs.insert(*name, offset..end);
+        offset = end;
     }
+    if offset != header_offset {
+        return Err(cut_short());
+    }
+    Ok(packs)
 }
