@@ -1,8 +1,10 @@
-//! Writes one file's content under a temporary name, going on from whatever an earlier run left there.
+//! Writes one file's content under a temporary name, going on from whatever an earlier run left
+//! there.
 
 use std::{
     fs::File,
     io,
+    ops::Range,
     os::{
         fd::OwnedFd,
         unix::fs::{FileExt, MetadataExt},
@@ -18,16 +20,18 @@ use nix::{
     unistd::{UnlinkatFlags, geteuid, unlinkat},
 };
 
-use crate::base::error::{IoContext, Result};
+use crate::base::error::{Code, IoContext, Result};
 use crate::base::monitor::Monitor;
-use crate::format::snapshot::file::Access;
+use crate::format::snapshot::file::{Access, OpenFile};
 use crate::format::snapshot::{Node, Snapshot};
 use crate::model::entry::{Entry, Extent};
 
-/// The disk is set to work every so many bytes, so that it writes while we decrypt and not in the final sync.
+/// The disk is set to work every so many bytes, so that it writes while we decrypt and not in the
+/// final sync.
 const WRITEBACK_BYTES: u64 = 8 << 20;
 
-/// The same in every run, so that the next one finds it.
+/// The name of an entry until it is complete. It is the same in every run, so that the next one
+/// finds what this one left.
 pub(super) fn temporary_name(entry: &Entry) -> Vec<u8> {
     let hash = blake3::Hasher::new()
         .update(&entry.folder)
@@ -40,40 +44,14 @@ pub(super) fn temporary_name(entry: &Entry) -> Vec<u8> {
 
 /// How much of a file's space is taken already, by the finished file or a part of it.
 pub(super) fn bytes_present(parent: &OwnedFd, entry: &Entry) -> u64 {
-    let size = |name: &[u8]| {
+    let size_of = |name: &[u8]| {
         fstatat(parent, name, AtFlags::AT_SYMLINK_NOFOLLOW).map_or(0, |stat| stat.st_size as u64)
     };
-    if size(&entry.name) == entry.size {
+    if size_of(&entry.name) == entry.size {
         entry.size
     } else {
-        size(&temporary_name(entry))
+        size_of(&temporary_name(entry))
     }
-}
-
-/// The file, and how many bytes it has from an earlier run.
-fn open_part(parent: &OwnedFd, name: &[u8]) -> io::Result<(File, u64)> {
-    let flags = OFlag::O_RDWR | OFlag::O_NOFOLLOW | OFlag::O_CLOEXEC | OFlag::O_NONBLOCK;
-    let create = || {
-        openat(
-            parent,
-            name,
-            flags | OFlag::O_CREAT | OFlag::O_EXCL,
-            Mode::from_bits_truncate(0o600),
-        )
-    };
-    match create() {
-        Err(Errno::EEXIST) => {}
-        created => return Ok((created?.into(), 0)),
-    }
-    // Only a plain file of ours is written to: a hard link could lead outside the target.
-    if let Ok(file) = openat(parent, name, flags, Mode::empty()).map(File::from)
-        && let Ok(found) = file.metadata()
-        && (found.is_file() && found.nlink() == 1 && found.uid() == geteuid().as_raw())
-    {
-        return Ok((file, found.len()));
-    }
-    unlinkat(parent, name, UnlinkatFlags::NoRemoveDir)?;
-    Ok((create()?.into(), 0))
 }
 
 /// Writes and verifies the content, under [`temporary_name`]. `shown` is the path for messages.
@@ -85,84 +63,146 @@ pub(super) fn write(
     monitor: &Monitor,
 ) -> Result<File> {
     let name = temporary_name(node);
-    let (file, present) = open_part(parent, &name).at("create", shown)?;
-    let filled = fill(snapshot, node, &file, present, shown, monitor);
-    // What is damaged is of no use to the next run, and on a full disk its space is.
-    if filled.as_ref().is_err_and(|error| {
-        !matches!(
-            error.code(),
-            crate::base::error::Code::ProviderOffline | crate::base::error::Code::Cancelled
-        )
-    }) {
-        let _ = unlinkat(parent, &name[..], UnlinkatFlags::NoRemoveDir);
+    let mut part = PartFile::open(parent, &name).at("create", shown)?;
+    if let Err(error) = part.fill(snapshot, node, shown, monitor) {
+        // Otherwise it goes: what is damaged is of no use to the next run, and a full disk needs
+        // the space.
+        let can_resume = matches!(error.code(), Code::ProviderOffline | Code::Cancelled);
+        if !can_resume {
+            let _ = unlinkat(parent, &name[..], UnlinkatFlags::NoRemoveDir);
+        }
+        return Err(error);
     }
-    filled.map(|()| file)
+    Ok(part.file)
 }
 
-fn fill(
-    snapshot: &Arc<Snapshot>,
-    node: &Node,
-    file: &File,
-    mut present: u64,
-    shown: &Path,
-    monitor: &Monitor,
-) -> Result<()> {
-    let (source, resumed) = (snapshot.open(node.clone(), Access::Whole), present > 0);
-    let (mut offset, mut written_back) = (0, 0);
-    while offset < node.size {
-        monitor.check_cancelled()?;
-        let (_, extent) = source.extent_at(offset)?;
-        let is_hole = matches!(extent, Extent::Hole(_));
-        let len = match present.checked_sub(offset).filter(|left| *left > 0) {
-            Some(_) => {
-                let mut bytes = if is_hole {
-                    source.read_some(offset)?.to_vec()
-                } else {
-                    vec![0; extent.len().min(present) as usize]
-                };
-                let kept = file.read_exact_at(&mut bytes, offset).is_ok()
-                    && if is_hole {
-                        bytes.iter().all(|byte| *byte == 0)
-                    } else {
-                        snapshot.reader.is_chunk(&extent, &bytes)
-                    };
-                if !kept {
-                    file.set_len(offset).at("write", shown)?;
-                    present = 0;
-                    continue;
-                }
-                let len = bytes.len();
-                if !is_hole {
-                    source.supply(offset, bytes.into())?;
-                }
-                len
-            }
-            None => {
-                // A hole is read like all else, for the SHA-1.
-                let bytes = source.read_some(offset)?;
-                if !is_hole {
-                    file.write_all_at(&bytes, offset).at("write", shown)?;
-                }
-                bytes.len()
-            }
+/// A file under its temporary name.
+struct PartFile {
+    file: File,
+    /// How many bytes an earlier run has left in it. They are checked before they are kept.
+    earlier_bytes: u64,
+}
+
+impl PartFile {
+    /// Creates the file, or opens the one that an earlier run left.
+    fn open(parent: &OwnedFd, name: &[u8]) -> io::Result<Self> {
+        let flags = OFlag::O_RDWR | OFlag::O_NOFOLLOW | OFlag::O_CLOEXEC | OFlag::O_NONBLOCK;
+        let create = || -> nix::Result<Self> {
+            let exclusive = flags | OFlag::O_CREAT | OFlag::O_EXCL;
+            let created = openat(parent, name, exclusive, Mode::from_bits_truncate(0o600))?;
+            Ok(Self {
+                file: created.into(),
+                earlier_bytes: 0,
+            })
         };
-        offset += len as u64;
-        monitor.advance(0, len as u64);
-        if offset - written_back >= WRITEBACK_BYTES {
-            // Earlier steps are on the disk by now, and leave the page cache to the user's own work.
-            let from = written_back.saturating_sub(8 * WRITEBACK_BYTES);
-            let _ = posix_fadvise(
-                file,
-                from as _,
-                (offset - from) as _,
-                PosixFadviseAdvice::POSIX_FADV_DONTNEED,
-            );
-            written_back = offset;
+        match create() {
+            Err(Errno::EEXIST) => {}
+            created => return Ok(created?),
         }
+        // Only a plain file of ours is written to: a hard link could lead outside the target.
+        if let Ok(file) = openat(parent, name, flags, Mode::empty()).map(File::from)
+            && let Ok(found) = file.metadata()
+            && found.is_file()
+            && found.nlink() == 1
+            && found.uid() == geteuid().as_raw()
+        {
+            return Ok(Self {
+                file,
+                earlier_bytes: found.len(),
+            });
+        }
+        unlinkat(parent, name, UnlinkatFlags::NoRemoveDir)?;
+        Ok(create()?)
     }
-    if resumed || node.hole_bytes > 0 {
-        file.set_len(node.size).at("write", shown)
-    } else {
+
+    /// Gives the file the content of `node`. Every byte passes through the open file of the
+    /// snapshot, which checks the SHA-1 at the end.
+    fn fill(
+        &mut self,
+        snapshot: &Arc<Snapshot>,
+        node: &Node,
+        shown: &Path,
+        monitor: &Monitor,
+    ) -> Result<()> {
+        let source = snapshot.open(node.clone(), Access::Whole);
+        let resumed = self.earlier_bytes > 0;
+        let mut offset = 0;
+        let mut written_back = 0;
+        while offset < node.size {
+            monitor.check_cancelled()?;
+            let (_, extent) = source.extent_at(offset)?;
+            let len = if offset >= self.earlier_bytes {
+                self.download(&source, &extent, offset, shown)?
+            } else if let Some(len) = self.reuse(snapshot, &source, &extent, offset)? {
+                len
+            } else {
+                // Nothing that the earlier run left is kept from here on.
+                self.file.set_len(offset).at("write", shown)?;
+                self.earlier_bytes = 0;
+                continue;
+            };
+            offset += len as u64;
+            monitor.advance(0, len as u64);
+            if offset - written_back >= WRITEBACK_BYTES {
+                self.start_writeback(written_back..offset);
+                written_back = offset;
+            }
+        }
+        // A hole at the end has not been written, and an earlier run's file may be too long.
+        if resumed || node.hole_bytes > 0 {
+            self.file.set_len(node.size).at("write", shown)?;
+        }
         Ok(())
+    }
+
+    /// Writes the next piece of `extent`, and returns its length.
+    fn download(
+        &self,
+        source: &OpenFile,
+        extent: &Extent,
+        offset: u64,
+        shown: &Path,
+    ) -> Result<usize> {
+        // A hole is read like all else, for the SHA-1.
+        let bytes = source.read_some(offset)?;
+        if !matches!(extent, Extent::Hole(_)) {
+            self.file.write_all_at(&bytes, offset).at("write", shown)?;
+        }
+        Ok(bytes.len())
+    }
+
+    /// Returns the length of the next piece of `extent`, if an earlier run has written it right.
+    fn reuse(
+        &self,
+        snapshot: &Snapshot,
+        source: &OpenFile,
+        extent: &Extent,
+        offset: u64,
+    ) -> Result<Option<usize>> {
+        if let Extent::Hole(_) = extent {
+            let mut bytes = source.read_some(offset)?.to_vec();
+            let is_read = self.file.read_exact_at(&mut bytes, offset).is_ok();
+            if !is_read || bytes.iter().any(|byte| *byte != 0) {
+                return Ok(None);
+            }
+            return Ok(Some(bytes.len()));
+        }
+        let len = extent.len().min(self.earlier_bytes) as usize;
+        let mut bytes = vec![0; len];
+        let is_read = self.file.read_exact_at(&mut bytes, offset).is_ok();
+        if !is_read || !snapshot.reader.is_chunk(extent, &bytes) {
+            return Ok(None);
+        }
+        source.supply(offset, bytes.into())?;
+        Ok(Some(len))
+    }
+
+    /// Asks the kernel to write out the range just written. The advice reaches back over earlier
+    /// steps, which are on the disk by now, so that they leave the page cache to the user's work.
+    fn start_writeback(&self, written: Range<u64>) {
+        let start = written.start.saturating_sub(8 * WRITEBACK_BYTES);
+        let len = written.end - start;
+        let advice = PosixFadviseAdvice::POSIX_FADV_DONTNEED;
+        let _ = posix_fadvise(&self.file, start as _, len as _, advice);
     }
 }

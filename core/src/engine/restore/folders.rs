@@ -1,49 +1,76 @@
 //! Creates the folders of a restore before their content, and finishes them after it.
 
-use std::io;
+use std::{fs, io, path::Path};
 
 use nix::{
-    errno::Errno,
-    fcntl::AtFlags,
-    sys::stat::{Mode, fstatat, mkdirat},
+    sys::stat::{Mode, mkdirat},
     unistd::{UnlinkatFlags, unlinkat},
 };
 
 use crate::base::error::{IoContext, Result};
 use crate::base::monitor::Monitor;
+use crate::engine::restore::Overwrite;
+use crate::engine::restore::failure::{conflict, is_fatal};
 use crate::engine::restore::metadata::Subject;
-use crate::engine::restore::place::{conflict, is_fatal};
-use crate::engine::restore::{Overwrite, Policy};
+use crate::engine::restore::policy::Policy;
+use crate::engine::restore::present::stat_entry;
 use crate::model::entry::{Entry, is_within};
-use crate::model::local::{Cursor, Top, describe};
+use crate::model::local::{Cursor, Top};
 
-/// The mode of a folder that a restore has made and not finished. A later run knows its own by this.
+/// The mode of a folder that a restore has made and not finished. A later run knows its own by it.
 const UNFINISHED: u32 = 0o1700;
+/// A new folder may inherit this bit from its parent.
+const SETGID: u32 = 0o2000;
+/// The owner may list, write and enter.
+const OWNER_ACCESS: u32 = 0o700;
 
+/// Why an entry is part of a restore.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Role {
+    /// It was asked for, or lies below a path that was.
+    Chosen,
+    /// It is a folder that only lies above a chosen path.
+    Ancestor,
+}
+
+/// How the placing of the folders' content has ended.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Ending {
+    /// Every entry has been dealt with, though single ones may have failed.
+    Complete,
+    /// It was cut off, and a later run has to go on.
+    Failed,
+}
+
+/// Whether a folder's content can be restored.
+enum Prepared {
+    Ready,
+    /// Something else has the folder's name, and may not be overwritten.
+    Obstructed,
+}
+
+/// What is left to do for a folder once its content is in place.
 enum Finish {
     /// It gets all its metadata.
     Fully,
-    /// It was there before, and keeps its mode. That had to be widened if one is given.
-    Lightly { set_time: bool, mode: Option<u32> },
+    /// It was there before, and keeps its owner and mode.
+    Lightly {
+        set_time: bool,
+        /// The mode to put back, if it had to be widened.
+        mode: Option<u32>,
+    },
 }
 
+/// The folders that one pass has come to so far.
 pub(super) struct Folders<'a> {
     top: &'a Top,
     cursor: Cursor<'a>,
     policy: Policy<'a>,
     monitor: &'a Monitor,
-    /// Parents before their children.
+    /// Parents come before their children.
     entered: Vec<(Entry, Finish)>,
     /// Folders that could not be made. What lies below them is passed over.
     blocked: Vec<Vec<u8>>,
-}
-
-fn name_of(folder: &Entry) -> &[u8] {
-    if folder.name.is_empty() {
-        b"."
-    } else {
-        &folder.name
-    }
 }
 
 impl<'a> Folders<'a> {
@@ -58,101 +85,152 @@ impl<'a> Folders<'a> {
         }
     }
 
+    /// Whether `entry` lies below a folder that could not be made.
     pub(super) fn is_blocked(&self, entry: &Entry) -> bool {
         self.blocked
             .iter()
             .any(|folder| is_within(&entry.folder, folder))
     }
 
-    /// Makes sure that the folder exists and can be written to. One not `chosen` only lies above a chosen path.
-    pub(super) fn enter(&mut self, folder: &Entry, chosen: bool) -> Result<()> {
+    /// Makes sure that the folder exists and can be written to. If that fails, the folder is
+    /// reported and blocked.
+    pub(super) fn enter(&mut self, folder: &Entry, role: Role) -> Result<()> {
         self.monitor.check_cancelled()?;
-        let error = match self
-            .prepare(folder, chosen)
-            .at("create", self.top.full_path(&folder.path()))
-        {
-            Ok(true) => return Ok(()),
-            Ok(false) => conflict(
+        let path = folder.path();
+        let prepared = self.prepare(folder, role);
+        let error = match prepared.at("create", self.top.full_path(&path)) {
+            Ok(Prepared::Ready) => return Ok(()),
+            Ok(Prepared::Obstructed) => conflict(
                 "something else is there in place of this folder, so nothing in it was restored",
             ),
             Err(error) if is_fatal(&error) => return Err(error),
             Err(error) => error,
         };
-        self.monitor.report(&folder.path(), error);
-        self.blocked.push(folder.path());
+        self.monitor.report(&path, error);
+        self.blocked.push(path);
         Ok(())
     }
 
-    fn prepare(&mut self, folder: &Entry, chosen: bool) -> io::Result<bool> {
-        let (name, policy) = (name_of(folder), self.policy);
+    fn prepare(&mut self, folder: &Entry, role: Role) -> io::Result<Prepared> {
+        let is_dry_run = self.policy.dry_run.is_some();
         let parent = match self.cursor.parent_of(folder) {
-            Err(_) if policy.dry_run.is_some() => return Ok(true),
-            parent => parent?,
+            Ok(parent) => parent,
+            // A dry run has not made the parent.
+            Err(_) if is_dry_run => return Ok(Prepared::Ready),
+            Err(error) => return Err(error),
         };
-        let present = match fstatat(parent, name, AtFlags::AT_SYMLINK_NOFOLLOW) {
-            Err(Errno::ENOENT) => None,
-            stat => Some(describe(folder.folder.clone(), Vec::new(), &stat?).0),
-        };
-        let in_the_way = present.as_ref().is_some_and(|present| !present.is_folder());
-        if policy.dry_run.is_some() || (in_the_way && policy.overwrite != Overwrite::Always) {
-            return Ok(!in_the_way || policy.overwrite == Overwrite::Always);
+        let name = name_of(folder);
+        let present = stat_entry(parent, &folder.folder, name)?;
+        let is_obstructed = present.as_ref().is_some_and(|present| !present.is_folder());
+        if is_obstructed && self.policy.overwrite != Overwrite::Always {
+            return Ok(Prepared::Obstructed);
         }
-        if in_the_way {
+        if is_dry_run {
+            return Ok(Prepared::Ready);
+        }
+        if is_obstructed {
             unlinkat(parent, name, UnlinkatFlags::NoRemoveDir)?;
         }
-        let subject = Subject::Named(parent, name);
-        let finish = match present.filter(Entry::is_folder) {
-            None => {
-                mkdirat(parent, name, Mode::from_bits_truncate(UNFINISHED))?;
-                Finish::Fully
-            }
-            Some(present) => {
-                // The target takes the root's metadata only if it is new. /tmp must not get the mode of Documents.
-                let is_target = folder.name.is_empty();
-                let fresh = is_target
-                    && std::fs::read_dir(&self.top.path)
-                        .is_ok_and(|mut names| names.next().is_none());
-                let enforced =
-                    chosen && policy.enforces_metadata() && (!is_target || policy.staged.is_some());
-                let ours = fresh || present.mode & !0o2000 == UNFINISHED || enforced;
-                let closed = present.mode & 0o700 != 0o700;
-                if fresh || closed {
-                    subject.set_mode(if ours {
-                        UNFINISHED
-                    } else {
-                        present.mode | 0o700
-                    })?;
-                }
-                let lightly = Finish::Lightly {
-                    set_time: chosen && !is_target,
-                    mode: closed.then_some(present.mode),
-                };
-                if ours { Finish::Fully } else { lightly }
-            }
+        let finish = if let Some(present) = present
+            && present.is_folder()
+        {
+            let existing = Existing {
+                subject: Subject::Named(parent, name),
+                mode: present.mode,
+                is_target: folder.name.is_empty(),
+            };
+            existing.open_up(role, self.policy, self.top)?
+        } else {
+            mkdirat(parent, name, Mode::from_bits_truncate(UNFINISHED))?;
+            Finish::Fully
         };
         self.entered.push((folder.clone(), finish));
-        Ok(true)
+        Ok(Prepared::Ready)
     }
 
-    /// Children first, since finishing a folder may lock it. After a failure, new folders stay marked as unfinished.
-    pub(super) fn finish(mut self, done: bool) {
+    /// Gives the folders their metadata, children first, since finishing a folder may lock it.
+    /// After a failure, new folders stay marked as unfinished.
+    pub(super) fn finish(mut self, ending: Ending) {
         for (folder, finish) in self.entered.iter().rev() {
             let finished = self.cursor.parent_of(folder).and_then(|parent| {
                 let subject = Subject::Named(parent, name_of(folder));
-                match finish {
-                    Finish::Fully if done => subject.apply(folder),
-                    Finish::Fully => Ok(()),
-                    Finish::Lightly { set_time, mode } => {
-                        set_time.then(|| subject.set_time(folder)).transpose()?;
-                        mode.map_or(Ok(()), |mode| subject.set_mode(mode))
-                    }
-                }
+                finish.apply(&subject, folder, ending)
             });
-            if let Err(error) =
-                finished.at("set the metadata of", self.top.full_path(&folder.path()))
-            {
-                self.monitor.report(&folder.path(), error);
+            let path = folder.path();
+            if let Err(error) = finished.at("set the metadata of", self.top.full_path(&path)) {
+                self.monitor.report(&path, error);
             }
         }
     }
+}
+
+/// A folder that was there before this pass.
+struct Existing<'a> {
+    subject: Subject<'a>,
+    mode: u32,
+    /// Whether it is the folder that is restored into, which stands for the snapshot's root.
+    is_target: bool,
+}
+
+impl Existing<'_> {
+    /// Lets us write to the folder, and decides how much of the snapshot's metadata it will get.
+    fn open_up(&self, role: Role, policy: Policy, target: &Top) -> io::Result<Finish> {
+        // The target takes the root's metadata only if it is new or is being replaced: /tmp must
+        // not get the mode of Documents.
+        let is_new_target = self.is_target && is_empty_folder(&target.path);
+        let is_enforced = role == Role::Chosen
+            && policy.enforces_metadata()
+            && (!self.is_target || policy.staged.is_some());
+        let is_unfinished = self.mode & !SETGID == UNFINISHED;
+        let is_closed = self.mode & OWNER_ACCESS != OWNER_ACCESS;
+
+        if is_new_target || is_unfinished || is_enforced {
+            if is_new_target || is_closed {
+                self.subject.set_mode(UNFINISHED)?;
+            }
+            return Ok(Finish::Fully);
+        }
+        if is_closed {
+            self.subject.set_mode(self.mode | OWNER_ACCESS)?;
+        }
+        Ok(Finish::Lightly {
+            set_time: role == Role::Chosen && !self.is_target,
+            mode: is_closed.then_some(self.mode),
+        })
+    }
+}
+
+impl Finish {
+    fn apply(&self, subject: &Subject, folder: &Entry, ending: Ending) -> io::Result<()> {
+        match *self {
+            Self::Fully => {
+                if ending == Ending::Complete {
+                    subject.apply(folder)?;
+                }
+            }
+            Self::Lightly { set_time, mode } => {
+                if set_time {
+                    subject.set_time(folder)?;
+                }
+                if let Some(mode) = mode {
+                    subject.set_mode(mode)?;
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+/// A folder's name in its parent. The root has no name, and counts as its own parent.
+fn name_of(folder: &Entry) -> &[u8] {
+    if folder.name.is_empty() {
+        b"."
+    } else {
+        &folder.name
+    }
+}
+
+/// Whether `path` can be listed and has nothing in it.
+pub(super) fn is_empty_folder(path: &Path) -> bool {
+    fs::read_dir(path).is_ok_and(|mut names| names.next().is_none())
 }
