@@ -1,39 +1,48 @@
-//! Translates between the kernel and the tree. What is in memory is answered on the spot; all else moves to a
-//! tokio task, so that a slow provider never holds up a thread that reads `/dev/fuse`.
+//! Translates between the kernel and the tree. What is in memory is answered on the spot. All else
+//! moves to a tokio task, so that a slow provider never holds up a thread that reads `/dev/fuse`.
+
+mod reply;
 
 use std::{ffi::OsStr, io, os::unix::ffi::OsStrExt, sync::Arc, time::Duration};
 
 use fuser::{
-    Errno, FileAttr, FileHandle, FileType, Filesystem, FopenFlags, Generation, INodeNo, InitFlags,
-    KernelConfig, LockOwner, OpenFlags, ReplyAttr, ReplyData, ReplyDirectoryPlus, ReplyEntry,
-    ReplyLseek, ReplyOpen, ReplyStatfs, ReplyXattr, Request,
+    Errno, FileHandle, Filesystem, FopenFlags, Generation, INodeNo, InitFlags, KernelConfig,
+    LockOwner, OpenFlags, ReplyAttr, ReplyData, ReplyDirectoryPlus, ReplyEntry, ReplyLseek,
+    ReplyOpen, ReplyStatfs, ReplyXattr, Request,
 };
-use lookback_core::{Code, Error, Kind, Result, waiting};
+use lookback_core::{Result, waiting};
 use nix::{libc, sys::utsname::uname};
 use tokio::runtime::Runtime;
 
-use crate::{
-    linger::Linger,
-    tree::{Attr, Tree},
+use crate::fuse::reply::{
+    BLOCK_BYTES, errno, file_attr, fill_listing, send_data, send_statfs, send_xattr,
 };
+use crate::linger::Linger;
+use crate::tree::{SeekTo, Tree};
 
-/// A snapshot never changes.
+/// How long the kernel may keep what it learns of a snapshot, which never changes.
 const FOREVER: Duration = Duration::from_secs(365 * 86_400);
-/// The list of snapshots does.
+/// How long it may keep what depends on the list of snapshots, which does change.
 const BRIEFLY: Duration = Duration::from_secs(1);
-/// Requests that may wait for the provider at one time; the kernel's default of 16 would starve parallel readers.
+/// Requests that may wait for the provider at one time. The kernel's default of 16 would starve
+/// parallel readers.
 const MAX_WAITING: u16 = 128;
-/// `cp` and the like size their reads by this.
-const BLOCK_BYTES: u32 = 128 << 10;
+/// Earlier kernels can deadlock when they reclaim a file that was never opened while its read-ahead
+/// is under way.
+const FIRST_KERNEL_SAFE_WITHOUT_OPENS: [u32; 3] = [6, 18, 3];
 
+/// Answers the kernel's requests from a [`Tree`].
 pub(crate) struct Adapter {
     tree: Arc<Tree>,
+    /// Runs the requests that have to wait. It is `None` only while the adapter is dropped.
     tasks: Option<Runtime>,
     linger: Arc<Linger>,
+    /// Whether the kernel checks each access against the stored modes and ACLs.
     enforce_permissions: bool,
-    /// Whether the kernel can do without opens, which saves two of the three requests for a small file.
+    /// Whether the kernel can do without opens, which saves two of the three requests for a small
+    /// file.
     skip_opens: bool,
-    /// The same for folders, which halves the requests of a walk.
+    /// Whether it can do without opening folders, which halves the requests of a walk.
     skip_folder_opens: bool,
 }
 
@@ -56,7 +65,8 @@ impl Adapter {
         })
     }
 
-    /// Works out an answer, here if that needs no waiting, and sends it. `work` may run twice.
+    /// Works out an answer and sends it: on this thread if that needs no waiting, and else in a
+    /// task. So `work` may run twice.
     fn answer<R: Send + 'static, T>(
         &self,
         ino: INodeNo,
@@ -65,21 +75,19 @@ impl Adapter {
         send: impl FnOnce(R, Result<T, Errno>) + Send + 'static,
     ) {
         if let Some(result) = waiting::attempt(|| work(&self.tree, &mut reply)) {
-            return send(
-                reply,
-                result.map_err(|error| errno(&self.tree, ino, &error)),
-            );
+            let result = result.map_err(|error| errno(&self.tree, ino, &error));
+            send(reply, result);
+            return;
         }
         let tree = self.tree.clone();
-        self.tasks
-            .as_ref()
-            .expect("it is taken only on drop")
-            .spawn_blocking(move || {
-                let result = work(&tree, &mut reply);
-                send(reply, result.map_err(|error| errno(&tree, ino, &error)));
-            });
+        let tasks = self.tasks.as_ref().expect("it is taken only on drop");
+        tasks.spawn_blocking(move || {
+            let result = work(&tree, &mut reply).map_err(|error| errno(&tree, ino, &error));
+            send(reply, result);
+        });
     }
 
+    /// How long the kernel may keep an answer about `folder` or a name in it.
     fn ttl(&self, folder: INodeNo) -> Duration {
         if self.tree.is_fixed(folder.0) {
             FOREVER
@@ -92,84 +100,26 @@ impl Adapter {
 impl Drop for Adapter {
     fn drop(&mut self) {
         // Nobody is left to want the answers of tasks that still wait.
-        self.tasks
-            .take()
-            .into_iter()
-            .for_each(Runtime::shutdown_background);
+        if let Some(tasks) = self.tasks.take() {
+            tasks.shutdown_background();
+        }
     }
 }
 
-/// Earlier kernels can deadlock when they reclaim a file that was never opened while its read-ahead is under way.
 fn is_safe_without_opens() -> bool {
-    let release = uname()
-        .map(|system| system.release().to_string_lossy().into_owned())
-        .unwrap_or_default();
-    release
+    let Ok(system) = uname() else {
+        return false;
+    };
+    let release = system.release().to_string_lossy();
+    let version = release
         .split(|c: char| !c.is_ascii_digit())
-        .map_while(|part| part.parse::<u32>().ok())
-        .ge([6, 18, 3])
-}
-
-/// The one place where a failure becomes a number. The number says little, so the cause goes to the log.
-fn errno(tree: &Tree, ino: INodeNo, error: &Error) -> Errno {
-    if error.code() == Code::SnapshotNotFound {
-        return Errno::ESTALE;
-    }
-    tracing::error!("cannot read {}: {error}", tree.describe(ino.0));
-    Errno::EIO
-}
-
-fn file_attr(attr: &Attr) -> FileAttr {
-    let (time, (major, minor)) = (attr.mtime.to_system(), attr.device);
-    FileAttr {
-        ino: INodeNo(attr.ino),
-        size: attr.size,
-        blocks: attr.stored_bytes.div_ceil(512),
-        atime: time,
-        mtime: time,
-        ctime: time,
-        crtime: time,
-        kind: match attr.kind {
-            Kind::File => FileType::RegularFile,
-            Kind::Folder => FileType::Directory,
-            Kind::Symlink => FileType::Symlink,
-            Kind::Fifo => FileType::NamedPipe,
-            Kind::Socket => FileType::Socket,
-            Kind::CharDevice => FileType::CharDevice,
-            Kind::BlockDevice => FileType::BlockDevice,
-        },
-        perm: attr.mode as u16,
-        nlink: attr.links,
-        uid: attr.uid,
-        gid: attr.gid,
-        // The kernel's 32-bit encoding.
-        rdev: (minor & 0xff) | (major << 8) | ((minor & !0xff) << 12),
-        blksize: BLOCK_BYTES,
-        flags: 0,
-    }
-}
-
-fn send_data(reply: ReplyData, result: Result<impl AsRef<[u8]>, Errno>) {
-    match result {
-        Ok(bytes) => reply.data(bytes.as_ref()),
-        Err(errno) => reply.error(errno),
-    }
-}
-
-/// A `room` of 0 asks for the size alone.
-fn send_xattr(reply: ReplyXattr, room: u32, result: Result<Option<Vec<u8>>, Errno>) {
-    match result {
-        Ok(Some(value)) if room == 0 => reply.size(value.len() as u32),
-        Ok(Some(value)) if value.len() <= room as usize => reply.data(&value),
-        Ok(Some(_)) => reply.error(Errno::ERANGE),
-        Ok(None) => reply.error(Errno::NO_XATTR),
-        Err(errno) => reply.error(errno),
-    }
+        .map_while(|part| part.parse::<u32>().ok());
+    version.ge(FIRST_KERNEL_SAFE_WITHOUT_OPENS)
 }
 
 impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
-        // One at a time: a set with one that the kernel lacks is refused whole.
+        // Flags are asked for one at a time, since a set is refused whole if the kernel lacks one.
         let mut enable = |flag| config.add_capabilities(flag).is_ok();
         if !enable(InitFlags::FUSE_DO_READDIRPLUS) {
             return Err(io::Error::other(
@@ -179,7 +129,8 @@ impl Filesystem for Adapter {
         enable(InitFlags::FUSE_PARALLEL_DIROPS);
         enable(InitFlags::FUSE_CACHE_SYMLINKS);
         self.skip_opens = is_safe_without_opens() && enable(InitFlags::FUSE_NO_OPEN_SUPPORT);
-        // The kernel then caches every listing, until the folder's time changes. It looks at that only with the first flag.
+        // Without opens of folders the kernel caches every listing until the folder's time changes.
+        // It looks at that time only if it has the first of these flags.
         self.skip_folder_opens =
             enable(InitFlags::FUSE_AUTO_INVAL_DATA) && enable(InitFlags::FUSE_NO_OPENDIR_SUPPORT);
         if self.enforce_permissions {
@@ -190,7 +141,8 @@ impl Filesystem for Adapter {
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let (name, ttl) = (name.as_bytes().to_vec(), self.ttl(parent));
+        let name = name.as_bytes().to_vec();
+        let ttl = self.ttl(parent);
         self.answer(
             parent,
             reply,
@@ -227,6 +179,7 @@ impl Filesystem for Adapter {
 
     fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
         if self.skip_opens {
+            // After this answer the kernel sends no more opens.
             reply.error(Errno::ENOSYS)
         } else {
             reply.opened(FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE)
@@ -250,6 +203,7 @@ impl Filesystem for Adapter {
             move |tree, _| tree.read(ino.0, offset, size as usize),
             send_data,
         );
+        // A short read is most likely of a small file, and the next request will follow at once.
         if size < BLOCK_BYTES {
             self.linger.until_next_request();
         }
@@ -264,10 +218,15 @@ impl Filesystem for Adapter {
         whence: i32,
         reply: ReplyLseek,
     ) {
+        let to = if whence == libc::SEEK_HOLE {
+            SeekTo::Hole
+        } else {
+            SeekTo::Data
+        };
         self.answer(
             ino,
             reply,
-            move |tree, _| tree.seek(ino.0, offset as u64, whence == libc::SEEK_HOLE),
+            move |tree, _| tree.seek(ino.0, offset as u64, to),
             |reply, found| match found {
                 Ok(Some(offset)) => reply.offset(offset as i64),
                 Ok(None) => reply.error(Errno::ENXIO),
@@ -277,13 +236,13 @@ impl Filesystem for Adapter {
     }
 
     fn opendir(&self, _: &Request, ino: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        match self.tree.is_fixed(ino.0) {
-            _ if self.skip_folder_opens => reply.error(Errno::ENOSYS),
-            true => reply.opened(
-                FileHandle(0),
-                FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_CACHE_DIR,
-            ),
-            false => reply.opened(FileHandle(0), FopenFlags::empty()),
+        if self.skip_folder_opens {
+            reply.error(Errno::ENOSYS);
+        } else if self.tree.is_fixed(ino.0) {
+            let cached = FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_CACHE_DIR;
+            reply.opened(FileHandle(0), cached);
+        } else {
+            reply.opened(FileHandle(0), FopenFlags::empty());
         }
     }
 
@@ -296,37 +255,15 @@ impl Filesystem for Adapter {
         reply: ReplyDirectoryPlus,
     ) {
         let ttl = self.ttl(ino);
-        let fill = move |tree: &Tree, reply: &mut ReplyDirectoryPlus| {
-            let own = (offset < 2).then(|| tree.attr(ino.0)).transpose()?;
-            let mut next = offset;
-            let mut add = |name: &[u8], attr: &Attr| {
-                let full = reply.add(
-                    INodeNo(attr.ino),
-                    next + 1,
-                    OsStr::from_bytes(name),
-                    &ttl,
-                    &file_attr(attr),
-                    Generation(0),
-                );
-                next += u64::from(!full);
-                !full
-            };
-            for (own, dots) in own
-                .iter()
-                .cycle()
-                .zip([&b"."[..], b".."])
-                .skip(offset as usize)
-            {
-                add(dots, own);
-            }
-            let listed = tree.list(ino.0, offset.saturating_sub(2), &mut add);
-            // What is in the reply goes out. The kernel asks again, and then meets the wait or the error first.
-            if next > offset { Ok(()) } else { listed }
-        };
-        self.answer(ino, reply, fill, |reply, filled| match filled {
-            Ok(()) => reply.ok(),
-            Err(errno) => reply.error(errno),
-        });
+        self.answer(
+            ino,
+            reply,
+            move |tree, reply| fill_listing(reply, tree, ino, offset, ttl),
+            |reply, filled| match filled {
+                Ok(()) => reply.ok(),
+                Err(errno) => reply.error(errno),
+            },
+        );
         self.linger.until_next_request();
     }
 
@@ -350,16 +287,6 @@ impl Filesystem for Adapter {
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        let (files, bytes) = self.tree.totals();
-        reply.statfs(
-            bytes.div_ceil(4096).max(1),
-            0,
-            0,
-            files.max(1),
-            0,
-            4096,
-            255,
-            4096,
-        );
+        send_statfs(reply, self.tree.totals());
     }
 }

@@ -1,5 +1,5 @@
-//! Keeps a thread awake for a moment after a reply. A walk or a copy of small files asks one thing at a time, and
-//! waking a sleeping core for each request takes longer than answering it.
+//! Keeps a thread awake for a moment after a reply. A walk or a copy of small files asks one thing
+//! at a time, and waking a sleeping core for each request takes longer than answering it.
 
 use std::{
     os::fd::{AsFd, OwnedFd},
@@ -14,6 +14,7 @@ use parking_lot::Mutex;
 /// About what the kernel needs to take in a folder's names and ask for the next.
 const SPAN: Duration = Duration::from_micros(200);
 
+/// Polls `/dev/fuse` for the next request. It does nothing until it is given the device to watch.
 #[derive(Default)]
 pub(crate) struct Linger {
     /// The lock lets one thread at a time spin.
@@ -35,10 +36,8 @@ impl Linger {
         let Some(device) = self.device.get().and_then(Mutex::try_lock) else {
             return;
         };
-        let (since, mut wanted) = (
-            Instant::now(),
-            [PollFd::new(device.as_fd(), PollFlags::POLLIN)],
-        );
+        let since = Instant::now();
+        let mut wanted = [PollFd::new(device.as_fd(), PollFlags::POLLIN)];
         while poll(&mut wanted, PollTimeout::ZERO) == Ok(0) && since.elapsed() < SPAN {}
     }
 }
