@@ -1,16 +1,21 @@
-//! The commands and the global flags. Each command's own arguments stand beside its code.
+//! The list of commands. Each command's own arguments stand beside its code, in `commands`.
 
-use std::{path::PathBuf, time::Duration};
+use clap::{CommandFactory, Parser, Subcommand};
 
-use clap::{Args, CommandFactory, Parser, Subcommand};
-use lookback_core::text;
-
-use crate::{Outcome, commands::*, context::Context};
+use crate::arguments::Global;
+use crate::commands::{
+    agent, backup, browse, client, export, folder, forget, identity, key, manual, mount, provider,
+    recover, restore, service, snapshots, status,
+};
+use crate::context::Context;
+use crate::exit::Outcome;
 
 const EXAMPLES: &str = "\
 Examples:
-  lookback agent ~/Documents --to /media/usb --mount ~/Backups   Back up now and daily, and browse every day
-  lookback backup ~/Photos --to http://friend.example:8750       Make one snapshot on a friend's machine
+  lookback agent ~/Documents --to /media/usb --mount ~/Backups   \
+    Back up now and daily, and browse every day
+  lookback backup ~/Photos --to http://friend.example:8750       \
+    Make one snapshot on a friend's machine
   lookback history notes/todo.txt                                List the versions of a file
   lookback restore latest notes --into ~/Restored                Get a folder back
 
@@ -27,48 +32,9 @@ pub(crate) struct Cli {
     pub command: Command,
 }
 
-#[derive(Args)]
-#[command(next_help_heading = "Global options")]
-pub(crate) struct Global {
-    /// Where the key and the settings are [default: ~/.local/share/lookback]
-    #[arg(
-        long,
-        global = true,
-        env = "LOOKBACK_DATA_DIR",
-        value_name = "DIR",
-        hide_env_values = true
-    )]
-    pub data_dir: Option<PathBuf>,
-    /// Print results as JSON
-    #[arg(long, global = true)]
-    pub json: bool,
-    /// Print no progress or notes
-    #[arg(long, short, global = true)]
-    pub quiet: bool,
-    /// Neither announce on the LAN nor look there
-    #[arg(long, global = true, env = "LOOKBACK_NO_LAN", hide_env_values = true, value_parser = clap::builder::FalseyValueParser::new())]
-    pub no_lan: bool,
-}
-
-/// Declares each command with the type of its arguments, whose `run` carries it out.
-macro_rules! commands {
-    ($($(#[$attribute:meta])* $name:ident($arguments:ty),)*) => {
-        #[derive(Subcommand)]
-        pub(crate) enum Command {
-            $($(#[$attribute])* $name($arguments),)*
-        }
-
-        impl Command {
-            pub(crate) fn run(self, context: &Context) -> Outcome {
-                match self {
-                    $(Self::$name(arguments) => arguments.run(context),)*
-                }
-            }
-        }
-    };
-}
-
-commands! {
+// Each command takes its help from the doc comment on the type of its arguments.
+#[derive(Subcommand)]
+pub(crate) enum Command {
     Agent(agent::Agent),
     Init(identity::Init),
     Whoami(identity::Whoami),
@@ -107,36 +73,41 @@ commands! {
     Man(manual::Man),
 }
 
-/// An error that exits with 2, like those that clap finds itself.
-pub(crate) fn usage(message: impl std::fmt::Display) -> anyhow::Error {
-    Cli::command()
-        .error(clap::error::ErrorKind::InvalidValue, message)
-        .into()
-}
-
-/// For `value_parser`: clap adds its own context, so the error's code is left out.
-pub(crate) fn parsed<T: std::str::FromStr<Err = lookback_core::Error>>(
-    typed: &str,
-) -> Result<T, String> {
-    typed
-        .parse()
-        .map_err(|error: lookback_core::Error| error.message().to_owned())
-}
-
-pub(crate) fn size(typed: &str) -> Result<u64, String> {
-    text::parse_size(typed).map_err(|error| error.message().to_owned())
-}
-
-pub(crate) fn rate(typed: &str) -> Result<u64, String> {
-    size(typed.trim_end_matches("/s")).and_then(|bytes| {
-        if bytes >= 1024 {
-            Ok(bytes)
-        } else {
-            Err("the least is 1KiB a second".into())
+impl Command {
+    /// Carries out the command.
+    pub(crate) fn run(self, context: &Context) -> Outcome {
+        match self {
+            Self::Agent(arguments) => arguments.run(context),
+            Self::Init(arguments) => arguments.run(context),
+            Self::Whoami(arguments) => arguments.run(context),
+            Self::Backup(arguments) => arguments.run(context),
+            Self::Status(arguments) => arguments.run(context),
+            Self::Ui(arguments) => arguments.run(context),
+            Self::Snapshots(arguments) => arguments.run(context),
+            Self::Mount(arguments) => arguments.run(context),
+            Self::Unmount(arguments) => arguments.run(context),
+            Self::Restore(arguments) => arguments.run(context),
+            Self::Ls(arguments) => arguments.run(context),
+            Self::Cat(arguments) => arguments.run(context),
+            Self::Find(arguments) => arguments.run(context),
+            Self::History(arguments) => arguments.run(context),
+            Self::Diff(arguments) => arguments.run(context),
+            Self::Verify(arguments) => arguments.run(context),
+            Self::Delete(arguments) => arguments.run(context),
+            Self::Forget(arguments) => arguments.run(context),
+            Self::Compact(arguments) => arguments.run(context),
+            Self::Export(arguments) => arguments.run(context),
+            Self::Key(arguments) => arguments.run(context),
+            Self::Recover(arguments) => arguments.run(context),
+            Self::Discover(arguments) => arguments.run(context),
+            Self::Folder(arguments) => arguments.run(context),
+            Self::Provider(arguments) => arguments.run(context),
+            Self::Serve(arguments) => arguments.run(context),
+            Self::Station(arguments) => arguments.run(context),
+            Self::Client(arguments) => arguments.run(context),
+            Self::Service(arguments) => arguments.run(context),
+            Self::Completions(arguments) => arguments.run(Cli::command()),
+            Self::Man(arguments) => arguments.run(Cli::command()),
         }
-    })
-}
-
-pub(crate) fn duration(typed: &str) -> Result<Duration, String> {
-    text::parse_duration(typed).map_err(|error| error.message().to_owned())
+    }
 }

@@ -1,4 +1,5 @@
-//! One file a group of commands.
+//! The commands, in one file for each group. A doc comment on a type or field that clap derives
+//! from is the text of `--help`.
 
 pub(crate) mod agent;
 pub(crate) mod backup;

@@ -1,69 +1,64 @@
-//! The command line: arguments, progress and output. The work is done by the crates below.
+//! The command line: arguments, progress and output. The work is done by the library crates.
 
 mod allocator;
+mod archive;
+mod arguments;
+mod browser;
 mod cli;
 mod commands;
 mod context;
+mod exit;
+mod log;
 mod output;
 mod progress;
 mod secrets;
+mod signals;
 
 use std::{io, process::ExitCode};
 
-use clap::Parser;
+use clap::{CommandFactory, Parser, error::ErrorKind};
 use lookback_core::{Code, Error};
 
-/// How a command ended, short of an error. Usage errors exit with 2, by way of clap.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Exit {
-    Done = 0,
-    /// Done except for the listed files, or partial.
-    Partly = 3,
-    /// The reason has been printed.
-    Failed = 1,
-}
+use crate::cli::Cli;
+use crate::context::Context;
+use crate::exit::{Outcome, UsageError};
 
-impl Exit {
-    /// For the same work in several places, by whether each succeeded.
-    fn of_many(successes: impl Iterator<Item = bool>) -> Self {
-        match successes.fold((false, false), |(some, failed), ok| {
-            (some || ok, failed || !ok)
-        }) {
-            (_, false) => Self::Done,
-            (true, true) => Self::Partly,
-            (false, true) => Self::Failed,
-        }
-    }
-}
-
-type Outcome = anyhow::Result<Exit>;
+/// What a shell reports for a process that SIGPIPE has killed.
+const BROKEN_PIPE_EXIT_CODE: u8 = 128 + nix::libc::SIGPIPE as u8;
 
 fn main() -> ExitCode {
     allocator::tune();
-    let cli = cli::Cli::parse();
-    output::start_log(cli.global.quiet);
+    let cli = Cli::parse();
+    log::start(cli.global.quiet);
     let json = cli.global.json;
-    match context::Context::new(cli.global).and_then(|context| cli.command.run(&context)) {
-        Ok(exit) => ExitCode::from(exit as u8),
-        // Whoever read our output, such as `head`, has seen enough.
-        Err(error)
-            if error
-                .downcast_ref::<io::Error>()
-                .is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) =>
-        {
-            ExitCode::from(128 + nix::libc::SIGPIPE as u8)
-        }
-        Err(error) => match error.downcast::<clap::Error>() {
-            Ok(usage) => usage.exit(),
-            Err(error) => {
-                output::print_error(
-                    &error
-                        .downcast()
-                        .unwrap_or_else(|other| Error::new(Code::Io, format!("{other:#}"))),
-                    json,
-                );
-                ExitCode::FAILURE
-            }
-        },
+    match run(cli) {
+        Ok(exit) => exit.into(),
+        Err(error) => report_failure(error, json),
     }
+}
+
+fn run(cli: Cli) -> Outcome {
+    let context = Context::new(cli.global)?;
+    cli.command.run(&context)
+}
+
+/// Prints the error that ended the command, and chooses the exit code.
+fn report_failure(error: anyhow::Error, json: bool) -> ExitCode {
+    if let Some(error) = error.downcast_ref::<io::Error>()
+        && error.kind() == io::ErrorKind::BrokenPipe
+    {
+        // Whoever read our output, such as `head`, has seen enough.
+        return ExitCode::from(BROKEN_PIPE_EXIT_CODE);
+    }
+    if let Some(mistake) = error.downcast_ref::<UsageError>() {
+        Cli::command()
+            .error(ErrorKind::InvalidValue, mistake)
+            .exit();
+    }
+    let error = match error.downcast::<Error>() {
+        Ok(error) => error,
+        Err(other) => Error::new(Code::Io, format!("{other:#}")),
+    };
+    output::print_error(&error, json);
+    ExitCode::FAILURE
 }

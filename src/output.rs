@@ -5,18 +5,9 @@ use std::io::{self, BufRead, IsTerminal, Write};
 use anyhow::Result;
 use jiff::{Timestamp, tz::TimeZone};
 use lookback_core::{Code, Counter, Error, Monitor, text};
-use serde::Serialize;
 use serde_json::Value;
-use tracing::{Level, Subscriber};
-use tracing_subscriber::{
-    filter::Targets,
-    fmt::{FmtContext, FormatEvent, FormatFields, format::Writer},
-    layer::SubscriberExt,
-    registry::LookupSpan,
-    util::SubscriberInitExt,
-};
 
-use crate::{Exit, context::Context, progress};
+use crate::exit::Exit;
 
 /// `println!` that returns an error, where that would panic, once the reader has gone.
 macro_rules! say {
@@ -27,36 +18,6 @@ macro_rules! say {
 }
 pub(crate) use say;
 
-struct Plain;
-
-impl<S: Subscriber + for<'a> LookupSpan<'a>, N: for<'a> FormatFields<'a> + 'static>
-    FormatEvent<S, N> for Plain
-{
-    fn format_event(
-        &self,
-        context: &FmtContext<'_, S, N>,
-        mut writer: Writer<'_>,
-        event: &tracing::Event<'_>,
-    ) -> std::fmt::Result {
-        writer.write_str(match *event.metadata().level() {
-            Level::ERROR => "error: ",
-            Level::WARN => "warning: ",
-            _ => "",
-        })?;
-        context.format_fields(writer.by_ref(), event)?;
-        writeln!(writer)
-    }
-}
-
-pub(crate) fn start_log(quiet: bool) {
-    let lines = tracing_subscriber::fmt::layer()
-        .event_format(Plain)
-        .with_writer(|| progress::AboveBar);
-    let ours =
-        Targets::new().with_target("lookback", if quiet { Level::WARN } else { Level::INFO });
-    tracing_subscriber::registry().with(lines).with(ours).init();
-}
-
 pub(crate) fn print_error(error: &Error, json: bool) {
     let line = if json {
         serde_json::to_string(error).unwrap_or_default()
@@ -64,22 +25,6 @@ pub(crate) fn print_error(error: &Error, json: bool) {
         format!("error: {error}")
     };
     let _ = writeln!(io::stderr(), "{line}");
-}
-
-impl Context {
-    /// Prints `value` under `--json`, else whatever `plain` prints.
-    pub(crate) fn print(
-        &self,
-        value: impl Serialize,
-        plain: impl FnOnce() -> io::Result<()>,
-    ) -> Result<Exit> {
-        if self.json {
-            say!("{}", serde_json::to_string(&value)?)
-        } else {
-            plain()
-        }?;
-        Ok(Exit::Done)
-    }
 }
 
 /// Lists what went wrong with single paths, and adds it to a `--json` result.

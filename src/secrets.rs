@@ -11,7 +11,8 @@ use lookback_core::{Code, Escrow, Npub, Passphrase, Unlock, Wrap, read_secret_fi
 use serde_json::json;
 use zeroize::Zeroizing;
 
-use crate::{commands::status::open_in_browser, context::Context};
+use crate::browser::open_in_browser;
+use crate::context::Context;
 
 /// `flag` is what a script would use.
 pub(crate) fn read(file: Option<&Path>, prompt: &str, flag: &str) -> Result<Zeroizing<String>> {

@@ -1,7 +1,7 @@
 //! `agent` and `serve`: the commands that keep running.
 
 use std::{
-    net::{Ipv4Addr, SocketAddr, ToSocketAddrs},
+    net::{Ipv4Addr, SocketAddr},
     path::PathBuf,
     sync::Arc,
 };
@@ -10,26 +10,16 @@ use clap::Args;
 use lookback_core::{Announcement, Client, tunnel::Station};
 use serde_json::{Value, json};
 
-use super::{folder::Plan, mount::stop_signals};
-use crate::{
-    Exit, Outcome,
-    cli::{parsed, rate, usage},
-    context::Context,
-    output::say,
-};
+use crate::arguments::address;
+use crate::arguments::{parsed, rate};
+use crate::commands::folder::Plan;
+use crate::context::Context;
+use crate::exit::{Exit, Outcome, usage_error};
+use crate::output::say;
+use crate::signals::stop_signals;
 
 /// The page keeps one address where it can, so that a bookmark finds it.
 const USUAL_PAGE_PORT: u16 = 8751;
-
-pub(super) fn address(typed: &str) -> Result<SocketAddr, String> {
-    let found = typed
-        .to_socket_addrs()
-        .ok()
-        .and_then(|mut found| found.next());
-    found.ok_or_else(|| {
-        "write an address and a port, like 0.0.0.0:8750 (everyone) or 127.0.0.1:8750 (this machine)".into()
-    })
-}
 
 /// How friends reach this device, to back up to it.
 #[derive(Args)]
@@ -173,7 +163,7 @@ impl Agent {
             .filter(|ui| *ui != "off")
             .map(address)
             .transpose()
-            .map_err(usage)?;
+            .map_err(usage_error)?;
         let (signals, client) = (stop_signals()?, context.client_or_new()?);
         let agent = lookback_agent::Agent::new(client.clone(), context.host(&client));
         agent.claim_schedule(self.limit_upload)?;
@@ -212,7 +202,7 @@ impl Agent {
         match &self.folder {
             Some(path) => agent.back_up_soon(self.plan.apply(client, path)?.source),
             None if known.is_empty() && self.plan != Plan::default() => {
-                return Err(usage("name the folder to back up"));
+                return Err(usage_error("name the folder to back up"));
             }
             None if known.is_empty() => {
                 tracing::info!(
@@ -257,7 +247,7 @@ pub(crate) struct Serve {
 impl Serve {
     pub(crate) fn run(self, context: &Context) -> Outcome {
         if self.reach.listen.is_none() && self.reach.station.is_empty() {
-            return Err(usage(
+            return Err(usage_error(
                 "say how friends reach this provider: --listen 0.0.0.0:8750, or --station URL",
             ));
         }

@@ -5,13 +5,11 @@ use std::path::{Path, PathBuf};
 use clap::Args;
 use lookback_core::{BackupOptions, Client, Format, Monitor, Status, Target, text};
 
-use crate::{
-    Exit, Outcome,
-    cli::{parsed, rate},
-    context::{Context, target},
-    output::{print_error, report_problems, say},
-    progress,
-};
+use crate::arguments::{optional_target, parsed, rate};
+use crate::context::Context;
+use crate::exit::{Exit, Outcome};
+use crate::output::{print_error, report_problems, say};
+use crate::progress;
 
 /// Make one snapshot of a folder
 #[derive(Args)]
@@ -69,7 +67,7 @@ impl Backup {
             },
             Ok,
         )?;
-        let targets = target(&client, self.to.as_deref())?
+        let targets = optional_target(&client, self.to.as_deref())?
             .map_or_else(|| client.default_targets(&folder), |one| Ok(vec![one]))?;
         let mut options = BackupOptions::default();
         (options.excludes, options.note, options.format) = (self.exclude, self.note, self.format);

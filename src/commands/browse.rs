@@ -13,11 +13,10 @@ use lookback_core::{
 };
 use serde_json::{Value, json};
 
-use crate::{
-    Exit, Outcome,
-    context::{Context, From},
-    output::{local_time, report_problems, say, table},
-};
+use crate::archive::ArchiveArgs;
+use crate::context::Context;
+use crate::exit::{Exit, Outcome};
+use crate::output::{local_time, report_problems, say, table};
 
 /// Prints rows as they come, so that a million take no memory: as lines, or as `{"<field>": […]}`.
 struct Rows {
@@ -128,7 +127,7 @@ pub(crate) struct Ls {
     #[arg(long, short = 'R')]
     recursive: bool,
     #[command(flatten)]
-    from: From,
+    from: ArchiveArgs,
 }
 
 impl Ls {
@@ -170,7 +169,7 @@ pub(crate) struct Cat {
     id: String,
     path: OsString,
     #[command(flatten)]
-    from: From,
+    from: ArchiveArgs,
 }
 
 impl Cat {
@@ -202,7 +201,7 @@ pub(crate) struct Find {
     /// Part of a name, or a glob; with a slash it applies to the path. Case is ignored
     pattern: String,
     #[command(flatten)]
-    from: From,
+    from: ArchiveArgs,
 }
 
 impl Find {
@@ -241,7 +240,7 @@ pub(crate) struct History {
     /// Its path in the snapshots, or its full path on this machine
     path: OsString,
     #[command(flatten)]
-    from: From,
+    from: ArchiveArgs,
 }
 
 impl History {
@@ -321,7 +320,7 @@ pub(crate) struct Diff {
     #[arg(long, value_name = "DIR", conflicts_with = "new")]
     folder: Option<PathBuf>,
     #[command(flatten)]
-    from: From,
+    from: ArchiveArgs,
 }
 
 impl Diff {

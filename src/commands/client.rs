@@ -8,12 +8,10 @@ use lookback_core::{
 };
 use serde_json::{Value, json};
 
-use crate::{
-    Exit, Outcome,
-    cli::{parsed, size},
-    context::Context,
-    output::{confirm, local_time, say, table, usage},
-};
+use crate::arguments::{parsed, size};
+use crate::context::Context;
+use crate::exit::{Exit, Outcome};
+use crate::output::{confirm, local_time, say, table, usage};
 
 /// Not parsed by clap, which would print a secret key that was pasted by mistake.
 #[derive(Args)]

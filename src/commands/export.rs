@@ -13,13 +13,12 @@ use lookback_core::{
 };
 use serde_json::json;
 
-use crate::{
-    Exit, Outcome,
-    cli::{parsed, usage},
-    context::{Context, From, bytes, target},
-    output::{report_problems, say},
-    progress,
-};
+use crate::archive::ArchiveArgs;
+use crate::arguments::{optional_target, parsed, path_bytes};
+use crate::context::Context;
+use crate::exit::{Exit, Outcome, usage_error};
+use crate::output::{report_problems, say};
+use crate::progress;
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum Format {
@@ -58,7 +57,7 @@ pub(crate) struct Export {
     #[arg(long, value_name = "TARGET")]
     to: Option<PathBuf>,
     #[command(flatten)]
-    from: From,
+    from: ArchiveArgs,
 }
 
 impl Export {
@@ -66,7 +65,7 @@ impl Export {
         if self.format != Format::Backup1
             && (self.base.is_some() || self.recipient.is_some() || self.to.is_some())
         {
-            return Err(usage(
+            return Err(usage_error(
                 "--base, --recipient and --to go with --format backup1",
             ));
         }
@@ -79,13 +78,13 @@ impl Export {
                 .and_then(Path::extension)
                 .is_some_and(|extension| extension == "tar")
         {
-            return Err(usage(
+            return Err(usage_error(
                 "that would be a sealed export under a tar's name; add --format tar for a plain one",
             ));
         }
         let to_stdout = path.is_none() && (self.output.is_some() || self.to.is_none());
         if to_stdout && io::stdout().is_terminal() {
-            return Err(usage(
+            return Err(usage_error(
                 "name a file with --output, or pipe this into another command",
             ));
         }
@@ -110,8 +109,8 @@ impl Export {
             );
         }
         let (tops, to) = (
-            snapshot.select(&bytes(self.paths))?,
-            target(client, self.to.as_deref())?,
+            snapshot.select(&path_bytes(self.paths))?,
+            optional_target(client, self.to.as_deref())?,
         );
         let (mut file, mut result) = (
             path.map(NewFile::create).transpose()?,

@@ -9,13 +9,11 @@ use clap::{Args, Subcommand};
 use lookback_core::{Client, Code, FolderConfig, Monitor, Reading, text};
 use serde_json::{Value, json};
 
-use super::backup::warn_if_local;
-use crate::{
-    Outcome,
-    cli::duration,
-    context::Context,
-    output::{say, table},
-};
+use crate::arguments::duration;
+use crate::commands::backup::warn_if_local;
+use crate::context::Context;
+use crate::exit::Outcome;
+use crate::output::{say, table};
 
 /// How a folder is backed up. All of it is remembered.
 #[derive(Args, Default, PartialEq)]

@@ -9,12 +9,11 @@ use clap::Args;
 use lookback_core::{Client, Code, Forgotten, Result, Target, text};
 use serde_json::{Value, json};
 
-use crate::{
-    Exit, Outcome,
-    context::{Context, bytes, target},
-    output::{confirm, say},
-    progress,
-};
+use crate::arguments::{optional_target, path_bytes};
+use crate::context::Context;
+use crate::exit::{Exit, Outcome};
+use crate::output::{confirm, say};
+use crate::progress;
 
 /// Erase paths from every snapshot on every provider, for good. The snapshots keep their ids
 #[derive(Args)]
@@ -129,7 +128,7 @@ impl Forget {
     pub(crate) fn run(self, context: &Context) -> Outcome {
         let (client, paths) = (
             context.client()?,
-            bytes(
+            path_bytes(
                 self.paths
                     .iter()
                     .map(spelt_out)
@@ -144,8 +143,8 @@ impl Forget {
                     .collect()
             })
         };
-        let targets: Vec<Target> =
-            target(&client, self.from.as_deref())?.map_or_else(all, |one| Ok(vec![one]))?;
+        let targets: Vec<Target> = optional_target(&client, self.from.as_deref())?
+            .map_or_else(all, |one| Ok(vec![one]))?;
         if targets.is_empty() {
             Code::TargetMissing
                 .fail("no provider is set up here; say where the backups are with --from")?;
@@ -247,8 +246,8 @@ pub(crate) struct Compact {
 impl Compact {
     pub(crate) fn run(self, context: &Context) -> Outcome {
         let (client, monitor) = (context.client()?, &context.monitor);
-        let target =
-            target(&client, self.from.as_deref())?.map_or_else(|| client.sole_target(), Ok)?;
+        let target = optional_target(&client, self.from.as_deref())?
+            .map_or_else(|| client.sole_target(), Ok)?;
         progress::show("Rewriting", monitor, context.quiet, || {
             client.forget(&target, &[], None, false, monitor)
         })?;

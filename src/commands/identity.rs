@@ -6,7 +6,10 @@ use clap::Args;
 use lookback_core::{Callsign, Identity};
 use serde_json::json;
 
-use crate::{Outcome, cli::parsed, context::Context, output::say};
+use crate::arguments::parsed;
+use crate::context::Context;
+use crate::exit::Outcome;
+use crate::output::say;
 
 pub(super) fn print(context: &Context, identity: &Identity) -> Outcome {
     let (npub, callsign) = (identity.npub(), identity.callsign());

@@ -7,8 +7,11 @@ use lookback_core::{Client, Identity, IoContext, Recipient, durable::NewFile, te
 use serde_json::json;
 use zeroize::Zeroizing;
 
-use super::key_relays;
-use crate::{Outcome, context::Context, output::say, secrets};
+use crate::commands::key_relays;
+use crate::context::Context;
+use crate::exit::{Outcome, usage_error};
+use crate::output::say;
+use crate::secrets;
 
 /// Keep the key safe: without it the backups are lost
 #[derive(Subcommand)]
@@ -31,7 +34,7 @@ impl Key {
             Self::Publish(publish) => publish.run(context),
             Self::Check(check) => check.run(context),
             Self::Recover(recover) => {
-                super::identity::print(context, recover.install(context)?.identity())
+                crate::commands::identity::print(context, recover.install(context)?.identity())
             }
             Self::Withdraw(withdraw) => withdraw.run(context),
             Self::Did => {
@@ -166,7 +169,7 @@ impl Import {
             .and_then(|file| file.to_str())
             .is_some_and(|name| name.starts_with("nsec1") && name.len() > 60)
         {
-            return Err(crate::cli::usage(
+            return Err(usage_error(
                 "that is the key itself, which other users can see here; run `lookback key import` alone",
             ));
         }
@@ -193,6 +196,6 @@ impl Import {
             identity.install(&context.data_dir)?;
         }
         context.client_for(identity.clone()).mark_key_saved()?;
-        super::identity::print(context, &identity)
+        crate::commands::identity::print(context, &identity)
     }
 }

@@ -4,13 +4,11 @@ use clap::Args;
 use lookback_core::{Client, Code, Escrow, Identity, Npub, Passphrase, Relay, Report, Unlock};
 use serde_json::{Value, json};
 
-use crate::{
-    Exit, Outcome,
-    cli::{parsed, usage},
-    context::Context,
-    output::{confirm, say, table},
-    secrets::{self, Opener},
-};
+use crate::arguments::parsed;
+use crate::context::Context;
+use crate::exit::{Exit, Outcome, usage_error};
+use crate::output::{confirm, say, table};
+use crate::secrets::{self, Opener};
 
 #[derive(Args)]
 pub(crate) struct Relays {
@@ -32,7 +30,9 @@ impl Relays {
             self.named.clone()
         };
         if relays.is_empty() {
-            Err(usage("name a relay with --relay wss://…; none is built in"))
+            Err(usage_error(
+                "name a relay with --relay wss://…; none is built in",
+            ))
         } else {
             Ok(relays)
         }
@@ -94,7 +94,9 @@ impl Publish {
             .threshold
             .is_some_and(|needed| !(1..=relays.len()).contains(&needed.into()))
         {
-            return Err(usage("--threshold must be from 1 to the number of relays"));
+            return Err(usage_error(
+                "--threshold must be from 1 to the number of relays",
+            ));
         }
         let mut generated = None;
         let unlock = if self.opener.passkey {

@@ -2,10 +2,10 @@
 
 use std::{io::Write, path::PathBuf};
 
-use clap::{Args, CommandFactory};
+use clap::{Args, Command};
 use lookback_core::IoContext;
 
-use crate::{Exit, Outcome, cli::Cli, context::Context};
+use crate::exit::{Exit, Outcome};
 
 /// Print a shell's completion script
 #[derive(Args)]
@@ -17,10 +17,10 @@ pub(crate) struct Completions {
 }
 
 impl Completions {
-    pub(crate) fn run(self, _: &Context) -> Outcome {
+    pub(crate) fn run(self, mut cli: Command) -> Outcome {
         // Written in two steps, since the generator panics on a closed pipe.
         let mut script = Vec::new();
-        clap_complete::generate(self.shell, &mut Cli::command(), "lookback", &mut script);
+        clap_complete::generate(self.shell, &mut cli, "lookback", &mut script);
         std::io::stdout().write_all(&script)?;
         Ok(Exit::Done)
     }
@@ -36,12 +36,12 @@ pub(crate) struct Man {
 }
 
 impl Man {
-    pub(crate) fn run(self, _: &Context) -> Outcome {
+    pub(crate) fn run(self, cli: Command) -> Outcome {
         match self.into {
             Some(folder) => std::fs::create_dir_all(&folder)
-                .and_then(|()| clap_mangen::generate_to(Cli::command(), &folder))
+                .and_then(|()| clap_mangen::generate_to(cli, &folder))
                 .at("write to", &folder)?,
-            None => clap_mangen::Man::new(Cli::command()).render(&mut std::io::stdout())?,
+            None => clap_mangen::Man::new(cli).render(&mut std::io::stdout())?,
         }
         Ok(Exit::Done)
     }

@@ -13,16 +13,12 @@ use clap::Args;
 use lookback_core::{Reading, text};
 use lookback_fs::MountOptions;
 use serde_json::json;
-use signal_hook::{
-    consts::{SIGHUP, SIGINT, SIGTERM},
-    iterator::Signals,
-};
 
-use crate::{
-    Exit, Outcome,
-    context::{Context, From},
-    output::say,
-};
+use crate::archive::ArchiveArgs;
+use crate::context::Context;
+use crate::exit::{Exit, Outcome};
+use crate::output::say;
+use crate::signals::stop_signals;
 
 /// Show the snapshots as a read-only folder, until Ctrl-C or `lookback unmount`
 #[derive(Args)]
@@ -45,15 +41,11 @@ pub(crate) struct Mount {
     #[arg(long, hide = true)]
     detached: bool,
     #[command(flatten)]
-    from: From,
-}
-
-pub(super) fn stop_signals() -> std::io::Result<Signals> {
-    Signals::new([SIGINT, SIGTERM, SIGHUP])
+    from: ArchiveArgs,
 }
 
 impl Mount {
-    pub(super) fn everything(dir: PathBuf, from: From) -> Self {
+    pub(super) fn everything(dir: PathBuf, from: ArchiveArgs) -> Self {
         Self {
             dir,
             snapshot: None,

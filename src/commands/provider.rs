@@ -6,13 +6,11 @@ use clap::{Args, Subcommand};
 use lookback_core::{Client, ProviderConfig, Standing, Target, text, tunnel::Station};
 use serde_json::{Value, json};
 
-use super::client::Limits;
-use crate::{
-    Outcome,
-    cli::{duration, parsed, usage as usage_error},
-    context::Context,
-    output::{confirm, local_time, say, table, usage},
-};
+use crate::arguments::{duration, parsed};
+use crate::commands::client::Limits;
+use crate::context::Context;
+use crate::exit::{Outcome, usage_error};
+use crate::output::{confirm, local_time, say, table, usage};
 
 #[derive(Args)]
 pub(crate) struct Which {

@@ -5,13 +5,15 @@ use std::{path::PathBuf, time::Duration};
 use clap::Args;
 use lookback_core::{Code, Found, Reading, text, tunnel::Station};
 
-use super::{key_relays, mount::Mount, restore::Restore, snapshots::Snapshots};
-use crate::{
-    Exit, Outcome,
-    cli::{duration, parsed},
-    context::{Context, From},
-    output::{say, table},
-};
+use crate::archive::ArchiveArgs;
+use crate::arguments::{duration, parsed};
+use crate::commands::key_relays;
+use crate::commands::mount::Mount;
+use crate::commands::restore::Restore;
+use crate::commands::snapshots::Snapshots;
+use crate::context::Context;
+use crate::exit::{Exit, Outcome};
+use crate::output::{say, table};
 
 /// Ask the devices at a station and on the LAN which of them keep your backups. Those that do are remembered
 #[derive(Args)]
@@ -93,7 +95,7 @@ impl Recover {
         }
         let provider = client.rejoin_providers(self.source.as_deref(), self.into.is_some())?;
         tracing::info!("using the backups at {provider}");
-        let from = || From::provider(&provider, self.source.clone());
+        let from = || ArchiveArgs::provider(&provider, self.source.clone());
         if self.into.is_none() {
             tracing::info!(
                 "nothing is being backed up yet; once your files are back, run `lookback agent FOLDER --adopt`"

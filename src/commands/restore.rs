@@ -10,13 +10,12 @@ use clap::Args;
 use lookback_core::{Entry, Overwrite, Reading, Restored, Status, text};
 use serde_json::{Value, json};
 
-use crate::{
-    Exit, Outcome,
-    cli::{parsed, usage},
-    context::{Context, From, Opened, bytes},
-    output::{confirm, report_problems, say},
-    progress,
-};
+use crate::archive::{ArchiveArgs, OpenedArchive};
+use crate::arguments::{parsed, path_bytes};
+use crate::context::Context;
+use crate::exit::{Exit, Outcome, usage_error};
+use crate::output::{confirm, report_problems, say};
+use crate::progress;
 
 /// Copy files out of a snapshot. A file that is there and differs is kept and listed, unless you say otherwise
 #[derive(Args)]
@@ -45,12 +44,12 @@ pub(crate) struct Restore {
     #[arg(long, short)]
     yes: bool,
     #[command(flatten)]
-    from: From,
+    from: ArchiveArgs,
 }
 
 impl Restore {
     /// Everything of the newest snapshot, with the cautious defaults.
-    pub(super) fn everything(id: String, into: PathBuf, from: From) -> Self {
+    pub(super) fn everything(id: String, into: PathBuf, from: ArchiveArgs) -> Self {
         Self {
             id,
             paths: Vec::new(),
@@ -71,7 +70,7 @@ impl Restore {
             Some(into) => into.clone(),
             None => match opened.client.settings()?.folder_of(about) {
                 Ok(folder) => folder.path.clone(),
-                Err(error) => return Err(usage(format_args!("{}: --into DIR", error.message()))),
+                Err(error) => return Err(usage_error(format!("{}: --into DIR", error.message()))),
             },
         };
         if about.status == Status::Partial {
@@ -100,7 +99,7 @@ impl Restore {
                     .for_each(|mut planned| planned.push(entry.path()))
             };
             let (paths, overwrite) = (
-                bytes(self.paths.clone()),
+                path_bytes(self.paths.clone()),
                 self.overwrite.unwrap_or_default(),
             );
             if self.into.is_none() && overwrite != Overwrite::Never && !self.dry_run {
@@ -159,7 +158,7 @@ impl Restore {
     fn replace(
         &self,
         context: &Context,
-        opened: &Opened,
+        opened: &OpenedArchive,
         restore: &lookback_core::Restore,
         into: &Path,
         result: &mut Value,

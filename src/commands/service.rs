@@ -7,12 +7,10 @@ use clap::Subcommand;
 use lookback_core::{IoContext, durable, resolve, text};
 use serde_json::json;
 
-use super::agent::Reach;
-use crate::{
-    Outcome,
-    context::{Context, xdg_dir},
-    output::say,
-};
+use crate::commands::agent::Reach;
+use crate::context::{Context, xdg_dir};
+use crate::exit::Outcome;
+use crate::output::say;
 
 /// The packaged unit, whose command line is replaced.
 const UNIT: &str = include_str!("../lookback.service");

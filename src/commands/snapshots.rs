@@ -6,19 +6,18 @@ use clap::Args;
 use lookback_core::{Code, Reading, SnapshotId, text};
 use serde_json::{Value, json};
 
-use crate::{
-    Exit, Outcome,
-    cli::{parsed, usage},
-    context::{Context, From, target},
-    output::{confirm, local_time, report_problems, say, table},
-    progress,
-};
+use crate::archive::ArchiveArgs;
+use crate::arguments::{optional_target, parsed};
+use crate::context::Context;
+use crate::exit::{Exit, Outcome, usage_error};
+use crate::output::{confirm, local_time, report_problems, say, table};
+use crate::progress;
 
 /// List the snapshots, newest first
 #[derive(Args)]
 pub(crate) struct Snapshots {
     #[command(flatten)]
-    pub(super) from: From,
+    pub(super) from: ArchiveArgs,
 }
 
 impl Snapshots {
@@ -99,7 +98,7 @@ pub(crate) struct Verify {
     #[arg(long, value_name = "PERCENT", value_parser = percent)]
     sample: Option<f64>,
     #[command(flatten)]
-    from: From,
+    from: ArchiveArgs,
 }
 
 impl Verify {
@@ -183,8 +182,8 @@ pub(crate) struct Delete {
 impl Delete {
     pub(crate) fn run(mut self, context: &Context) -> Outcome {
         let client = context.client()?;
-        let target =
-            target(&client, self.from.as_deref())?.map_or_else(|| client.sole_target(), Ok)?;
+        let target = optional_target(&client, self.from.as_deref())?
+            .map_or_else(|| client.sole_target(), Ok)?;
         if self.id == "latest" {
             let archive = client.archive(Some(&target), Reading::Check, &context.monitor)?;
             self.id = archive
@@ -198,7 +197,7 @@ impl Delete {
         }
         match self.id.starts_with("backup:") {
             true => client.delete_document(&target, &self.id)?,
-            false => client.delete_snapshot(&target, parsed(&self.id).map_err(usage)?)?,
+            false => client.delete_snapshot(&target, parsed(&self.id).map_err(usage_error)?)?,
         }
         context.print(json!({ "deleted": self.id }), || {
             say!("Deleted {} at {target}.", self.id)

@@ -1,22 +1,17 @@
 //! `status` and `ui`.
 
-use std::{
-    io::IsTerminal,
-    path::PathBuf,
-    process::{Command, Stdio},
-    sync::Arc,
-};
+use std::{path::PathBuf, sync::Arc};
 
 use clap::Args;
 use jiff::Timestamp;
 use lookback_agent::{Health, JobHealth, PageAddress};
 use lookback_core::{Code, text};
 
-use crate::{
-    Exit, Outcome,
-    context::{Context, target},
-    output::{local_time, say, usage},
-};
+use crate::arguments::optional_target;
+use crate::browser::open_in_browser;
+use crate::context::Context;
+use crate::exit::{Exit, Outcome};
+use crate::output::{local_time, say, usage};
 
 /// Say whether backups are working. Exits with 1 if one is overdue, out of room or damaged
 #[derive(Args)]
@@ -121,7 +116,7 @@ impl Status {
     pub(crate) fn run(self, context: &Context) -> Outcome {
         let client = context.client()?;
         let mut health = Health::of(&client, &Arc::new(context.host(&client)))?;
-        if let Some(target) = target(&client, self.from.as_deref())? {
+        if let Some(target) = optional_target(&client, self.from.as_deref())? {
             let only = client.provider(&target)?.provider_callsign;
             health.jobs.retain(|job| job.provider == only);
             health.healthy = !health
@@ -148,28 +143,6 @@ pub(crate) struct Ui {
     /// Only print it
     #[arg(long)]
     no_open: bool,
-}
-
-/// Opens a page of ours by way of a private file: a command line, and the token in it, can be read by other users.
-pub(crate) fn open_in_browser(context: &Context, url: &str) {
-    let has_desktop = ["DISPLAY", "WAYLAND_DISPLAY"]
-        .iter()
-        .any(|name| std::env::var_os(name).is_some());
-    let path = context.data_dir.join("open-page.html");
-    let page = format!(
-        "<!doctype html><meta http-equiv=refresh content=\"0;url={url}\"><a href=\"{url}\">Open lookback</a>"
-    );
-    if has_desktop
-        && std::io::stdout().is_terminal()
-        && lookback_core::durable::write(&path, page.as_bytes()).is_ok()
-    {
-        let _ = Command::new("xdg-open")
-            .arg(path)
-            .stdin(Stdio::null())
-            .stdout(Stdio::null())
-            .stderr(Stdio::null())
-            .spawn();
-    }
 }
 
 impl Ui {
