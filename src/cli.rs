@@ -5,7 +5,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 use crate::arguments::Global;
 use crate::commands::{
     agent, backup, browse, client, export, folder, forget, identity, key, manual, mount, provider,
-    recover, restore, service, snapshots, status,
+    recover, restore, serve, service, snapshots, status,
 };
 use crate::context::Context;
 use crate::exit::Outcome;
@@ -63,8 +63,8 @@ pub(crate) enum Command {
     Folder(folder::Folder),
     #[command(subcommand)]
     Provider(provider::Provider),
-    Serve(agent::Serve),
-    Station(agent::RunStation),
+    Serve(serve::Serve),
+    Station(serve::RunStation),
     #[command(subcommand)]
     Client(client::Client),
     #[command(subcommand)]

@@ -6,8 +6,10 @@ use std::{
 };
 
 use clap::{Args, Subcommand};
-use lookback_core::{Client, Code, FolderConfig, Monitor, Reading, text};
-use serde_json::{Value, json};
+use lookback_core::{
+    Callsign, Client, Code, FolderConfig, Monitor, ProviderConfig, Reading, Result, Target, text,
+};
+use serde::Serialize;
 
 use crate::arguments::duration;
 use crate::commands::backup::warn_if_local;
@@ -25,7 +27,13 @@ pub(crate) struct Plan {
     #[arg(long, value_name = "TIME", value_parser = duration)]
     every: Option<Duration>,
     /// Also back up shortly after changes settle; --watch=false ends that
-    #[arg(long, num_args = 0..=1, require_equals = true, default_missing_value = "true", value_name = "BOOL")]
+    #[arg(
+        long,
+        num_args = 0..=1,
+        require_equals = true,
+        default_missing_value = "true",
+        value_name = "BOOL"
+    )]
     watch: Option<bool>,
     /// Leave out what matches; as in .gitignore
     #[arg(long, value_name = "GLOB")]
@@ -36,42 +44,22 @@ pub(crate) struct Plan {
     /// A shell command to run after each backup, with LOOKBACK_RESULT set
     #[arg(long, value_name = "COMMAND")]
     after: Option<String>,
-    /// Carry on the backups of a lost machine's folder, of which this is a whole copy: its snapshots will rotate out
-    /// as this one's. Name the source where the key has several
+    /// Carry on the backups of a lost machine's folder, of which this is a whole copy: its
+    /// snapshots will rotate out as this one's. Name the source where the key has several
     #[arg(long, num_args = 0..=1, require_equals = true, value_name = "NAME")]
     adopt: Option<Option<String>>,
 }
 
 impl Plan {
-    /// Puts `path` on the schedule.
+    /// Puts `path` on the schedule, and returns its settings as they are then stored.
     pub(super) fn apply(&self, client: &Client, path: &Path) -> anyhow::Result<FolderConfig> {
         // A folder that is known may be on a disk that is away just now.
         if !path.is_dir() && client.settings()?.folder(path).is_none() {
-            return Ok(
-                Code::SourceMissing.fail(format!("{} is not a folder", text::escape_path(path)))?
-            );
+            Code::SourceMissing.fail(format!("{} is not a folder", text::escape_path(path)))?;
         }
-        let targets = match self.to.is_empty() {
-            true => client.default_targets(path)?,
-            false => self
-                .to
-                .iter()
-                .map(|typed| client.target(typed))
-                .collect::<Result<_, _>>()?,
-        };
-        if let Some(name) = &self.adopt {
-            let archive = client.archive(targets.first(), Reading::Check, &Monitor::default())?;
-            let about = archive
-                .open(&archive.select("latest", name.as_deref())?)?
-                .about()
-                .clone();
-            let adopted_before =
-                client.settings()?.folder(path).map(|folder| folder.source) == about.source;
-            if !adopted_before && !client.adopt_source(path, &about)? {
-                return Ok(Code::Conflict.fail(
-                    "those backups cannot be adopted: another folder here carries them on",
-                )?);
-            }
+        let targets = self.targets(client, path)?;
+        if let Some(source_name) = &self.adopt {
+            adopt(client, path, targets.first(), source_name.as_deref())?;
         }
         for target in &targets {
             client.assign(path, target)?;
@@ -79,37 +67,72 @@ impl Plan {
         if let [only] = &targets[..] {
             warn_if_local(client, only)?;
         }
-        Ok(client.update_folder(path, |folder| {
-            folder.scheduled = true;
-            folder.interval_seconds = self
-                .every
-                .map(|every| every.as_secs())
-                .or(folder.interval_seconds);
-            folder.watch = self.watch.unwrap_or(folder.watch);
-            for pattern in &self.exclude {
-                folder.exclude_patterns.retain(|known| known != pattern);
-                folder.exclude_patterns.push(pattern.clone());
-            }
-            for (stored, given) in [
-                (&mut folder.before_command, &self.before),
-                (&mut folder.after_command, &self.after),
-            ] {
-                *stored = given
-                    .clone()
-                    .or(stored.take())
-                    .filter(|command| !command.is_empty());
-            }
-        })?)
+        Ok(client.update_folder(path, |folder| self.update(folder))?)
     }
+
+    fn targets(&self, client: &Client, path: &Path) -> Result<Vec<Target>> {
+        if self.to.is_empty() {
+            return client.default_targets(path);
+        }
+        self.to.iter().map(|typed| client.target(typed)).collect()
+    }
+
+    /// Changes what the flags name, and leaves the rest as it is.
+    fn update(&self, folder: &mut FolderConfig) {
+        folder.scheduled = true;
+        if let Some(every) = self.every {
+            folder.interval_seconds = Some(every.as_secs());
+        }
+        if let Some(watch) = self.watch {
+            folder.watch = watch;
+        }
+        for pattern in &self.exclude {
+            folder.exclude_patterns.retain(|known| known != pattern);
+            folder.exclude_patterns.push(pattern.clone());
+        }
+        update_command(&mut folder.before_command, self.before.as_deref());
+        update_command(&mut folder.after_command, self.after.as_deref());
+    }
+}
+
+/// Stores the shell command that was given, if any. An empty one stands for none.
+fn update_command(stored: &mut Option<String>, given: Option<&str>) {
+    if let Some(given) = given {
+        *stored = Some(given.to_owned());
+    }
+    if stored.as_deref() == Some("") {
+        *stored = None;
+    }
+}
+
+/// Makes the folder at `path` carry on the snapshots of a source that `target` holds.
+fn adopt(
+    client: &Client,
+    path: &Path,
+    target: Option<&Target>,
+    source_name: Option<&str>,
+) -> Result<()> {
+    let archive = client.archive(target, Reading::Check, &Monitor::default())?;
+    let latest = archive.select("latest", source_name)?;
+    let about = archive.open(&latest)?.about().clone();
+    let present_source = client.settings()?.folder(path).map(|folder| folder.source);
+    if present_source == about.source {
+        return Ok(());
+    }
+    if !client.adopt_source(path, &about)? {
+        return Code::Conflict
+            .fail("those backups cannot be adopted: another folder here carries them on");
+    }
+    Ok(())
 }
 
 /// Choose the folders that the agent backs up
 #[derive(Subcommand)]
 pub(crate) enum Folder {
-    /// Put a folder on the schedule, or change how it is backed up. A running agent notices within a minute
-    #[command(
-        after_help = "Example:\n  lookback folder add ~/Photos --to /media/usb --every 6h --exclude '*.tmp'"
-    )]
+    /// Put a folder on the schedule, or change how it is backed up. A running agent notices within
+    /// a minute
+    #[command(after_help = "Example:
+  lookback folder add ~/Photos --to /media/usb --every 6h --exclude '*.tmp'")]
     Add {
         folder: PathBuf,
         #[command(flatten)]
@@ -121,78 +144,111 @@ pub(crate) enum Folder {
     Remove { folder: PathBuf },
 }
 
-fn summary(folder: &FolderConfig) -> Value {
-    json!({
-        "path": text::escape_path(&folder.path),
-        "providers": folder.providers,
-        "scheduled": folder.scheduled,
-        "interval_seconds": folder.interval_seconds,
-        "watch": folder.watch,
-        "exclude_patterns": folder.exclude_patterns,
-    })
+/// One folder, as `folder add` and `folder list` print it under `--json`.
+#[derive(Serialize)]
+struct FolderSummary<'a> {
+    path: String,
+    providers: &'a [Callsign],
+    scheduled: bool,
+    interval_seconds: Option<u64>,
+    watch: bool,
+    exclude_patterns: &'a [String],
+}
+
+impl<'a> From<&'a FolderConfig> for FolderSummary<'a> {
+    fn from(folder: &'a FolderConfig) -> Self {
+        Self {
+            path: text::escape_path(&folder.path),
+            providers: &folder.providers,
+            scheduled: folder.scheduled,
+            interval_seconds: folder.interval_seconds,
+            watch: folder.watch,
+            exclude_patterns: &folder.exclude_patterns,
+        }
+    }
+}
+
+#[derive(Serialize)]
+struct ListReply<'a> {
+    folders: Vec<FolderSummary<'a>>,
+}
+
+#[derive(Serialize)]
+struct RemoveReply<'a> {
+    removed: &'a str,
 }
 
 impl Folder {
     pub(crate) fn run(self, context: &Context) -> Outcome {
         let client = context.client()?;
         match self {
-            Self::Add { folder, plan } => {
-                let folder = plan.apply(&client, &folder)?;
-                context.print(summary(&folder), || {
-                    say!(
-                        "{} is on the agent's schedule.",
-                        text::escape_path(&folder.path)
-                    )
-                })
-            }
-            Self::List => {
-                let (folders, providers) = (client.settings()?.folders, client.providers()?);
-                let row = |folder: &FolderConfig| {
-                    let to: Vec<_> = providers
-                        .iter()
-                        .filter(|p| p.takes(folder))
-                        .map(|p| p.provider_callsign.to_string())
-                        .collect();
-                    let every = folder
-                        .interval_seconds
-                        .map_or("provider's interval".into(), |s| {
-                            format!("every {}", text::duration(s))
-                        });
-                    let when = if folder.scheduled {
-                        every + if folder.watch { ", and on change" } else { "" }
-                    } else {
-                        "by hand".into()
-                    };
-                    [
-                        text::escape_path(&folder.path),
-                        to.join(", "),
-                        when,
-                        folder.exclude_patterns.join(" "),
-                    ]
-                };
-                let summaries: Vec<Value> = folders.iter().map(summary).collect();
-                context.print(json!({ "folders": summaries }), || {
-                    table(
-                        ["FOLDER", "TO", "WHEN", "EXCLUDES"],
-                        folders.iter().map(row),
-                    )
-                })
-            }
-            Self::Remove { folder } => {
-                let shown = text::escape_path(&folder);
-                client.update_settings(|settings| {
-                    let Some(source) = settings.folder(&folder).map(|folder| folder.source) else {
-                        return Code::NotFound.fail(format!(
-                            "{shown} is not backed up from here; see `lookback folder list`"
-                        ));
-                    };
-                    settings.folders.retain(|folder| folder.source != source);
-                    Ok(())
-                })?;
-                context.print(json!({ "removed": shown }), || {
-                    say!("{shown} is no longer backed up. Its snapshots stay.")
-                })
-            }
+            Self::Add { folder, plan } => add(context, &client, &folder, &plan),
+            Self::List => list(context, &client),
+            Self::Remove { folder } => remove(context, &client, &folder),
         }
     }
+}
+
+fn add(context: &Context, client: &Client, path: &Path, plan: &Plan) -> Outcome {
+    let folder = plan.apply(client, path)?;
+    let reply = FolderSummary::from(&folder);
+    context.print(&reply, || {
+        say!("{} is on the agent's schedule.", reply.path)
+    })
+}
+
+fn list(context: &Context, client: &Client) -> Outcome {
+    let folders = client.settings()?.folders;
+    let providers = client.providers()?;
+    let reply = ListReply {
+        folders: folders.iter().map(FolderSummary::from).collect(),
+    };
+    context.print(reply, || {
+        let rows = folders.iter().map(|folder| row(folder, &providers));
+        table(["FOLDER", "TO", "WHEN", "EXCLUDES"], rows)
+    })
+}
+
+fn row(folder: &FolderConfig, providers: &[ProviderConfig]) -> [String; 4] {
+    let callsigns: Vec<String> = providers
+        .iter()
+        .filter(|provider| provider.takes(folder))
+        .map(|provider| provider.provider_callsign.to_string())
+        .collect();
+    [
+        text::escape_path(&folder.path),
+        callsigns.join(", "),
+        describe_schedule(folder),
+        folder.exclude_patterns.join(" "),
+    ]
+}
+
+fn describe_schedule(folder: &FolderConfig) -> String {
+    if !folder.scheduled {
+        return "by hand".into();
+    }
+    let mut schedule = match folder.interval_seconds {
+        Some(seconds) => format!("every {}", text::duration(seconds)),
+        None => "provider's interval".into(),
+    };
+    if folder.watch {
+        schedule.push_str(", and on change");
+    }
+    schedule
+}
+
+fn remove(context: &Context, client: &Client, path: &Path) -> Outcome {
+    let shown = text::escape_path(path);
+    client.update_settings(|settings| {
+        let Some(source) = settings.folder(path).map(|folder| folder.source) else {
+            return Code::NotFound.fail(format!(
+                "{shown} is not backed up from here; see `lookback folder list`"
+            ));
+        };
+        settings.folders.retain(|folder| folder.source != source);
+        Ok(())
+    })?;
+    context.print(RemoveReply { removed: &shown }, || {
+        say!("{shown} is no longer backed up. Its snapshots stay.")
+    })
 }
