@@ -1,21 +1,29 @@
-//! `backup`.
+//! `backup`: one snapshot, made now.
 
-use std::path::{Path, PathBuf};
+use std::{
+    io,
+    path::{Path, PathBuf},
+};
 
 use clap::Args;
-use lookback_core::{BackupOptions, Client, Format, Monitor, Status, Target, text};
+use lookback_core::{
+    BackupOptions, Callsign, Client, Error, Format, Monitor, Status, Summary, Target, text,
+};
+use serde::Serialize;
 
-use crate::arguments::{optional_target, parsed, rate};
+use crate::arguments::{parsed, rate};
 use crate::context::Context;
 use crate::exit::{Exit, Outcome};
-use crate::output::{print_error, report_problems, say};
+use crate::output::{print_error, say};
+use crate::problems::Problems;
 use crate::progress;
 
 /// Make one snapshot of a folder
 #[derive(Args)]
 #[command(after_help = "Examples:
   lookback backup ~/Documents --to /media/usb
-  lookback backup ~/src --to http://friend.example:8750 --exclude target/ --exclude '*.o' --note 'before the upgrade'")]
+  lookback backup ~/src --to http://friend.example:8750 --exclude target/ --exclude '*.o' \
+    --note 'before the upgrade'")]
 pub(crate) struct Backup {
     /// [default: the folder that was backed up before]
     folder: Option<PathBuf>,
@@ -39,55 +47,49 @@ pub(crate) struct Backup {
     limit_upload: Option<u64>,
 }
 
-pub(super) fn warn_if_local(client: &Client, target: &Target) -> anyhow::Result<()> {
-    let folder = client
-        .find_provider(target)?
-        .and_then(|provider| provider.folder)
-        .map(Target::Folder);
-    if *folder.as_ref().unwrap_or(target) == client.local_target() && client.providers()?.len() <= 1
-    {
-        tracing::warn!(
-            "these backups are kept in {}, on this machine's own disk. That undoes mistakes, but is no protection \
-             against losing the disk: add another disk or a friend with `lookback provider add`",
-            text::escape_path(client.data_dir())
-        );
-    }
-    Ok(())
+/// What is printed for each provider.
+#[derive(Serialize)]
+struct BackupReply<'a> {
+    #[serde(flatten)]
+    summary: &'a Summary,
+    provider: Callsign,
+    #[serde(flatten)]
+    problems: Problems,
 }
 
 impl Backup {
     pub(crate) fn run(self, context: &Context) -> Outcome {
         let client = context.client()?;
-        let folder = self.folder.map_or_else(
-            || {
-                client
-                    .settings()?
-                    .working_folder()
-                    .map(|folder| folder.path.clone())
-            },
-            Ok,
-        )?;
-        let targets = optional_target(&client, self.to.as_deref())?
-            .map_or_else(|| client.default_targets(&folder), |one| Ok(vec![one]))?;
+        let folder = match self.folder {
+            Some(named) => named,
+            None => client.settings()?.working_folder()?.path.clone(),
+        };
+        let targets = match &self.to {
+            Some(typed) => vec![client.target(typed)?],
+            None => client.default_targets(&folder)?,
+        };
         let mut options = BackupOptions::default();
-        (options.excludes, options.note, options.format) = (self.exclude, self.note, self.format);
-        (options.allow_empty, options.upload_bytes_per_second) =
-            (self.allow_empty, self.limit_upload);
+        options.excludes = self.exclude;
+        options.note = self.note;
+        options.format = self.format;
+        options.allow_empty = self.allow_empty;
+        options.upload_bytes_per_second = self.limit_upload;
         if let [only] = &targets[..] {
             return back_up(context, &client, &folder, only, &options);
         }
         // One provider that is away must not keep the folder from the others.
         let mut worst = Exit::Done;
         for target in &targets {
-            let exit = back_up(context, &client, &folder, target, &options).or_else(|error| {
-                print_error(&error.downcast()?, context.json);
-                anyhow::Ok(Exit::Failed)
-            })?;
-            worst = if worst == Exit::Failed || exit == Exit::Done {
-                worst
-            } else {
-                exit
+            let exit = match back_up(context, &client, &folder, target, &options) {
+                Ok(exit) => exit,
+                Err(error) => {
+                    // Any other kind of error, such as a closed pipe, ends the whole command.
+                    let error: Error = error.downcast()?;
+                    print_error(&error, context.json);
+                    Exit::Failed
+                }
             };
+            worst = worst.max(exit);
         }
         Ok(worst)
     }
@@ -105,23 +107,57 @@ fn back_up(
         client.back_up(folder, target, options, &monitor)
     })?;
     warn_if_local(client, target)?;
-    let mut result = serde_json::to_value(&summary)?;
-    result["provider"] = serde_json::json!(client.provider(target)?.provider_callsign);
-    let exit = report_problems(&monitor, &mut result);
-    summary
-        .out_of_room
-        .iter()
-        .for_each(|error| tracing::warn!("not all files are in this snapshot: {error}"));
-    context.print(result, || {
-        let (files, size) = (text::count(summary.total_files, "file"), text::size(summary.total_bytes));
-        let except = if exit == Exit::Done { "" } else { ", except for the paths above" };
-        let (id, status, read, sent) =
-            (summary.snapshot_id, summary.status, summary.read_files, text::size(summary.uploaded_bytes));
-        say!("Snapshot {id} at {target} is {status}{except}: {files}, {size}. Read {read}, sent {sent}.")
-    })?;
-    Ok(if summary.status == Status::Complete {
-        exit
-    } else {
-        Exit::Partly
-    })
+    let provider = client.provider(target)?.provider_callsign;
+    let problems = Problems::report(&monitor);
+    if let Some(error) = &summary.out_of_room {
+        tracing::warn!("not all files are in this snapshot: {error}");
+    }
+    let reply = BackupReply {
+        summary: &summary,
+        provider,
+        problems,
+    };
+    context.print(&reply, || reply.print(target))?;
+    if summary.status != Status::Complete {
+        return Ok(Exit::Partly);
+    }
+    Ok(reply.problems.exit())
+}
+
+impl BackupReply<'_> {
+    fn print(&self, target: &Target) -> io::Result<()> {
+        let id = self.summary.snapshot_id;
+        let status = self.summary.status;
+        let except = if self.problems.is_empty() {
+            ""
+        } else {
+            ", except for the paths above"
+        };
+        let files = text::count(self.summary.total_files, "file");
+        let size = text::size(self.summary.total_bytes);
+        let read = self.summary.read_files;
+        let sent = text::size(self.summary.uploaded_bytes);
+        say!(
+            "Snapshot {id} at {target} is {status}{except}: {files}, {size}. Read {read}, sent \
+             {sent}."
+        )
+    }
+}
+
+/// Warns if `target` is the store in the data dir, and there is no other provider.
+pub(super) fn warn_if_local(client: &Client, target: &Target) -> anyhow::Result<()> {
+    let provider = client.find_provider(target)?;
+    let place = match provider.and_then(|provider| provider.folder) {
+        Some(folder) => Target::Folder(folder),
+        None => target.clone(),
+    };
+    if place == client.local_target() && client.providers()?.len() <= 1 {
+        tracing::warn!(
+            "these backups are kept in {}, on this machine's own disk. That undoes mistakes, but \
+             is no protection against losing the disk: add another disk or a friend with \
+             `lookback provider add`",
+            text::escape_path(client.data_dir())
+        );
+    }
+    Ok(())
 }

@@ -1,23 +1,32 @@
-//! `restore`.
+//! `restore`: copying files out of a snapshot, or making a folder equal to one.
 
 use std::{
     ffi::OsString,
+    io,
     path::{Path, PathBuf},
     sync::Mutex,
 };
 
 use clap::Args;
-use lookback_core::{Entry, Overwrite, Reading, Restored, Status, text};
-use serde_json::{Value, json};
+use lookback_core::{
+    About, Client, Entry, Overwrite, Reading, Rehearsal, Restored, SnapshotId, Status, text,
+};
+use serde::Serialize;
 
-use crate::archive::{ArchiveArgs, OpenedArchive};
+use crate::archive::ArchiveArgs;
 use crate::arguments::{parsed, path_bytes};
+use crate::confirm::confirm;
 use crate::context::Context;
 use crate::exit::{Exit, Outcome, usage_error};
-use crate::output::{confirm, report_problems, say};
+use crate::output::say;
+use crate::problems::Problems;
 use crate::progress;
 
-/// Copy files out of a snapshot. A file that is there and differs is kept and listed, unless you say otherwise
+/// How many of the files that changed after the snapshot are named before a replacement.
+const MAX_NEWER_FILES_SHOWN: usize = 20;
+
+/// Copy files out of a snapshot. A file that is there and differs is kept and listed, unless you
+/// say otherwise
 #[derive(Args)]
 #[command(after_help = "Examples:
   lookback restore latest --into ~/Restored
@@ -47,8 +56,40 @@ pub(crate) struct Restore {
     from: ArchiveArgs,
 }
 
+#[derive(Serialize)]
+struct RestoreReply {
+    snapshot_id: SnapshotId,
+    dry_run: bool,
+    #[serde(flatten)]
+    result: RestoreResult,
+    displaced_to: Option<String>,
+    #[serde(flatten)]
+    problems: Problems,
+}
+
+/// What a restore has done, or what a dry run would do. Only a dry run under `--json` has the
+/// lists of paths.
+#[derive(Default, Serialize)]
+struct RestoreResult {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    would_move_aside: Option<Vec<String>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    would_restore: Option<Vec<String>>,
+    #[serde(flatten)]
+    restored: Restored,
+}
+
+impl From<Restored> for RestoreResult {
+    fn from(restored: Restored) -> Self {
+        Self {
+            restored,
+            ..Self::default()
+        }
+    }
+}
+
 impl Restore {
-    /// Everything of the newest snapshot, with the cautious defaults.
+    /// The arguments that restore all of snapshot `id`, with the cautious defaults.
     pub(super) fn everything(id: String, into: PathBuf, from: ArchiveArgs) -> Self {
         Self {
             id,
@@ -65,182 +106,202 @@ impl Restore {
     pub(crate) fn run(self, context: &Context) -> Outcome {
         let opened = self.from.open(context, Reading::Bulk)?;
         let snapshot = opened.snapshot(&self.id)?;
-        let (about, monitor) = (snapshot.about(), &context.monitor);
-        let into = match &self.into {
-            Some(into) => into.clone(),
-            None => match opened.client.settings()?.folder_of(about) {
-                Ok(folder) => folder.path.clone(),
-                Err(error) => return Err(usage_error(format!("{}: --into DIR", error.message()))),
-            },
-        };
-        if about.status == Status::Partial {
-            tracing::warn!(
-                "snapshot {} is partial: the provider ran out of room before all files were saved",
-                about.id
-            );
-        } else if about.skipped_count > 0 {
-            tracing::warn!(
-                "{} could not be saved in full when this snapshot was made",
-                text::count(about.skipped_count, "path")
-            );
-        }
+        let about = snapshot.about();
+        let monitor = &context.monitor;
+        let into = self.destination(&opened.client, about)?;
+        warn_if_incomplete(about);
         let restore = lookback_core::Restore::new(&snapshot, &into, opened.own_folders(), monitor);
-        let mut result = json!({ "snapshot_id": about.id, "dry_run": self.dry_run });
-        let restored = if self.replace
-            || (self.into.is_none() && self.paths.is_empty() && self.overwrite.is_none())
-        {
-            self.replace(context, &opened, &restore, &into, &mut result)?
+        let result = if self.replaces_folder() {
+            self.replace_folder(context, &opened.client, &restore, &into)?
         } else {
-            let planned = Mutex::new(Vec::new());
-            let note = |entry: &Entry| {
-                planned
-                    .lock()
-                    .into_iter()
-                    .for_each(|mut planned| planned.push(entry.path()))
-            };
-            let (paths, overwrite) = (
-                path_bytes(self.paths.clone()),
-                self.overwrite.unwrap_or_default(),
-            );
-            if self.into.is_none() && overwrite != Overwrite::Never && !self.dry_run {
-                let folder = text::escape_path(&into);
-                confirm(
-                    &format!("Overwrite differing files in {folder}, keeping no copy of them?"),
-                    self.yes,
-                )?;
-            }
-            let work = || restore.run(&paths, overwrite, self.dry_run.then_some(&note));
-            let restored = progress::show("Restoring", monitor, context.quiet, work)?;
-            let mut planned = planned.into_inner().unwrap_or_default();
-            planned.sort();
-            self.list(
-                context,
-                &mut result,
-                "would_restore",
-                planned.iter().map(|path| &path[..]),
-            )?;
-            restored
+            self.copy_files(context, &restore, &into)?
         };
-        result.as_object_mut().into_iter().for_each(|result| {
-            result.extend(json!(restored).as_object().cloned().unwrap_or_default())
-        });
-        result["displaced_to"] = json!(restored.displaced_to.as_deref().map(text::escape_path));
-        let exit = report_problems(monitor, &mut result);
-        context.print(result, || self.summarise(&restored, &into, exit))?;
-        Ok(
-            if about.status == Status::Partial && self.paths.is_empty() {
-                Exit::Partly
-            } else {
-                exit
-            },
-        )
-    }
-
-    /// Under `--dry-run`, prints what would be done to each path.
-    fn list<'a>(
-        &self,
-        context: &Context,
-        result: &mut Value,
-        what: &str,
-        paths: impl Iterator<Item = &'a [u8]>,
-    ) -> std::io::Result<()> {
-        let mut paths = paths.map(text::escape);
-        match (self.dry_run, context.json) {
-            (true, true) => result[what] = paths.collect(),
-            (true, false) => {
-                paths.try_for_each(|path| say!("{} {path}", what.replace('_', " ")))?
-            }
-            (false, _) => {}
+        let displaced_to = result
+            .restored
+            .displaced_to
+            .as_deref()
+            .map(text::escape_path);
+        let reply = RestoreReply {
+            snapshot_id: about.id,
+            dry_run: self.dry_run,
+            result,
+            displaced_to,
+            problems: Problems::report(monitor),
+        };
+        context.print(&reply, || reply.print(&into))?;
+        if about.status == Status::Partial && self.paths.is_empty() {
+            return Ok(Exit::Partly);
         }
-        Ok(())
+        Ok(reply.problems.exit())
     }
 
-    fn replace(
+    /// The folder that `--into` names, or else the one that was backed up.
+    fn destination(&self, client: &Client, about: &About) -> anyhow::Result<PathBuf> {
+        if let Some(into) = &self.into {
+            return Ok(into.clone());
+        }
+        match client.settings()?.folder_of(about) {
+            Ok(folder) => Ok(folder.path.clone()),
+            Err(error) => Err(usage_error(format!("{}: --into DIR", error.message()))),
+        }
+    }
+
+    /// A restore that names nothing but its snapshot is a replacement too.
+    fn replaces_folder(&self) -> bool {
+        self.replace || (self.into.is_none() && self.paths.is_empty() && self.overwrite.is_none())
+    }
+
+    /// Copies the chosen paths into the folder, and leaves its other files alone.
+    fn copy_files(
         &self,
         context: &Context,
-        opened: &OpenedArchive,
         restore: &lookback_core::Restore,
         into: &Path,
-        result: &mut Value,
-    ) -> anyhow::Result<Restored> {
-        if self.dry_run && !into.exists() {
-            return Ok(restore.run(&[], Overwrite::Never, Some(&|_| {}))?);
+    ) -> anyhow::Result<RestoreResult> {
+        let paths = path_bytes(self.paths.clone());
+        let overwrite = self.overwrite.unwrap_or_default();
+        let run = |rehearsal: Option<Rehearsal>| {
+            progress::show("Restoring", &context.monitor, context.quiet, || {
+                restore.run(&paths, overwrite, rehearsal)
+            })
+        };
+        if !self.dry_run {
+            if self.into.is_none() && overwrite != Overwrite::Never && !self.yes {
+                let folder = text::escape_path(into);
+                confirm(&format!(
+                    "Overwrite differing files in {folder}, keeping no copy of them?"
+                ))?;
+            }
+            return Ok(run(None)?.into());
         }
-        let plan = restore.plan_replacement(&opened.client.settings()?.excludes_for(into))?;
-        if !plan.newer().is_empty() {
-            tracing::warn!(
-                "{} changed after this snapshot was made:",
-                text::count(plan.newer().len() as u64, "file")
-            );
-            plan.newer()
-                .iter()
-                .take(20)
-                .for_each(|path| tracing::warn!("  {}", text::escape(path)));
-        }
-        self.list(context, result, "would_move_aside", plan.displaced())?;
-        self.list(
-            context,
-            result,
-            "would_restore",
-            plan.restored().iter().map(|path| &path[..]),
-        )?;
-        if self.dry_run {
-            let mut restored = Restored::default();
-            restored.restored_files = plan.restored().len() as u64;
-            return Ok(restored);
-        }
-        if !plan.newer().is_empty() || self.into.is_none() {
-            let (folder, files) = (
-                text::escape_path(into),
-                text::count(plan.displaced().count() as u64, "file"),
-            );
-            confirm(
-                &format!("Make {folder} equal to the snapshot, moving {files} aside?"),
-                self.yes,
-            )?;
-        }
-        Ok(progress::show(
-            "Restoring",
-            &context.monitor,
-            context.quiet,
-            || plan.carry_out(),
-        )?)
+
+        let planned = Mutex::new(Vec::new());
+        let note = |entry: &Entry| {
+            if let Ok(mut planned) = planned.lock() {
+                planned.push(entry.path());
+            }
+        };
+        let restored = run(Some(&note))?;
+        let mut planned = planned.into_inner().unwrap_or_default();
+        planned.sort();
+        Ok(RestoreResult {
+            would_move_aside: None,
+            would_restore: list_planned(context, "would restore", &planned)?,
+            restored,
+        })
     }
 
-    fn summarise(&self, restored: &Restored, into: &Path, exit: Exit) -> std::io::Result<()> {
+    /// Makes the folder equal to the snapshot.
+    fn replace_folder(
+        &self,
+        context: &Context,
+        client: &Client,
+        restore: &lookback_core::Restore,
+        into: &Path,
+    ) -> anyhow::Result<RestoreResult> {
+        // Planning a replacement creates the folder, which a dry run must not do.
+        if self.dry_run && !into.exists() {
+            let restored = restore.run(&[], Overwrite::Never, Some(&|_| {}))?;
+            return Ok(restored.into());
+        }
+        let excludes = client.settings()?.excludes_for(into);
+        let plan = restore.plan_replacement(&excludes)?;
+        warn_of_newer_files(plan.newer());
+        if self.dry_run {
+            let would_move_aside = list_planned(context, "would move aside", plan.displaced())?;
+            let would_restore = list_planned(context, "would restore", plan.restored())?;
+            let mut restored = Restored::default();
+            restored.restored_files = plan.restored().len() as u64;
+            return Ok(RestoreResult {
+                would_move_aside,
+                would_restore,
+                restored,
+            });
+        }
+        let may_surprise = !plan.newer().is_empty() || self.into.is_none();
+        if may_surprise && !self.yes {
+            let folder = text::escape_path(into);
+            let files = text::count(plan.displaced().count() as u64, "file");
+            confirm(&format!(
+                "Make {folder} equal to the snapshot, moving {files} aside?"
+            ))?;
+        }
+        let restored = progress::show("Restoring", &context.monitor, context.quiet, || {
+            plan.carry_out()
+        })?;
+        Ok(restored.into())
+    }
+}
+
+fn warn_if_incomplete(about: &About) {
+    if about.status == Status::Partial {
+        tracing::warn!(
+            "snapshot {} is partial: the provider ran out of room before all files were saved",
+            about.id
+        );
+    } else if about.skipped_count > 0 {
+        tracing::warn!(
+            "{} could not be saved in full when this snapshot was made",
+            text::count(about.skipped_count, "path")
+        );
+    }
+}
+
+fn warn_of_newer_files(newer: &[Vec<u8>]) {
+    if newer.is_empty() {
+        return;
+    }
+    let files = text::count(newer.len() as u64, "file");
+    tracing::warn!("{files} changed after this snapshot was made:");
+    for path in newer.iter().take(MAX_NEWER_FILES_SHOWN) {
+        tracing::warn!("  {}", text::escape(path));
+    }
+}
+
+/// Prints each path of a dry run after `action`. Under `--json` it prints nothing, and returns the
+/// paths for the reply.
+fn list_planned(
+    context: &Context,
+    action: &str,
+    paths: impl IntoIterator<Item = impl AsRef<[u8]>>,
+) -> io::Result<Option<Vec<String>>> {
+    let paths = paths.into_iter().map(|path| text::escape(path.as_ref()));
+    if context.json {
+        return Ok(Some(paths.collect()));
+    }
+    for path in paths {
+        say!("{action} {path}")?;
+    }
+    Ok(None)
+}
+
+impl RestoreReply {
+    fn print(&self, into: &Path) -> io::Result<()> {
+        let restored = &self.result.restored;
         let verb = if self.dry_run {
             "Would restore"
         } else {
             "Restored"
         };
-        let size = Some(restored.restored_bytes)
-            .filter(|bytes| *bytes > 0)
-            .map_or(String::new(), |bytes| format!(" ({})", text::size(bytes)));
-        let mut line = format!(
-            "{verb} {}{size} into {}",
-            text::count(restored.restored_files, "file"),
-            text::escape_path(into)
-        );
-        for (count, what) in [
-            (restored.unchanged_files, "already there"),
-            (restored.newer_files, "newer, and kept"),
-        ] {
-            line.extend((count > 0).then(|| format!("; {count} {what}")));
+        let mut line = format!("{verb} {}", text::count(restored.restored_files, "file"));
+        if restored.restored_bytes > 0 {
+            line += &format!(" ({})", text::size(restored.restored_bytes));
         }
-        say!(
-            "{line}{}",
-            if exit == Exit::Done {
-                "."
-            } else {
-                "; the paths above were not restored."
-            }
-        )?;
-        let aside = |path: &PathBuf| {
-            say!(
-                "What was displaced is in {}. Remove it when you are sure.",
-                text::escape_path(path)
-            )
-        };
-        restored.displaced_to.iter().try_for_each(aside)
+        line += &format!(" into {}", text::escape_path(into));
+        if restored.unchanged_files > 0 {
+            line += &format!("; {} already there", restored.unchanged_files);
+        }
+        if restored.newer_files > 0 {
+            line += &format!("; {} newer, and kept", restored.newer_files);
+        }
+        if self.problems.is_empty() {
+            say!("{line}.")?;
+        } else {
+            say!("{line}; the paths above were not restored.")?;
+        }
+        if let Some(folder) = &self.displaced_to {
+            say!("What was displaced is in {folder}. Remove it when you are sure.")?;
+        }
+        Ok(())
     }
 }
