@@ -4,8 +4,8 @@ use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::arguments::Global;
 use crate::commands::{
-    agent, backup, browse, client, export, folder, forget, identity, key, manual, mount, provider,
-    recover, restore, serve, service, snapshots, status,
+    agent, backup, browse, client, diff, export, folder, forget, history, identity, key, manual,
+    mount, provider, recover, restore, serve, service, snapshots, status,
 };
 use crate::context::Context;
 use crate::exit::Outcome;
@@ -48,8 +48,8 @@ pub(crate) enum Command {
     Ls(browse::Ls),
     Cat(browse::Cat),
     Find(browse::Find),
-    History(browse::History),
-    Diff(browse::Diff),
+    History(history::History),
+    Diff(diff::Diff),
     Verify(snapshots::Verify),
     Delete(snapshots::Delete),
     Forget(forget::Forget),

@@ -15,6 +15,7 @@ mod problems;
 mod progress;
 mod secrets;
 mod signals;
+mod streaming;
 
 use std::{io, process::ExitCode};
 
