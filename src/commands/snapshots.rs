@@ -1,16 +1,19 @@
 //! `snapshots`, `verify` and `delete`: commands on whole snapshots.
 
-use std::path::PathBuf;
+use std::{io, path::PathBuf};
 
 use clap::Args;
-use lookback_core::{Code, Reading, SnapshotId, text};
-use serde_json::{Value, json};
+use lookback_core::summaries::SnapshotSummary;
+use lookback_core::{Archive, Code, Error, Reading, SnapshotId, Verified, text};
+use serde::Serialize;
 
 use crate::archive::ArchiveArgs;
-use crate::arguments::{optional_target, parsed};
+use crate::arguments::{parsed, target_or_sole};
+use crate::confirm::confirm;
 use crate::context::Context;
-use crate::exit::{Exit, Outcome, usage_error};
-use crate::output::{confirm, local_time, report_problems, say, table};
+use crate::exit::{Outcome, usage_error};
+use crate::output::{local_time, say, table};
+use crate::problems::Problems;
 use crate::progress;
 
 /// List the snapshots, newest first
@@ -20,75 +23,77 @@ pub(crate) struct Snapshots {
     pub(super) from: ArchiveArgs,
 }
 
+#[derive(Serialize)]
+struct SnapshotsReply {
+    snapshots: Vec<SnapshotSummary>,
+}
+
 impl Snapshots {
     pub(crate) fn run(self, context: &Context) -> Outcome {
         let opened = self.from.open(context, Reading::Bulk)?;
-        let mut snapshots = opened.archive.describe_all()?;
+        let mut snapshots = opened.archive.summaries()?;
         if self.from.source.is_some() {
-            let ids: Vec<Value> = opened
-                .list()?
-                .iter()
-                .map(|listed| json!(listed.snapshot_id))
-                .collect();
-            snapshots.retain(|snapshot| ids.contains(&snapshot["snapshot_id"]));
+            let list = opened.list()?;
+            let ids: Vec<SnapshotId> = list.iter().map(|listed| listed.snapshot_id).collect();
+            snapshots.retain(|snapshot| ids.contains(&snapshot.snapshot_id));
         }
-        if let Err(error) = opened
-            .archive
-            .check_receipts(&opened.archive.last_list(), |_| true)
-        {
+        if let Err(error) = check_all_receipts(&opened.archive) {
             tracing::warn!("{error}");
         }
-        let row = |snapshot: &Value| {
-            let word =
-                |field: &str| text::escape(snapshot[field].as_str().unwrap_or_default().as_bytes());
-            let time = [word("completed_at"), word("started_at")]
-                .iter()
-                .find_map(|time| time.parse().ok());
-            let skipped = snapshot["skipped_files"]
-                .as_u64()
-                .filter(|count| *count > 0)
-                .map(|count| format!("({count} skipped)"));
-            let note = [word("note"), word("error"), skipped.unwrap_or_default()]
-                .join(" ")
-                .trim()
-                .to_owned();
-            let size = text::size(snapshot["total_bytes"].as_u64().unwrap_or(0));
-            [
-                word("snapshot_id"),
-                local_time(time),
-                word("status"),
-                snapshot["total_files"].to_string(),
-                size,
-                word("source"),
-                note,
-            ]
-        };
-        context.print(json!({ "snapshots": snapshots }), || {
-            match snapshots.is_empty() {
-                true => say!("There are no snapshots yet."),
-                false => table(
-                    ["ID", "TIME", "STATUS", "FILES", "SIZE", "SOURCE", "NOTE"],
-                    snapshots.iter().map(row),
-                ),
-            }
-        })
+        let reply = SnapshotsReply { snapshots };
+        context.print(&reply, || reply.print())
     }
 }
 
-fn percent(typed: &str) -> Result<f64, String> {
-    let share = typed
-        .trim()
-        .trim_end_matches('%')
-        .trim()
-        .parse::<f64>()
-        .ok()
-        .filter(|number| *number > 0.0 && *number <= 100.0);
-    share
-        .map(|number| number / 100.0)
-        .ok_or_else(|| "write a share like 5%, above 0 and up to 100".into())
+/// Checks that the provider's last list has the snapshots that it signed for, of every source.
+fn check_all_receipts(archive: &Archive) -> Result<(), Error> {
+    archive.check_receipts(&archive.last_list(), |_| true)
 }
 
-/// Read snapshots back and check them. The next backup heals what is damaged, if the folder still has it
+impl SnapshotsReply {
+    fn print(&self) -> io::Result<()> {
+        if self.snapshots.is_empty() {
+            return say!("There are no snapshots yet.");
+        }
+        let heading = ["ID", "TIME", "STATUS", "FILES", "SIZE", "SOURCE", "NOTE"];
+        table(heading, self.snapshots.iter().map(row))
+    }
+}
+
+fn row(snapshot: &SnapshotSummary) -> [String; 7] {
+    let note = escaped_or_empty(snapshot.note.as_deref());
+    let error = escaped_or_empty(snapshot.error.as_deref());
+    let skipped = match snapshot.skipped_files {
+        0 => String::new(),
+        count => format!("({count} skipped)"),
+    };
+    let remarks = format!("{note} {error} {skipped}");
+    [
+        snapshot.snapshot_id.to_string(),
+        local_time(snapshot.completed_at.or(snapshot.started_at)),
+        snapshot.status.to_string(),
+        snapshot.total_files.to_string(),
+        text::size(snapshot.total_bytes),
+        escaped_or_empty(snapshot.source.as_deref()),
+        remarks.trim().to_owned(),
+    ]
+}
+
+fn escaped_or_empty(words: Option<&str>) -> String {
+    text::escape(words.unwrap_or_default().as_bytes())
+}
+
+/// Parses a percentage into a share that is above 0 and at most 1.
+fn percent(typed: &str) -> Result<f64, String> {
+    let number = typed.trim().trim_end_matches('%').trim();
+    match number.parse::<f64>() {
+        Ok(number) if number > 0.0 && number <= 100.0 => Ok(number / 100.0),
+        _ => Err("write a share like 5%, above 0 and up to 100".into()),
+    }
+}
+
+/// Read snapshots back and check them. The next backup heals what is damaged, if the folder still
+/// has it
 #[derive(Args)]
 #[command(after_help = "Examples:\n  lookback verify\n  lookback verify latest --sample 5%")]
 pub(crate) struct Verify {
@@ -101,21 +106,29 @@ pub(crate) struct Verify {
     from: ArchiveArgs,
 }
 
+#[derive(Serialize)]
+struct VerifyReply {
+    #[serde(flatten)]
+    verified: Verified,
+    /// The snapshots that were checked.
+    snapshots: Vec<SnapshotId>,
+    #[serde(flatten)]
+    problems: Problems,
+}
+
 impl Verify {
     pub(crate) fn run(self, context: &Context) -> Outcome {
         let opened = self.from.open(context, Reading::Check)?;
-        let list = self
-            .id
-            .as_ref()
-            .map_or_else(|| opened.list(), |id| Ok(vec![opened.select(id)?]))?;
-        let receipts = if self.id.is_none() {
-            opened
-                .archive
-                .check_receipts(&opened.archive.last_list(), |_| true)
-        } else {
-            Ok(())
+        let list = match &self.id {
+            Some(id) => vec![opened.select(id)?],
+            None => opened.list()?,
+        };
+        let receipts = match self.id {
+            Some(_) => Ok(()),
+            None => check_all_receipts(&opened.archive),
         };
         if list.is_empty() {
+            // This fails with the usual error for an archive that has no snapshot.
             opened.select("latest")?;
         }
 
@@ -127,39 +140,38 @@ impl Verify {
         if let Err(error) = opened.client.record_check(&opened.archive, &ids, &verified) {
             tracing::warn!("the result could not be recorded: {error}");
         }
-        let mut result = serde_json::to_value(&verified)?;
-        result["snapshots"] = json!(ids);
-        let exit = report_problems(&context.monitor, &mut result);
-        context.print(result, || {
-            let (files, snapshots) = (
-                text::count(verified.files, "file"),
-                text::count(ids.len() as u64, "snapshot"),
-            );
-            let damaged: Vec<String> = verified
-                .damaged_snapshots
-                .iter()
-                .map(ToString::to_string)
-                .collect();
-            let verdict = match exit {
-                Exit::Done => "no damage".into(),
-                _ => format!(
-                    "damage in {}. The next backup replaces what the folder still has",
-                    damaged.join(", ")
-                ),
-            };
-            say!(
-                "Checked {files} in {snapshots}, reading {}: {verdict}.",
-                text::size(verified.bytes)
+        let reply = VerifyReply {
+            verified,
+            snapshots: ids,
+            problems: Problems::report(&context.monitor),
+        };
+        context.print(&reply, || reply.print())?;
+        // A lost snapshot fails the command, but only after the others have been checked.
+        if let Err(error) = receipts
+            && error.code() == Code::RolledBack
+        {
+            return Err(error.into());
+        }
+        Ok(reply.problems.exit())
+    }
+}
+
+impl VerifyReply {
+    fn print(&self) -> io::Result<()> {
+        let files = text::count(self.verified.files, "file");
+        let snapshots = text::count(self.snapshots.len() as u64, "snapshot");
+        let size = text::size(self.verified.bytes);
+        let verdict = if self.problems.is_empty() {
+            "no damage".into()
+        } else {
+            let damaged = &self.verified.damaged_snapshots;
+            let ids: Vec<String> = damaged.iter().map(ToString::to_string).collect();
+            format!(
+                "damage in {}. The next backup replaces what the folder still has",
+                ids.join(", ")
             )
-        })?;
-        receipts.or_else(|error| {
-            if error.code() == Code::RolledBack {
-                Err(error)
-            } else {
-                Ok(())
-            }
-        })?;
-        Ok(exit)
+        };
+        say!("Checked {files} in {snapshots}, reading {size}: {verdict}.")
     }
 }
 
@@ -179,28 +191,32 @@ pub(crate) struct Delete {
     yes: bool,
 }
 
+#[derive(Serialize)]
+struct DeleteReply<'a> {
+    deleted: &'a str,
+}
+
 impl Delete {
-    pub(crate) fn run(mut self, context: &Context) -> Outcome {
+    pub(crate) fn run(self, context: &Context) -> Outcome {
         let client = context.client()?;
-        let target = optional_target(&client, self.from.as_deref())?
-            .map_or_else(|| client.sole_target(), Ok)?;
-        if self.id == "latest" {
+        let target = target_or_sole(&client, self.from.as_deref())?;
+        let mut id = self.id;
+        if id == "latest" {
             let archive = client.archive(Some(&target), Reading::Check, &context.monitor)?;
-            self.id = archive
-                .select("latest", self.source.as_deref())?
-                .snapshot_id
-                .to_string();
-            confirm(
-                &format!("Delete snapshot {} at {target}?", self.id),
-                self.yes,
-            )?;
+            let latest = archive.select("latest", self.source.as_deref())?;
+            id = latest.snapshot_id.to_string();
+            if !self.yes {
+                confirm(&format!("Delete snapshot {id} at {target}?"))?;
+            }
         }
-        match self.id.starts_with("backup:") {
-            true => client.delete_document(&target, &self.id)?,
-            false => client.delete_snapshot(&target, parsed(&self.id).map_err(usage_error)?)?,
+        if id.starts_with("backup:") {
+            client.delete_document(&target, &id)?;
+        } else {
+            let snapshot_id = parsed(&id).map_err(usage_error)?;
+            client.delete_snapshot(&target, snapshot_id)?;
         }
-        context.print(json!({ "deleted": self.id }), || {
-            say!("Deleted {} at {target}.", self.id)
+        context.print(DeleteReply { deleted: &id }, || {
+            say!("Deleted {id} at {target}.")
         })
     }
 }
