@@ -3,17 +3,25 @@
 use std::path::PathBuf;
 
 use clap::Args;
-use lookback_core::{Callsign, Identity};
-use serde_json::json;
+use lookback_core::{Callsign, Identity, Npub};
+use serde::Serialize;
 
 use crate::arguments::parsed;
 use crate::context::Context;
 use crate::exit::Outcome;
 use crate::output::say;
 
-pub(super) fn print(context: &Context, identity: &Identity) -> Outcome {
-    let (npub, callsign) = (identity.npub(), identity.callsign());
-    context.print(json!({ "npub": npub, "callsign": callsign }), || {
+#[derive(Serialize)]
+struct IdentityReply<'a> {
+    npub: Npub,
+    callsign: &'a Callsign,
+}
+
+/// Prints the callsign and the public key as a command's result.
+pub(super) fn print_identity(context: &Context, identity: &Identity) -> Outcome {
+    let npub = identity.npub();
+    let callsign = identity.callsign();
+    context.print(IdentityReply { npub, callsign }, || {
         say!("{callsign} {npub}")
     })
 }
@@ -32,20 +40,20 @@ pub(crate) struct Init {
 
 impl Init {
     pub(crate) fn run(self, context: &Context) -> Outcome {
-        let identity = self
-            .nsec_file
-            .as_deref()
-            .map_or_else(|| Ok(Identity::generate()), Identity::read)?;
-        let identity = self
-            .callsign
-            .into_iter()
-            .fold(identity, Identity::with_callsign);
-        identity.install(&context.data_dir)?;
-        match self.nsec_file {
-            Some(_) => context.client_for(identity.clone()).mark_key_saved()?,
-            None => context.warn_of_new_key(),
+        let mut identity = match &self.nsec_file {
+            Some(path) => Identity::read(path)?,
+            None => Identity::generate(),
+        };
+        if let Some(callsign) = self.callsign {
+            identity = identity.with_callsign(callsign);
         }
-        print(context, &identity)
+        identity.install(&context.data_dir)?;
+        if self.nsec_file.is_some() {
+            context.client_for(identity.clone()).mark_key_saved()?;
+        } else {
+            context.warn_of_new_key();
+        }
+        print_identity(context, &identity)
     }
 }
 
@@ -55,6 +63,7 @@ pub(crate) struct Whoami {}
 
 impl Whoami {
     pub(crate) fn run(self, context: &Context) -> Outcome {
-        print(context, &Identity::load(&context.data_dir)?)
+        let identity = Identity::load(&context.data_dir)?;
+        print_identity(context, &identity)
     }
 }

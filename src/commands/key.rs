@@ -1,13 +1,19 @@
 //! `key …`: copies of the key on paper and in files. `key_relays` has those on Nostr relays.
 
-use std::{io::Write, path::PathBuf};
+use std::{
+    io::Write,
+    path::{Path, PathBuf},
+};
 
 use clap::{Args, Subcommand};
-use lookback_core::{Client, Identity, IoContext, Recipient, durable::NewFile, text};
-use serde_json::json;
+use lookback_core::{
+    Callsign, Client, Did, Identity, IoContext, Npub, Recipient, Result, durable::NewFile, text,
+};
+use serde::Serialize;
 use zeroize::Zeroizing;
 
-use crate::commands::key_relays;
+use crate::commands::identity::print_identity;
+use crate::commands::key_relays::{Check, Publish, RecoverKey, Withdraw};
 use crate::context::Context;
 use crate::exit::{Outcome, usage_error};
 use crate::output::say;
@@ -18,10 +24,10 @@ use crate::secrets;
 pub(crate) enum Key {
     Export(Export),
     Import(Import),
-    Publish(key_relays::Publish),
-    Check(key_relays::Check),
-    Recover(key_relays::Recover),
-    Withdraw(key_relays::Withdraw),
+    Publish(Publish),
+    Check(Check),
+    Recover(RecoverKey),
+    Withdraw(Withdraw),
     /// Show the public keys that others need to exchange backup@1 documents with you
     Did,
 }
@@ -33,29 +39,36 @@ impl Key {
             Self::Import(import) => import.run(context),
             Self::Publish(publish) => publish.run(context),
             Self::Check(check) => check.run(context),
-            Self::Recover(recover) => {
-                crate::commands::identity::print(context, recover.install(context)?.identity())
-            }
+            Self::Recover(recover) => recover.run(context),
             Self::Withdraw(withdraw) => withdraw.run(context),
-            Self::Did => {
-                let own = Recipient::own(context.client()?.identity());
-                let result = json!({ "did": own.did(), "recipient": own.to_string() });
-                context.print(result, || {
-                    say!(
-                        "--owner {}\n--recipient {own}",
-                        own.did().map_or(String::new(), ToString::to_string)
-                    )
-                })
-            }
+            Self::Did => print_did(context),
         }
     }
 }
 
+#[derive(Serialize)]
+struct DidReply<'a> {
+    did: Option<&'a Did>,
+    recipient: String,
+}
+
+fn print_did(context: &Context) -> Outcome {
+    let own = Recipient::own(context.client()?.identity());
+    let reply = DidReply {
+        did: own.did(),
+        recipient: own.to_string(),
+    };
+    context.print(reply, || {
+        let did = own.did().map(Did::to_string).unwrap_or_default();
+        say!("--owner {did}\n--recipient {own}")
+    })
+}
+
 /// Print a recovery sheet: the key, where the backups are, and how to get them back
 #[derive(Args)]
-#[command(
-    after_help = "Examples:\n  lookback key export | lpr\n  lookback key export --nip49 --output /media/stick/lookback-key.txt"
-)]
+#[command(after_help = "Examples:
+  lookback key export | lpr
+  lookback key export --nip49 --output /media/stick/lookback-key.txt")]
 pub(crate) struct Export {
     /// Put the key under a passphrase, as an ncryptsec
     #[arg(long)]
@@ -68,90 +81,136 @@ pub(crate) struct Export {
     output: Option<PathBuf>,
 }
 
-/// Every line but the key's starts with `#`, so the sheet itself can be imported.
-fn sheet(client: &Client, key: &str) -> anyhow::Result<Zeroizing<String>> {
-    let (identity, settings) = (client.identity(), client.settings()?);
-    let mut places: Vec<String> = client
-        .providers()?
-        .iter()
-        .map(|provider| {
-            let key = provider
-                .provider_npub
-                .map_or(String::new(), |npub| format!(", {npub}"));
-            format!(
-                "provider {}: {}{key}",
-                provider.provider_callsign,
-                provider.place()
-            )
-        })
-        .collect();
-    places.extend(
-        settings
-            .stations
-            .iter()
-            .map(|station| format!("station {station}")),
-    );
-    places.extend(
-        settings
-            .key_relays
-            .iter()
-            .map(|relay| format!("a copy of the key is on {relay}")),
-    );
-    if places.is_empty() {
-        places.push("(none yet: write them in here)".into());
-    }
-    let warning = if Identity::is_sealed(key) {
-        "It opens only with its passphrase."
-    } else {
-        "Whoever has it can read and delete your backups."
-    };
-    Ok(Zeroizing::new(format!(
-        "# LOOKBACK RECOVERY SHEET\n# Keep it away from the computer that it belongs to.\n#\n# You are {}, {}\n\
-         # This is your secret key. {warning}\n\n{key}\n\n# Where your backups are:\n#   {}\n#\n\
-         # To get your files back, install lookback and run:\n#   lookback key import          (and type the key)\n\
-         #   lookback restore latest --from FOLDER-OR-ADDRESS --into ~/Restored\n\
-         # For a friend behind a station, run `lookback discover --station URL` first, and use their callsign.\n",
-        identity.callsign(),
-        identity.npub(),
-        places.join("\n#   "),
-    )))
+/// The reply of `key export` without `--output`.
+#[derive(Serialize)]
+struct KeyReply<'a> {
+    npub: Npub,
+    callsign: &'a Callsign,
+    #[serde(flatten)]
+    key: SecretKey<'a>,
+}
+
+/// The secret key, in a field that is named for its form.
+#[derive(Serialize)]
+#[serde(rename_all = "snake_case")]
+enum SecretKey<'a> {
+    /// In clear.
+    Nsec(&'a str),
+    /// Under a passphrase.
+    Ncryptsec(&'a str),
+}
+
+/// The reply of `key export --output`.
+#[derive(Serialize)]
+struct SheetReply<'a> {
+    output: &'a str,
 }
 
 impl Export {
     fn run(self, context: &Context) -> Outcome {
         let client = context.client()?;
         let identity = client.identity();
-        let (field, key) = match self.nip49 {
-            true => (
-                "ncryptsec",
-                Zeroizing::new(
-                    identity.seal(&secrets::new_passphrase(self.passphrase_file.as_deref())?)?,
-                ),
-            ),
-            false => ("nsec", identity.nsec()),
+        let key = if self.nip49 {
+            let passphrase = secrets::new_passphrase(self.passphrase_file.as_deref())?;
+            Zeroizing::new(identity.seal(&passphrase)?)
+        } else {
+            identity.nsec()
         };
         let sheet = sheet(&client, &key)?;
         let exit = match &self.output {
-            Some(path) => {
-                let mut file = NewFile::create(path)?;
-                file.file().write_all(sheet.as_bytes()).at("write", path)?;
-                file.finish_new()?;
-                let shown = text::escape_path(path);
-                context.print(json!({ "output": shown }), || {
-                    say!("Wrote {shown}. Keep it away from this machine.")
-                })?
-            }
-            None => context.print(
-                json!({ "npub": identity.npub(), "callsign": identity.callsign(), field: *key }),
-                || say!("{}", sheet.trim_end()),
-            )?,
+            Some(path) => write_sheet(context, path, &sheet)?,
+            None => context.print(self.reply(identity, &key), || say!("{}", sheet.trim_end()))?,
         };
         client.mark_key_saved()?;
         Ok(exit)
     }
+
+    fn reply<'a>(&self, identity: &'a Identity, key: &'a str) -> KeyReply<'a> {
+        let key = if self.nip49 {
+            SecretKey::Ncryptsec(key)
+        } else {
+            SecretKey::Nsec(key)
+        };
+        KeyReply {
+            npub: identity.npub(),
+            callsign: identity.callsign(),
+            key,
+        }
+    }
 }
 
-/// Take a key on a new machine: an nsec, an ncryptsec or a recovery sheet. A key is never overwritten
+fn write_sheet(context: &Context, path: &Path, sheet: &str) -> Outcome {
+    let mut file = NewFile::create(path)?;
+    file.file().write_all(sheet.as_bytes()).at("write", path)?;
+    file.finish_new()?;
+    let shown = text::escape_path(path);
+    context.print(SheetReply { output: &shown }, || {
+        say!("Wrote {shown}. Keep it away from this machine.")
+    })
+}
+
+/// The text of the recovery sheet. Every line but the key's starts with `#`, so that the sheet
+/// itself can be imported.
+fn sheet(client: &Client, key: &str) -> Result<Zeroizing<String>> {
+    let callsign = client.identity().callsign();
+    let npub = client.identity().npub();
+    let places = places(client)?.join("\n#   ");
+    let warning = if Identity::is_sealed(key) {
+        "It opens only with its passphrase."
+    } else {
+        "Whoever has it can read and delete your backups."
+    };
+    Ok(Zeroizing::new(format!(
+        "\
+# LOOKBACK RECOVERY SHEET
+# Keep it away from the computer that it belongs to.
+#
+# You are {callsign}, {npub}
+# This is your secret key. {warning}
+
+{key}
+
+# Where your backups are:
+#   {places}
+#
+# To get your files back, install lookback and run:
+#   lookback key import          (and type the key)
+#   lookback restore latest --from FOLDER-OR-ADDRESS --into ~/Restored
+# For a friend behind a station, run `lookback discover --station URL` first, and use their \
+callsign.
+"
+    )))
+}
+
+/// The sheet's lines on where to look: one for each provider, station and relay.
+fn places(client: &Client) -> Result<Vec<String>> {
+    let settings = client.settings()?;
+    let mut places = Vec::new();
+    for provider in client.providers()? {
+        let mut line = format!(
+            "provider {}: {}",
+            provider.provider_callsign,
+            provider.place()
+        );
+        if let Some(npub) = provider.provider_npub {
+            line += &format!(", {npub}");
+        }
+        places.push(line);
+    }
+    for station in &settings.stations {
+        places.push(format!("station {station}"));
+    }
+    for relay in &settings.key_relays {
+        places.push(format!("a copy of the key is on {relay}"));
+    }
+    if places.is_empty() {
+        places.push("(none yet: write them in here)".into());
+    }
+    Ok(places)
+}
+
+/// Take a key on a new machine: an nsec, an ncryptsec or a recovery sheet. A key is never
+/// overwritten
 #[derive(Args)]
 pub(crate) struct Import {
     /// [default: ask for the key]
@@ -163,39 +222,44 @@ pub(crate) struct Import {
 
 impl Import {
     fn run(self, context: &Context) -> Outcome {
-        if self
-            .file
-            .as_ref()
-            .and_then(|file| file.to_str())
-            .is_some_and(|name| name.starts_with("nsec1") && name.len() > 60)
-        {
+        if self.file.as_deref().is_some_and(looks_like_secret_key) {
             return Err(usage_error(
-                "that is the key itself, which other users can see here; run `lookback key import` alone",
+                "that is the key itself, which other users can see here; run `lookback key \
+                 import` alone",
             ));
         }
+        let identity = self.read_identity()?;
+        let present = Identity::find(&context.data_dir)?;
+        let is_installed = present.is_some_and(|present| present.npub() == identity.npub());
+        if !is_installed {
+            identity.install(&context.data_dir)?;
+        }
+        context.client_for(identity.clone()).mark_key_saved()?;
+        print_identity(context, &identity)
+    }
+
+    fn read_identity(&self) -> anyhow::Result<Identity> {
         let pasted = secrets::read(
             self.file.as_deref(),
             "Key (nsec1… or ncryptsec1…)",
             "a file: lookback key import FILE",
         )?;
-        let identity = match Identity::is_sealed(&pasted) {
-            true => Identity::unseal(
-                &pasted,
-                &secrets::passphrase(self.passphrase_file.as_deref())?,
-            ),
-            false => Identity::parse(&pasted),
+        let parsed = if Identity::is_sealed(&pasted) {
+            let passphrase = secrets::passphrase(self.passphrase_file.as_deref())?;
+            Identity::unseal(&pasted, &passphrase)
+        } else {
+            Identity::parse(&pasted)
         };
-        let identity = identity.map_err(|error| {
-            self.file
-                .iter()
-                .fold(error, |error, path| error.about(text::escape_path(path)))
+        let identity = parsed.map_err(|error| match &self.file {
+            Some(path) => error.about(text::escape_path(path)),
+            None => error,
         })?;
-        if Identity::find(&context.data_dir)?
-            .is_none_or(|present| present.npub() != identity.npub())
-        {
-            identity.install(&context.data_dir)?;
-        }
-        context.client_for(identity.clone()).mark_key_saved()?;
-        crate::commands::identity::print(context, &identity)
+        Ok(identity)
     }
+}
+
+/// Whether the argument that should name a file is an nsec, which has 63 characters.
+fn looks_like_secret_key(file: &Path) -> bool {
+    file.to_str()
+        .is_some_and(|name| name.starts_with("nsec1") && name.len() > 60)
 }
