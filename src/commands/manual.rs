@@ -1,6 +1,10 @@
-//! `completions` and `man`.
+//! `completions` and `man`. Each is given `cli`, the description of the whole command line.
 
-use std::{io::Write, path::PathBuf};
+use std::{
+    fs,
+    io::{self, Write},
+    path::PathBuf,
+};
 
 use clap::{Args, Command};
 use lookback_core::IoContext;
@@ -9,19 +13,18 @@ use crate::exit::{Exit, Outcome};
 
 /// Print a shell's completion script
 #[derive(Args)]
-#[command(
-    after_help = "Example:\n  lookback completions bash > ~/.local/share/bash-completion/completions/lookback"
-)]
+#[command(after_help = "Example:
+  lookback completions bash > ~/.local/share/bash-completion/completions/lookback")]
 pub(crate) struct Completions {
     shell: clap_complete::Shell,
 }
 
 impl Completions {
     pub(crate) fn run(self, mut cli: Command) -> Outcome {
-        // Written in two steps, since the generator panics on a closed pipe.
+        // It is written in two steps, since the generator panics on a closed pipe.
         let mut script = Vec::new();
         clap_complete::generate(self.shell, &mut cli, "lookback", &mut script);
-        std::io::stdout().write_all(&script)?;
+        io::stdout().write_all(&script)?;
         Ok(Exit::Done)
     }
 }
@@ -37,11 +40,12 @@ pub(crate) struct Man {
 
 impl Man {
     pub(crate) fn run(self, cli: Command) -> Outcome {
-        match self.into {
-            Some(folder) => std::fs::create_dir_all(&folder)
-                .and_then(|()| clap_mangen::generate_to(cli, &folder))
-                .at("write to", &folder)?,
-            None => clap_mangen::Man::new(cli).render(&mut std::io::stdout())?,
+        match &self.into {
+            Some(folder) => {
+                fs::create_dir_all(folder).at("write to", folder)?;
+                clap_mangen::generate_to(cli, folder).at("write to", folder)?;
+            }
+            None => clap_mangen::Man::new(cli).render(&mut io::stdout())?,
         }
         Ok(Exit::Done)
     }

@@ -1,20 +1,22 @@
 //! `mount` and `unmount`.
 
 use std::{
-    fs,
-    io::{BufRead, BufReader, Write},
+    env,
+    fs::{DirBuilder, File},
+    io::{self, BufRead, BufReader, Write},
     os::unix::fs::{DirBuilderExt, OpenOptionsExt},
-    path::PathBuf,
+    path::{Path, PathBuf},
     process::{Command, Stdio},
 };
 
 use anyhow::Context as _;
 use clap::Args;
-use lookback_core::{Reading, text};
+use lookback_core::{Reading, Result, text};
 use lookback_fs::MountOptions;
-use serde_json::json;
+use nix::unistd::{dup2_stderr, setsid};
+use serde::Serialize;
 
-use crate::archive::ArchiveArgs;
+use crate::archive::{ArchiveArgs, OpenedArchive};
 use crate::context::Context;
 use crate::exit::{Exit, Outcome};
 use crate::output::say;
@@ -44,7 +46,13 @@ pub(crate) struct Mount {
     from: ArchiveArgs,
 }
 
+#[derive(Serialize)]
+struct MountReply<'a> {
+    mounted: &'a str,
+}
+
 impl Mount {
+    /// The arguments that mount `from` at `dir` in the foreground, with no other flags.
     pub(super) fn everything(dir: PathBuf, from: ArchiveArgs) -> Self {
         Self {
             dir,
@@ -61,18 +69,12 @@ impl Mount {
             return detach();
         }
         let opened = self.from.open(context, Reading::Browse)?;
-        let mut options = MountOptions::default();
-        let id = self
-            .snapshot
-            .as_deref()
-            .or(self.from.source.as_ref().map(|_| "latest"));
-        options.snapshot = id.map(|id| opened.select(id)).transpose()?;
-        (options.allow_other, options.own_folders) = (self.allow_other, opened.own_folders());
-        options.own_folders.push(context.cache_dir.clone());
+        let options = self.options(context, &opened)?;
         let mut signals = stop_signals()?;
+        // An unmount from outside ends the wait for a signal.
         let handle = signals.handle();
-        let mount =
-            lookback_fs::Mount::start(opened.archive, &self.dir, &options, move || handle.close())?;
+        let on_unmount = move || handle.close();
+        let mount = lookback_fs::Mount::start(opened.archive, &self.dir, &options, on_unmount)?;
         let shown = text::escape_path(mount.path());
         let ending = if self.detached {
             format!("`lookback unmount {shown}`")
@@ -82,62 +84,78 @@ impl Mount {
         if self.detached {
             leave_terminal(context)?;
         }
-        context.print(json!({ "mounted": shown }), || {
+        context.print(MountReply { mounted: &shown }, || {
             say!("Mounted at {shown}. {ending} ends it.")
         })?;
         signals.forever().next();
         Ok(Exit::Done)
     }
+
+    fn options(&self, context: &Context, opened: &OpenedArchive) -> Result<MountOptions> {
+        let mut options = MountOptions::default();
+        if let Some(id) = &self.snapshot {
+            options.snapshot = Some(opened.select(id)?);
+        } else if self.from.source.is_some() {
+            options.snapshot = Some(opened.select("latest")?);
+        }
+        options.allow_other = self.allow_other;
+        options.own_folders = opened.own_folders();
+        options.own_folders.push(context.cache_dir.clone());
+        Ok(options)
+    }
 }
 
-/// Runs this command again as a process of its own, and waits for the line that says that it is ready.
+/// Runs this command again as a process of its own, and waits for the line that says that it is
+/// ready.
 fn detach() -> Outcome {
-    let mut command = Command::new(std::env::current_exe()?);
-    command.args(std::env::args_os().skip(1).map(|argument| {
+    let mut command = Command::new(env::current_exe()?);
+    for argument in env::args_os().skip(1) {
         if argument == "--background" {
-            "--detached".into()
+            command.arg("--detached");
         } else {
-            argument
+            command.arg(argument);
         }
-    }));
+    }
+    command.stdin(Stdio::null()).stdout(Stdio::piped());
     let mut child = command
-        .stdin(Stdio::null())
-        .stdout(Stdio::piped())
         .spawn()
         .context("cannot start the mount's process")?;
+    let output = child.stdout.take();
+    let output = output.context("the mount's process has no output")?;
     let mut line = String::new();
-    BufReader::new(
-        child
-            .stdout
-            .take()
-            .context("the mount's process has no output")?,
-    )
-    .read_line(&mut line)?;
+    BufReader::new(output).read_line(&mut line)?;
     if line.is_empty() {
+        // It has printed its error to the stderr that it shares with this process.
         child.wait()?;
         return Ok(Exit::Failed);
     }
-    std::io::stdout().write_all(line.as_bytes())?;
+    io::stdout().write_all(line.as_bytes())?;
     Ok(Exit::Done)
 }
 
+/// Sends stderr to the log, and lets go of the terminal and the working folder.
 fn leave_terminal(context: &Context) -> anyhow::Result<()> {
-    let _ = fs::DirBuilder::new()
+    // A mount works without its log, so a failure to make one is ignored.
+    let _ = DirBuilder::new()
         .recursive(true)
         .mode(0o700)
         .create(&context.cache_dir);
-    let open = |path: PathBuf| {
-        fs::File::options()
-            .create(true)
-            .append(true)
-            .mode(0o600)
-            .open(path)
+    let log = match open_log(&context.cache_dir.join("mount.log")) {
+        Ok(log) => log,
+        Err(_) => open_log(Path::new("/dev/null"))?,
     };
-    nix::unistd::dup2_stderr(
-        open(context.cache_dir.join("mount.log")).or_else(|_| open("/dev/null".into()))?,
-    )?;
-    let _ = nix::unistd::setsid();
-    Ok(std::env::set_current_dir("/")?)
+    dup2_stderr(log)?;
+    let _ = setsid();
+    env::set_current_dir("/")?;
+    Ok(())
+}
+
+fn open_log(path: &Path) -> io::Result<File> {
+    File::options()
+        .create(true)
+        .append(true)
+        .mode(0o600)
+        .open(path)
 }
 
 /// End a mount, also one whose process was killed
@@ -146,14 +164,23 @@ pub(crate) struct Unmount {
     dir: PathBuf,
 }
 
+#[derive(Serialize)]
+struct UnmountReply<'a> {
+    unmounted: &'a str,
+}
+
 impl Unmount {
     pub(crate) fn run(self, context: &Context) -> Outcome {
-        if !lookback_fs::unmount(&self.dir)? {
+        let was_idle = lookback_fs::unmount(&self.dir)?;
+        if !was_idle {
             tracing::info!(
-                "a program still has something open in it; the mount's process ends when that is closed"
+                "a program still has something open in it; the mount's process ends when that is \
+                 closed"
             );
         }
         let shown = text::escape_path(&self.dir);
-        context.print(json!({ "unmounted": shown }), || say!("Unmounted {shown}."))
+        context.print(UnmountReply { unmounted: &shown }, || {
+            say!("Unmounted {shown}.")
+        })
     }
 }
