@@ -5,6 +5,7 @@ pub(crate) mod agent;
 pub(crate) mod backup;
 pub(crate) mod browse;
 pub(crate) mod client;
+pub(crate) mod client_settings;
 pub(crate) mod diff;
 pub(crate) mod export;
 pub(crate) mod folder;

@@ -1,15 +1,11 @@
-//! Results to stdout, all else to stderr.
+//! Lines, tables and the formats of their cells. Results go to stdout, and all else to stderr.
 
-use std::io::{self, BufRead, IsTerminal, Write};
+use std::io::{self, Write};
 
-use anyhow::Result;
 use jiff::{Timestamp, tz::TimeZone};
-use lookback_core::{Code, Counter, Error, Monitor, text};
-use serde_json::Value;
+use lookback_core::{Error, text};
 
-use crate::exit::Exit;
-
-/// `println!` that returns an error, where that would panic, once the reader has gone.
+/// Like `println!`, but once the reader has gone it returns an error, where that would panic.
 macro_rules! say {
     ($($argument:tt)*) => {{
         use std::io::Write as _;
@@ -18,6 +14,7 @@ macro_rules! say {
 }
 pub(crate) use say;
 
+/// Prints an error to stderr, as a line of text or of JSON.
 pub(crate) fn print_error(error: &Error, json: bool) {
     let line = if json {
         serde_json::to_string(error).unwrap_or_default()
@@ -27,35 +24,21 @@ pub(crate) fn print_error(error: &Error, json: bool) {
     let _ = writeln!(io::stderr(), "{line}");
 }
 
-/// Lists what went wrong with single paths, and adds it to a `--json` result.
-pub(crate) fn report_problems(monitor: &Monitor, result: &mut Value) -> Exit {
-    let (problems, count) = (monitor.problems(), monitor.get(Counter::Problems));
-    for problem in &problems {
-        tracing::warn!("{}: {}", problem.path, problem.error);
-    }
-    if count > problems.len() as u64 {
-        tracing::warn!("and {} more", count - problems.len() as u64);
-    }
-    (result["problem_count"], result["problems"]) = (count.into(), serde_json::json!(problems));
-    if count == 0 { Exit::Done } else { Exit::Partly }
-}
-
-/// The first row is the heading.
+/// Prints `rows` under `heading`, with each column as wide as its widest cell.
 pub(crate) fn table<const N: usize>(
     heading: [&str; N],
     rows: impl IntoIterator<Item = [String; N]>,
 ) -> io::Result<()> {
-    let rows: Vec<[String; N]> = std::iter::once(heading.map(str::to_owned))
-        .chain(rows)
-        .collect();
-    let widths: [usize; N] = std::array::from_fn(|column| {
-        rows.iter()
-            .map(|row| row[column].chars().count())
-            .max()
-            .unwrap_or(0)
-    });
-    for row in rows {
-        let cells: Vec<String> = row
+    let mut lines = vec![heading.map(str::to_owned)];
+    lines.extend(rows);
+    let mut widths = [0; N];
+    for line in &lines {
+        for (column, cell) in line.iter().enumerate() {
+            widths[column] = widths[column].max(cell.chars().count());
+        }
+    }
+    for line in lines {
+        let cells: Vec<String> = line
             .iter()
             .zip(widths)
             .map(|(cell, width)| format!("{cell:width$}"))
@@ -65,42 +48,19 @@ pub(crate) fn table<const N: usize>(
     Ok(())
 }
 
+/// A time to the minute in this machine's zone, or `-` if there is none.
 pub(crate) fn local_time(time: Option<Timestamp>) -> String {
-    time.map_or("-".into(), |time| {
-        time.to_zoned_datetime(TimeZone::system())
-            .strftime("%Y-%m-%d %H:%M")
-            .to_string()
-    })
+    let Some(time) = time else {
+        return "-".into();
+    };
+    let local = time.to_zoned_datetime(TimeZone::system());
+    local.strftime("%Y-%m-%d %H:%M").to_string()
 }
 
-/// `1.2 GiB of 10.0 GiB`.
-pub(crate) fn usage(used: u64, quota: Option<u64>) -> String {
-    quota.map_or_else(
-        || text::size(used),
-        |quota| format!("{} of {}", text::size(used), text::size(quota)),
-    )
-}
-
-/// Goes on only with `--yes`, or a yes typed at the terminal.
-pub(crate) fn confirm(question: &str, yes: bool) -> Result<()> {
-    if yes {
-        return Ok(());
+/// How much is stored, with the quota if there is one: `1.2 GiB of 10.0 GiB`.
+pub(crate) fn storage_used(used: u64, quota: Option<u64>) -> String {
+    match quota {
+        Some(quota) => format!("{} of {}", text::size(used), text::size(quota)),
+        None => text::size(used),
     }
-    if !io::stdin().is_terminal() {
-        return Ok(Code::Cancelled.fail(format!(
-            "{question} Nothing was changed: there is no terminal to ask at, so add --yes"
-        ))?);
-    }
-    write!(io::stderr(), "{question} [y/N] ")?;
-    let answer = io::stdin()
-        .lock()
-        .lines()
-        .next()
-        .transpose()?
-        .unwrap_or_default();
-    Ok(if matches!(&*answer.trim().to_lowercase(), "y" | "yes") {
-        Ok(())
-    } else {
-        Code::Cancelled.fail("nothing was changed")
-    }?)
 }

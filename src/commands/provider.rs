@@ -1,17 +1,22 @@
 //! `provider …`: the client's side of a relationship.
 
-use std::{path::PathBuf, time::Duration};
+use std::{io, path::PathBuf, slice, thread, time::Duration};
 
-use clap::{Args, Subcommand};
-use lookback_core::{Client, ProviderConfig, Standing, Target, text, tunnel::Station};
-use serde_json::{Value, json};
+use clap::{Args, Subcommand, value_parser};
+use lookback_core::summaries::ProviderSummary;
+use lookback_core::{Client, ProviderConfig, Result, Standing, Target, text, tunnel::Station};
+use serde::Serialize;
 
 use crate::arguments::{duration, parsed};
 use crate::commands::client::Limits;
+use crate::confirm::confirm;
 use crate::context::Context;
 use crate::exit::{Outcome, usage_error};
-use crate::output::{confirm, local_time, say, table, usage};
+use crate::output::{local_time, say, storage_used, table};
 
+const SECONDS_PER_DAY: u64 = 86_400;
+
+/// The provider that a command is about.
 #[derive(Args)]
 pub(crate) struct Which {
     /// Its callsign, npub, address or folder
@@ -19,18 +24,25 @@ pub(crate) struct Which {
 }
 
 impl Which {
-    fn find(&self, client: &Client) -> lookback_core::Result<ProviderConfig> {
-        client.provider(&client.target(&self.target)?)
+    fn find(&self, client: &Client) -> Result<ProviderConfig> {
+        let target = client.target(&self.target)?;
+        client.provider(&target)
     }
 }
 
+/// What both `provider add` and `provider set` can change.
 #[derive(Args)]
 pub(crate) struct Changes {
     /// How often to back up to it, such as 6h or 3d
     #[arg(long, value_name = "TIME", value_parser = duration)]
     every: Option<Duration>,
     /// The same, in whole days
-    #[arg(long, value_name = "DAYS", conflicts_with = "every", value_parser = clap::value_parser!(u32).range(1..))]
+    #[arg(
+        long,
+        value_name = "DAYS",
+        conflicts_with = "every",
+        value_parser = value_parser!(u32).range(1..)
+    )]
     interval_days: Option<u32>,
     #[command(
         flatten,
@@ -40,212 +52,61 @@ pub(crate) struct Changes {
 }
 
 impl Changes {
-    fn apply(
-        &self,
-        client: &Client,
-        config: &ProviderConfig,
-    ) -> lookback_core::Result<ProviderConfig> {
-        self.limits
-            .terms()
-            .map(|terms| client.set_folder_terms(config, &terms))
-            .transpose()?;
-        let seconds = self
-            .every
-            .map(|every| every.as_secs())
-            .or(self.interval_days.map(|days| u64::from(days) * 86_400));
-        client.update_provider(&config.provider_callsign, |config| {
-            if let Some(seconds) = seconds {
-                config.backup_interval_days = seconds.div_ceil(86_400) as u32;
-                config.interval_seconds =
-                    Some(seconds).filter(|seconds| !seconds.is_multiple_of(86_400));
+    /// Makes the changes, and returns the provider as it is then stored.
+    fn apply(&self, client: &Client, provider: &ProviderConfig) -> Result<ProviderConfig> {
+        if let Some(terms) = self.limits.terms() {
+            client.set_folder_terms(provider, &terms)?;
+        }
+        client.update_provider(&provider.provider_callsign, |config| {
+            if let Some(seconds) = self.interval_seconds() {
+                set_interval(config, seconds);
             }
         })
     }
+
+    fn interval_seconds(&self) -> Option<u64> {
+        if let Some(every) = self.every {
+            return Some(every.as_secs());
+        }
+        let days = self.interval_days?;
+        Some(u64::from(days) * SECONDS_PER_DAY)
+    }
+}
+
+/// Stores an interval as days, rounded up, and also as seconds where the days are not exact.
+fn set_interval(config: &mut ProviderConfig, seconds: u64) {
+    config.backup_interval_days = seconds.div_ceil(SECONDS_PER_DAY) as u32;
+    config.interval_seconds = if seconds.is_multiple_of(SECONDS_PER_DAY) {
+        None
+    } else {
+        Some(seconds)
+    };
 }
 
 /// The client's side: the disks and friends that keep your backups
 #[derive(Subcommand)]
 pub(crate) enum Provider {
-    /// Invite a friend, or start a store on a disk. Every folder is then backed up there too
-    #[command(after_help = "Examples:
-  lookback provider add http://friend.example:8750 --every 3d
-  lookback provider add npub1… --station https://station.example
-  lookback provider add /media/usb --max-snapshots 30")]
-    Add {
-        #[command(flatten)]
-        which: Which,
-        /// A station at which to look for it; it is remembered
-        #[arg(long, value_name = "URL", value_parser = parsed::<Station>)]
-        station: Vec<Station>,
-        #[command(flatten)]
-        changes: Changes,
-    },
+    Add(Add),
     /// List your providers, asking each how things stand
     List,
-    /// Change a provider's interval, address or limits
-    Set {
-        #[command(flatten)]
-        which: Which,
-        /// Its new address. It must still prove the same key
-        #[arg(long)]
-        url: Option<PathBuf>,
-        #[command(flatten)]
-        changes: Changes,
-    },
+    Set(Set),
     /// Make no backups to a provider for now
     Pause(Which),
     /// Lift your pause
     Resume(Which),
-    /// End a relationship. You can still restore from it, unless the data is deleted
-    Remove {
-        #[command(flatten)]
-        which: Which,
-        /// Delete all this key's snapshots there first
-        #[arg(long)]
-        delete_data: bool,
-        /// Also forget its address and key, as after it was set up anew
-        #[arg(long)]
-        forget: bool,
-        /// Do not ask
-        #[arg(long, short)]
-        yes: bool,
-    },
-}
-
-fn print_table(providers: &[ProviderConfig]) -> std::io::Result<()> {
-    let row = |provider: &ProviderConfig| {
-        let every = text::duration(
-            provider
-                .interval_seconds
-                .unwrap_or(u64::from(provider.backup_interval_days) * 86_400),
-        );
-        let stored = usage(provider.current_storage_bytes, provider.max_storage_bytes);
-        let (name, last) = (
-            provider.provider_callsign.to_string(),
-            local_time(provider.last_successful_backup),
-        );
-        let npub = provider
-            .provider_npub
-            .map_or("-".into(), |npub| npub.to_string());
-        [
-            name,
-            provider.status.to_string(),
-            stored,
-            every,
-            last,
-            provider.place(),
-            npub,
-        ]
-    };
-    table(
-        [
-            "CALLSIGN",
-            "STATUS",
-            "STORED",
-            "EVERY",
-            "LAST BACKUP",
-            "WHERE",
-            "KEY",
-        ],
-        providers.iter().map(row),
-    )
-}
-
-/// Each as it answers now, or as it was last known.
-fn refreshed(client: &Client) -> lookback_core::Result<Vec<ProviderConfig>> {
-    let refresh = |known: &ProviderConfig| {
-        client
-            .refresh_provider(&known.provider_callsign)
-            .inspect_err(|error| tracing::warn!("{}: {error}", known.provider_callsign))
-    };
-    let known = client.providers()?;
-    Ok(std::thread::scope(|scope| {
-        let asked: Vec<_> = known
-            .iter()
-            .map(|known| (known, scope.spawn(|| refresh(known))))
-            .collect();
-        asked
-            .into_iter()
-            .map(|(known, answer)| {
-                answer
-                    .join()
-                    .ok()
-                    .and_then(Result::ok)
-                    .unwrap_or(known.clone())
-            })
-            .collect()
-    }))
+    Remove(Remove),
 }
 
 impl Provider {
     pub(crate) fn run(self, context: &Context) -> Outcome {
         let client = context.client()?;
-        let change =
-            |which: &Which, to| client.change_standing(&which.find(&client)?.provider_callsign, to);
         let provider = match self {
-            Self::List => {
-                let providers = refreshed(&client)?;
-                let summaries: Vec<Value> = providers.iter().map(ProviderConfig::summary).collect();
-                return context.print(json!({ "providers": summaries }), || match providers.is_empty() {
-                    true => {
-                        say!("You have no providers yet. `lookback provider add` takes a folder or a friend's address.")
-                    }
-                    false => print_table(&providers),
-                });
-            }
-            Self::Add {
-                which,
-                station,
-                changes,
-            } => {
-                client.add_stations(&station)?;
-                changes.apply(
-                    &client,
-                    &client.add_provider(&client.target(&which.target)?)?,
-                )?
-            }
-            Self::Set {
-                which,
-                url,
-                changes,
-            } => {
-                let provider = which.find(&client)?;
-                match url.map(|url| client.target(&url)).transpose()? {
-                    Some(Target::Url(url)) if provider.folder.is_none() => {
-                        client.update_provider(&provider.provider_callsign, |config| {
-                            config.url = Some(url)
-                        })?;
-                    }
-                    Some(_) => {
-                        return Err(usage_error(
-                            "--url takes an http(s):// address, for a provider on the network",
-                        ));
-                    }
-                    None => {}
-                }
-                changes.apply(&client, &provider)?
-            }
-            Self::Pause(which) => change(&which, Standing::Paused)?,
-            Self::Resume(which) => change(&which, Standing::Active)?,
-            Self::Remove {
-                which,
-                delete_data,
-                forget,
-                yes,
-            } => {
-                let callsign = which.find(&client)?.provider_callsign;
-                if delete_data {
-                    confirm(
-                        &format!("Delete all your backups at {callsign} for good?"),
-                        yes,
-                    )?;
-                }
-                let removed = client.remove_provider(&callsign, delete_data)?;
-                if forget && !delete_data {
-                    client.drop_provider(&callsign)?;
-                }
-                removed
-            }
+            Self::List => return list(context, &client),
+            Self::Add(add) => add.apply(&client)?,
+            Self::Set(set) => set.apply(&client)?,
+            Self::Pause(which) => change_standing(&client, &which, Standing::Paused)?,
+            Self::Resume(which) => change_standing(&client, &which, Standing::Active)?,
+            Self::Remove(remove) => remove.apply(&client)?,
         };
         if provider.unsent_status.is_some() {
             tracing::info!(
@@ -259,8 +120,177 @@ impl Provider {
                 client.identity().npub()
             );
         }
-        context.print(provider.summary(), || {
-            print_table(std::slice::from_ref(&provider))
+        context.print(ProviderSummary::from(&provider), || {
+            print_table(slice::from_ref(&provider))
         })
     }
+}
+
+/// Invite a friend, or start a store on a disk. Every folder is then backed up there too
+#[derive(Args)]
+#[command(after_help = "Examples:
+  lookback provider add http://friend.example:8750 --every 3d
+  lookback provider add npub1… --station https://station.example
+  lookback provider add /media/usb --max-snapshots 30")]
+pub(crate) struct Add {
+    #[command(flatten)]
+    which: Which,
+    /// A station at which to look for it; it is remembered
+    #[arg(long, value_name = "URL", value_parser = parsed::<Station>)]
+    station: Vec<Station>,
+    #[command(flatten)]
+    changes: Changes,
+}
+
+impl Add {
+    fn apply(self, client: &Client) -> Result<ProviderConfig> {
+        client.add_stations(&self.station)?;
+        let target = client.target(&self.which.target)?;
+        let provider = client.add_provider(&target)?;
+        self.changes.apply(client, &provider)
+    }
+}
+
+/// Change a provider's interval, address or limits
+#[derive(Args)]
+pub(crate) struct Set {
+    #[command(flatten)]
+    which: Which,
+    /// Its new address. It must still prove the same key
+    #[arg(long)]
+    url: Option<PathBuf>,
+    #[command(flatten)]
+    changes: Changes,
+}
+
+impl Set {
+    fn apply(self, client: &Client) -> anyhow::Result<ProviderConfig> {
+        let provider = self.which.find(client)?;
+        if let Some(typed) = &self.url {
+            let url = match client.target(typed)? {
+                Target::Url(url) if provider.folder.is_none() => url,
+                _ => {
+                    return Err(usage_error(
+                        "--url takes an http(s):// address, for a provider on the network",
+                    ));
+                }
+            };
+            client.update_provider(&provider.provider_callsign, |config| config.url = Some(url))?;
+        }
+        Ok(self.changes.apply(client, &provider)?)
+    }
+}
+
+fn change_standing(client: &Client, which: &Which, to: Standing) -> Result<ProviderConfig> {
+    let provider = which.find(client)?;
+    client.change_standing(&provider.provider_callsign, to)
+}
+
+/// End a relationship. You can still restore from it, unless the data is deleted
+#[derive(Args)]
+pub(crate) struct Remove {
+    #[command(flatten)]
+    which: Which,
+    /// Delete all this key's snapshots there first
+    #[arg(long)]
+    delete_data: bool,
+    /// Also forget its address and key, as after it was set up anew
+    #[arg(long)]
+    forget: bool,
+    /// Do not ask
+    #[arg(long, short)]
+    yes: bool,
+}
+
+impl Remove {
+    fn apply(self, client: &Client) -> anyhow::Result<ProviderConfig> {
+        let callsign = self.which.find(client)?.provider_callsign;
+        if self.delete_data && !self.yes {
+            confirm(&format!("Delete all your backups at {callsign} for good?"))?;
+        }
+        let removed = client.remove_provider(&callsign, self.delete_data)?;
+        if self.forget && !self.delete_data {
+            client.drop_provider(&callsign)?;
+        }
+        Ok(removed)
+    }
+}
+
+#[derive(Serialize)]
+struct ListReply {
+    providers: Vec<ProviderSummary>,
+}
+
+fn list(context: &Context, client: &Client) -> Outcome {
+    let providers = refresh_all(client)?;
+    let reply = ListReply {
+        providers: providers.iter().map(ProviderSummary::from).collect(),
+    };
+    context.print(reply, || {
+        if providers.is_empty() {
+            say!(
+                "You have no providers yet. `lookback provider add` takes a folder or a friend's \
+                 address."
+            )
+        } else {
+            print_table(&providers)
+        }
+    })
+}
+
+/// Asks all providers at once how things stand. One that does not answer is returned as it was
+/// last known.
+fn refresh_all(client: &Client) -> Result<Vec<ProviderConfig>> {
+    let mut providers = client.providers()?;
+    thread::scope(|scope| {
+        let mut threads = Vec::new();
+        for provider in &mut providers {
+            threads.push(scope.spawn(|| refresh(client, provider)));
+        }
+        for thread in threads {
+            // Joined by hand, a thread that panics counts as no answer and spares the others.
+            let _ = thread.join();
+        }
+    });
+    Ok(providers)
+}
+
+fn refresh(client: &Client, provider: &mut ProviderConfig) {
+    match client.refresh_provider(&provider.provider_callsign) {
+        Ok(current) => *provider = current,
+        Err(error) => tracing::warn!("{}: {error}", provider.provider_callsign),
+    }
+}
+
+fn print_table(providers: &[ProviderConfig]) -> io::Result<()> {
+    let heading = [
+        "CALLSIGN",
+        "STATUS",
+        "STORED",
+        "EVERY",
+        "LAST BACKUP",
+        "WHERE",
+        "KEY",
+    ];
+    table(heading, providers.iter().map(row))
+}
+
+fn row(provider: &ProviderConfig) -> [String; 7] {
+    let interval_seconds = match provider.interval_seconds {
+        Some(seconds) => seconds,
+        None => u64::from(provider.backup_interval_days) * SECONDS_PER_DAY,
+    };
+    let npub = match provider.provider_npub {
+        Some(npub) => npub.to_string(),
+        None => "-".into(),
+    };
+    [
+        provider.provider_callsign.to_string(),
+        provider.status.to_string(),
+        storage_used(provider.current_storage_bytes, provider.max_storage_bytes),
+        text::duration(interval_seconds),
+        local_time(provider.last_successful_backup),
+        provider.place(),
+        npub,
+    ]
 }
