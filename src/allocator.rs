@@ -1,7 +1,11 @@
 //! Tunes glibc's allocator for buffers of about a megabyte that one thread fills and another frees.
 
-/// By default each of our many threads gets an arena and hoards what is freed in it, which doubles a mount's memory;
-/// and large buffers go back to the kernel, which then faults each page in again.
+/// Limits the number of arenas, and keeps large buffers for reuse. Call it before any thread
+/// starts.
+///
+/// By default each of our many threads gets an arena and hoards what is freed in it, which doubles
+/// a mount's memory. Large buffers also go back to the kernel, which then faults each page in
+/// again.
 pub(crate) fn tune() {
     #[cfg(target_env = "gnu")]
     #[allow(unsafe_code)]
