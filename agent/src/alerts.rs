@@ -1,176 +1,195 @@
-//! Tells the user, once a day, of what needs them: an overdue backup, a full provider, damage, files that cannot be
-//! read, an invite.
+//! Tells the user, once a day, of what needs them: an overdue backup, a full provider, damage,
+//! files that cannot be read, an invite.
 
-use std::{
-    collections::HashMap,
-    process::{Command, Stdio},
-};
+use std::collections::HashMap;
+use std::process::{Command, Stdio};
+use std::{env, io, thread};
 
 use jiff::Timestamp;
-use lookback_core::text;
+use lookback_core::{Client, Code, Error, text};
 use parking_lot::Mutex;
 
-use crate::{Agent, Condition, Health, JobHealth};
+use crate::health::{Condition, Health, JobHealth};
 
 const REPEAT_SECONDS: i64 = 86_400;
-/// About ten minutes of retries. A laptop that wakes before its Wi-Fi is overdue for a moment, and that is no news.
+/// About ten minutes of retries. A laptop that wakes before its Wi-Fi is overdue for a moment, and
+/// that is no news.
 const QUIET_FAILURES: u32 = 8;
 /// A run that hangs never fails, so one that is overdue is told of after this long.
 const QUIET_RUN_SECONDS: i64 = 3600;
 
-/// When each alert that still holds was last raised, by kind and subject.
-#[derive(Default)]
-pub(crate) struct Alerts(Mutex<HashMap<(&'static str, String), Timestamp>>);
+/// If any of these is set, there is a desktop to show a notification on.
+const DESKTOP_VARIABLES: [&str; 3] = ["DBUS_SESSION_BUS_ADDRESS", "DISPLAY", "WAYLAND_DISPLAY"];
+const DESKTOP_COMMAND: &str = "! command -v notify-send >/dev/null \
+                               || notify-send -a lookback -- lookback \"$LOOKBACK_MESSAGE\"";
 
-#[cfg(test)]
-impl Alerts {
-    pub(crate) fn kinds(&self) -> Vec<&'static str> {
-        self.0.lock().keys().map(|(kind, _)| *kind).collect()
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Kind {
+    Damage,
+    Quota,
+    Overdue,
+    Unreadable,
+    Invite,
+}
+
+impl Kind {
+    /// What the notify command finds in `LOOKBACK_EVENT`.
+    fn name(self) -> &'static str {
+        match self {
+            Self::Damage => "damage",
+            Self::Quota => "quota",
+            Self::Overdue => "overdue",
+            Self::Unreadable => "unreadable",
+            Self::Invite => "invite",
+        }
     }
 }
 
-/// Kind, subject and message.
-type Alert = (&'static str, String, String);
+/// What an alert is about. Alerts on one topic count as the same, even if their messages differ.
+#[derive(PartialEq, Eq, Hash)]
+struct Topic {
+    kind: Kind,
+    subject: String,
+}
 
-fn alerts_in(
-    health: &Health,
-    schedules: bool,
-    running_for: impl Fn(&JobHealth) -> i64,
-) -> Vec<Alert> {
-    let mut alerts = Vec::new();
-    for job in health.jobs.iter().filter(|_| schedules) {
-        let subject = format!("{} at {}", job.folder, job.provider);
-        let cause = job.last_error.as_ref().map_or("", |error| error.message());
-        let (kind, message) = match (job.condition, &job.damage) {
-            (_, Some(damage)) => (
-                "damage",
-                format!("{subject}: {damage}. A new backup replaces what the folder still has."),
-            ),
-            (Condition::Damaged, None) => (
-                "damage",
-                format!("{subject}: the provider has lost snapshots. A new one has been made."),
-            ),
-            _ if job
-                .last_error
-                .as_ref()
-                .is_some_and(|error| error.code() == lookback_core::Code::QuotaExceeded) =>
-            {
-                (
-                    "quota",
-                    format!("{subject} is not fully backed up: {cause}."),
-                )
-            }
-            (Condition::Overdue, _) if job.failures >= QUIET_FAILURES => (
-                "overdue",
-                format!("The backup of {subject} is overdue: {cause}."),
-            ),
-            (Condition::Overdue, _) if running_for(job) >= QUIET_RUN_SECONDS => {
-                let span = text::duration(running_for(job) as u64);
-                (
-                    "overdue",
-                    format!("The backup of {subject} is overdue: it has been running for {span}."),
-                )
-            }
-            (Condition::Ok, _) if job.runs_with_unreadable > 1 => {
-                let paths = text::count(job.skipped_files, "path");
-                (
-                    "unreadable",
-                    format!("{subject}: {paths} cannot be saved. `lookback backup` lists them."),
-                )
-            }
-            _ => continue,
-        };
-        alerts.push((kind, subject, message));
+/// Something that needs the user now.
+pub(crate) struct Alert {
+    topic: Topic,
+    message: String,
+}
+
+impl Alert {
+    fn new(kind: Kind, subject: String, message: String) -> Self {
+        let topic = Topic { kind, subject };
+        Self { topic, message }
     }
+
+    /// The worst that there is to say of a job, if there is anything. `running_seconds` is for how
+    /// long its run has been under way.
+    pub(crate) fn about_job(job: &JobHealth, running_seconds: i64) -> Option<Self> {
+        let subject = format!("{} at {}", job.folder, job.provider);
+        let last_error = job.last_error.as_ref();
+        let cause = last_error.map_or("", Error::message);
+        if let Some(damage) = &job.damage {
+            let message =
+                format!("{subject}: {damage}. A new backup replaces what the folder still has.");
+            return Some(Self::new(Kind::Damage, subject, message));
+        }
+        if job.condition == Condition::Damaged {
+            let message =
+                format!("{subject}: the provider has lost snapshots. A new one has been made.");
+            return Some(Self::new(Kind::Damage, subject, message));
+        }
+        if last_error.map(Error::code) == Some(Code::QuotaExceeded) {
+            let message = format!("{subject} is not fully backed up: {cause}.");
+            return Some(Self::new(Kind::Quota, subject, message));
+        }
+        if job.condition == Condition::Overdue && job.failures >= QUIET_FAILURES {
+            let message = format!("The backup of {subject} is overdue: {cause}.");
+            return Some(Self::new(Kind::Overdue, subject, message));
+        }
+        if job.condition == Condition::Overdue && running_seconds >= QUIET_RUN_SECONDS {
+            let span = text::duration(running_seconds as u64);
+            let message =
+                format!("The backup of {subject} is overdue: it has been running for {span}.");
+            return Some(Self::new(Kind::Overdue, subject, message));
+        }
+        if job.condition == Condition::Ok && job.runs_with_unreadable > 1 {
+            let paths = text::count(job.skipped_files, "path");
+            let message =
+                format!("{subject}: {paths} cannot be saved. `lookback backup` lists them.");
+            return Some(Self::new(Kind::Unreadable, subject, message));
+        }
+        None
+    }
+
+    /// Says that the schedule itself cannot run, because of `error`.
+    pub(crate) fn about_schedule(error: &str) -> Self {
+        let message = format!("No backups are being made: {error}");
+        Self::new(Kind::Overdue, "settings".to_owned(), message)
+    }
+}
+
+/// The alerts of this device as a provider: invites that wait, and clients with damaged packs.
+pub(crate) fn about_clients(health: &Health) -> Vec<Alert> {
+    let mut alerts = Vec::new();
     for callsign in &health.invites {
-        alerts.push((
-            "invite",
-            callsign.to_string(),
-            format!("{callsign} asks to keep backups here. See `lookback client list`."),
-        ));
+        let message = format!("{callsign} asks to keep backups here. See `lookback client list`.");
+        alerts.push(Alert::new(Kind::Invite, callsign.to_string(), message));
     }
     for (callsign, packs) in &health.damaged_clients {
         let packs = text::count(*packs as u64, "damaged pack");
-        alerts.push((
-            "damage",
-            callsign.to_string(),
-            format!("The backups of {callsign} on this machine have {packs}. Check the disk."),
-        ));
+        let message =
+            format!("The backups of {callsign} on this machine have {packs}. Check the disk.");
+        alerts.push(Alert::new(Kind::Damage, callsign.to_string(), message));
     }
     alerts
 }
 
-/// The text reaches the command in variables, never in its command line.
-fn notify(command: Option<&str>, kind: &str, message: &str) {
-    let has_desktop = ["DBUS_SESSION_BUS_ADDRESS", "DISPLAY", "WAYLAND_DISPLAY"]
+/// Remembers when each alert that still holds was last raised.
+#[derive(Default)]
+pub(crate) struct Alerts {
+    raised_at: Mutex<HashMap<Topic, Timestamp>>,
+}
+
+impl Alerts {
+    /// Tells the user of each of `current` that is new or a day old, and forgets all other alerts.
+    pub(crate) fn raise(&self, client: &Client, current: Vec<Alert>) {
+        let clock = client.clock();
+        let mut raised_at = self.raised_at.lock();
+        raised_at.retain(|topic, then| {
+            let still_holds = current.iter().any(|alert| alert.topic == *topic);
+            still_holds && clock.since(*then).abs() < REPEAT_SECONDS
+        });
+        for alert in current {
+            if raised_at.contains_key(&alert.topic) {
+                continue;
+            }
+            tracing::warn!("{}", alert.message);
+            if let Some(command) = notify_command(client) {
+                notify(&command, &alert);
+            }
+            raised_at.insert(alert.topic, clock.now());
+        }
+    }
+
+    #[cfg(test)]
+    pub(crate) fn kinds(&self) -> Vec<&'static str> {
+        let raised_at = self.raised_at.lock();
+        raised_at.keys().map(|topic| topic.kind.name()).collect()
+    }
+}
+
+/// The user's own command, or else the desktop's. A blank command turns notifications off.
+fn notify_command(client: &Client) -> Option<String> {
+    let settings = client.settings().ok();
+    match settings.and_then(|settings| settings.notify_command) {
+        Some(command) if command.trim().is_empty() => None,
+        Some(command) => Some(command),
+        None if has_desktop() => Some(DESKTOP_COMMAND.to_owned()),
+        None => None,
+    }
+}
+
+fn has_desktop() -> bool {
+    DESKTOP_VARIABLES
         .iter()
-        .any(|name| std::env::var_os(name).is_some());
-    let desktop = r#"! command -v notify-send >/dev/null || notify-send -a lookback -- lookback "$LOOKBACK_MESSAGE""#;
-    let Some(command) = command
-        .or(has_desktop.then_some(desktop))
-        .filter(|command| !command.trim().is_empty())
-    else {
-        return;
-    };
+        .any(|name| env::var_os(name).is_some())
+}
+
+/// Runs `command` without waiting for it. The text reaches it in variables, never in its command
+/// line.
+fn notify(command: &str, alert: &Alert) {
     let mut shell = Command::new("sh");
     shell
         .args(["-c", command])
-        .env("LOOKBACK_EVENT", kind)
-        .env("LOOKBACK_MESSAGE", message)
+        .env("LOOKBACK_EVENT", alert.topic.kind.name())
+        .env("LOOKBACK_MESSAGE", &alert.message)
         .stdin(Stdio::null())
-        .stdout(std::io::stderr());
-    std::thread::spawn(move || match shell.status() {
+        .stdout(io::stderr());
+    thread::spawn(move || match shell.status() {
         Ok(status) if status.success() => {}
-        failure => {
-            tracing::warn!(
-                "the notify command failed: {}",
-                failure.map_or_else(|e| e.to_string(), |s| s.to_string())
-            )
-        }
+        Ok(status) => tracing::warn!("the notify command failed: {status}"),
+        Err(error) => tracing::warn!("the notify command failed: {error}"),
     });
-}
-
-impl Agent {
-    /// `broken` is why the schedule itself cannot run, if it cannot.
-    pub(crate) fn raise_alerts(&self, schedules: bool, broken: Option<String>) {
-        let running_for = |job: &JobHealth| {
-            self.runs
-                .started_at(job)
-                .map_or(0, |then| self.client.clock().since(then))
-        };
-        let health = Health::of(&self.client, &self.host);
-        let mut alerts = health.map_or_else(
-            |_| Vec::new(),
-            |health| alerts_in(&health, schedules, running_for),
-        );
-        alerts.extend(broken.map(|error| {
-            (
-                "overdue",
-                "settings".to_owned(),
-                format!("No backups are being made: {error}"),
-            )
-        }));
-        let (clock, mut raised) = (self.client.clock(), self.alerts.0.lock());
-        raised.retain(|key, then| {
-            alerts
-                .iter()
-                .any(|alert| (alert.0, &alert.1) == (key.0, &key.1))
-                && clock.since(*then).abs() < REPEAT_SECONDS
-        });
-        for (kind, subject, message) in alerts {
-            raised.entry((kind, subject)).or_insert_with(|| {
-                tracing::warn!("{message}");
-                notify(
-                    self.client
-                        .settings()
-                        .ok()
-                        .and_then(|settings| settings.notify_command)
-                        .as_deref(),
-                    kind,
-                    &message,
-                );
-                clock.now()
-            });
-        }
-    }
 }

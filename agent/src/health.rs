@@ -1,18 +1,25 @@
-//! Whether backups are working, from the records on disk alone: for `status`, the page, alerts and metrics.
+//! Whether backups are working, from the records on disk alone. `status`, the page, alerts and
+//! metrics all go by this.
 
+use std::fmt;
 use std::sync::Arc;
 
 use jiff::Timestamp;
-use lookback_core::{Callsign, Client, Code, Error, Host, Result, SnapshotId, Standing, text};
+use lookback_core::{
+    Callsign, Client, ClientSettings, Code, Error, FolderConfig, Host, JobState, ProviderConfig,
+    Relationship, Result, SnapshotId, Standing, text,
+};
 use serde::Serialize;
 
-use crate::schedule;
+use crate::{lock, schedule};
 
-/// From best to worst.
+/// How the backups of one folder at one provider stand. The variants are ordered from best to
+/// worst.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Condition {
+    /// The last backup worked, and no slot has been missed since.
     Ok,
     /// The user has paused the provider.
     Paused,
@@ -22,57 +29,144 @@ pub enum Condition {
     Retrying,
     /// The last snapshot is partial, for want of room.
     Full,
+    /// A whole slot of the schedule has passed without a backup.
     Overdue,
+    /// Stored data was found to be damaged, or the provider has lost a snapshot.
     Damaged,
 }
 
 impl Condition {
+    /// Whether the user has to act: the job is full, overdue or damaged.
     pub fn needs_attention(self) -> bool {
         self >= Self::Full
     }
+
+    fn of(
+        state: &JobState,
+        folder: &FolderConfig,
+        provider: &ProviderConfig,
+        now: Timestamp,
+    ) -> Self {
+        if state.damage.is_some() || state.lost_snapshot.is_some() {
+            return Self::Damaged;
+        }
+        if provider.is_stopped_by_user() {
+            return Self::Paused;
+        }
+        let set_up = folder.added_at.max(provider.created_at);
+        if schedule::is_overdue(state, set_up, provider.interval_for(folder), now) {
+            return Self::Overdue;
+        }
+        match state.last_error.as_ref().map(Error::code) {
+            Some(Code::QuotaExceeded) => Self::Full,
+            Some(_) => Self::Retrying,
+            None if state.last_success.is_none() => Self::Waiting,
+            None => Self::Ok,
+        }
+    }
 }
 
-impl std::fmt::Display for Condition {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+impl fmt::Display for Condition {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.serialize(f)
     }
 }
 
-/// One folder at one provider.
+/// The health of one job, which is one folder at one provider.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct JobHealth {
+    /// The folder's path, escaped as by [`text::escape_path`].
     pub folder: String,
+    /// The provider that keeps these backups.
     pub provider: Callsign,
+    /// Where the provider is, in words for the user.
     pub place: String,
     /// The store is in the data dir, which is no protection against losing this disk.
     pub in_data_dir: bool,
+    /// The verdict that the other fields add up to.
     pub condition: Condition,
+    /// Whether any process is making this backup now.
     pub running: bool,
+    /// The time from one scheduled backup to the next.
     pub interval_seconds: u64,
+    /// When a complete snapshot last held the folder.
     pub last_success: Option<Timestamp>,
+    /// The newest snapshot that this job has made.
     pub last_snapshot: Option<SnapshotId>,
+    /// When a sample was last read back.
     pub last_drill: Option<Timestamp>,
-    /// Absent where the folder is not scheduled.
+    /// When the next backup is due. It is absent where the folder is not scheduled.
     pub next_run: Option<Timestamp>,
+    /// Why the last try failed, if it did.
     pub last_error: Option<Error>,
+    /// How many tries have failed since the last success.
     pub failures: u32,
+    /// How many paths the last snapshot could not save.
     pub skipped_files: u64,
     /// How many backups in a row have met something that they could not read.
     pub runs_with_unreadable: u32,
+    /// What was found to be damaged at the provider, until a backup replaces it.
     pub damage: Option<String>,
     /// The last backup found that the provider had lost this snapshot, which it had signed for.
     pub lost_snapshot: Option<SnapshotId>,
+    /// What all of this device's folders take up at the provider.
     pub used_bytes: u64,
+    /// What the provider allows this device, if it sets a limit.
     pub quota_bytes: Option<u64>,
 }
 
+impl JobHealth {
+    fn of(
+        client: &Client,
+        settings: &ClientSettings,
+        folder: &FolderConfig,
+        provider: &ProviderConfig,
+        now: Timestamp,
+    ) -> Self {
+        let callsign = &provider.provider_callsign;
+        let state = client.job_state(folder.source, callsign);
+        let interval_seconds = provider.interval_for(folder);
+        let next_run = if schedule::is_scheduled(settings, folder, provider) {
+            Some(schedule::next_run(&state, interval_seconds, now))
+        } else {
+            None
+        };
+        Self {
+            folder: text::escape_path(&folder.path),
+            provider: callsign.clone(),
+            place: provider.place(),
+            in_data_dir: provider.folder.as_deref() == Some(client.data_dir()),
+            condition: Condition::of(&state, folder, provider, now),
+            running: client.is_running(folder.source, callsign),
+            interval_seconds,
+            last_success: state.last_success,
+            last_snapshot: state.last_snapshot,
+            last_drill: state.last_drill,
+            next_run,
+            last_error: state.last_error,
+            failures: state.failures,
+            skipped_files: state.skipped,
+            runs_with_unreadable: state.runs_with_unreadable,
+            damage: state.damage,
+            lost_snapshot: state.lost_snapshot,
+            used_bytes: provider.current_storage_bytes,
+            quota_bytes: provider.max_storage_bytes,
+        }
+    }
+}
+
+/// The health of one data dir: of its own backups, and of those that it keeps for others.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Health {
+    /// No job needs attention, and no client has damaged packs.
     pub healthy: bool,
+    /// Whether an agent is running the schedule of this data dir.
     pub agent_running: bool,
+    /// Whether the key has been exported or published.
     pub key_saved: bool,
+    /// One entry for each folder at each provider that it goes to.
     pub jobs: Vec<JobHealth>,
     /// Those who have asked to back up here.
     pub invites: Vec<Callsign>,
@@ -81,79 +175,43 @@ pub struct Health {
 }
 
 impl Health {
+    /// Reads the records of `client` and `host`. It asks none of the client's providers.
     pub fn of(client: &Client, host: &Arc<Host>) -> Result<Self> {
-        let (settings, now) = (client.settings()?, client.clock().now());
+        let settings = client.settings()?;
+        let now = client.clock().now();
         let mut jobs = Vec::new();
         for (folder, provider) in client.jobs()? {
-            let (state, interval) = (
-                client.job_state(folder.source, &provider.provider_callsign),
-                provider.interval_for(&folder),
-            );
-            let running = client.is_running(folder.source, &provider.provider_callsign);
-            let condition = match state.last_error.as_ref().map(Error::code) {
-                _ if state.damage.is_some() || state.lost_snapshot.is_some() => Condition::Damaged,
-                _ if provider.is_stopped_by_user() => Condition::Paused,
-                _ if schedule::is_overdue(
-                    &state,
-                    folder.added_at.max(provider.created_at),
-                    interval,
-                    now,
-                ) =>
-                {
-                    Condition::Overdue
-                }
-                Some(Code::QuotaExceeded) => Condition::Full,
-                Some(_) => Condition::Retrying,
-                None if state.last_success.is_none() => Condition::Waiting,
-                None => Condition::Ok,
-            };
-            let scheduled = settings.enabled && folder.scheduled && !provider.is_stopped_by_user();
-            jobs.push(JobHealth {
-                folder: text::escape_path(&folder.path),
-                place: provider.place(),
-                in_data_dir: provider.folder.as_deref() == Some(client.data_dir()),
-                provider: provider.provider_callsign,
-                condition,
-                running,
-                interval_seconds: interval,
-                next_run: scheduled.then(|| schedule::next_run(&state, interval, now)),
-                last_success: state.last_success,
-                last_snapshot: state.last_snapshot,
-                last_drill: state.last_drill,
-                last_error: state.last_error,
-                failures: state.failures,
-                skipped_files: state.skipped,
-                runs_with_unreadable: state.runs_with_unreadable,
-                damage: state.damage,
-                lost_snapshot: state.lost_snapshot,
-                used_bytes: provider.current_storage_bytes,
-                quota_bytes: provider.max_storage_bytes,
-            });
+            jobs.push(JobHealth::of(client, &settings, &folder, &provider, now));
         }
-        let (mut invites, mut damaged_clients) = (Vec::new(), Vec::new());
-        for guest in host
-            .clients()?
-            .into_iter()
-            .filter(|guest| guest.client_npub != Some(client.identity().npub()))
-        {
-            let damaged = guest
-                .client_npub
-                .and_then(|npub| host.account(npub).ok()?.damaged_packs().ok());
-            damaged_clients.extend(
-                damaged
-                    .filter(|packs| *packs > 0)
-                    .map(|packs| (guest.client_callsign.clone(), packs)),
-            );
-            invites.extend((guest.status == Standing::Pending).then_some(guest.client_callsign));
+        let mut invites = Vec::new();
+        let mut damaged_clients = Vec::new();
+        for guest in host.clients()? {
+            if guest.client_npub == Some(client.identity().npub()) {
+                continue;
+            }
+            if let Some(packs) = damaged_packs(host, &guest)
+                && packs > 0
+            {
+                damaged_clients.push((guest.client_callsign.clone(), packs));
+            }
+            if guest.status == Standing::Pending {
+                invites.push(guest.client_callsign);
+            }
         }
+        let jobs_need_attention = jobs.iter().any(|job| job.condition.needs_attention());
         Ok(Self {
-            healthy: damaged_clients.is_empty()
-                && !jobs.iter().any(|job| job.condition.needs_attention()),
-            agent_running: crate::is_running(client.data_dir())?,
+            healthy: damaged_clients.is_empty() && !jobs_need_attention,
+            agent_running: lock::is_running(client.data_dir())?,
             key_saved: settings.key_saved_at.is_some(),
             jobs,
             invites,
             damaged_clients,
         })
     }
+}
+
+/// How many of a client's packs are damaged, or `None` if its account cannot be read.
+fn damaged_packs(host: &Arc<Host>, guest: &Relationship) -> Option<usize> {
+    let account = host.account(guest.client_npub?).ok()?;
+    account.damaged_packs().ok()
 }

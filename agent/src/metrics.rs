@@ -4,108 +4,132 @@ use std::fmt::Write;
 
 use jiff::Timestamp;
 
-use crate::{Condition, Health, JobHealth};
+use crate::health::{Condition, Health, JobHealth};
 
-type Reading = fn(&JobHealth) -> Option<u64>;
-
-fn seconds(time: Option<Timestamp>) -> Option<u64> {
-    time.map(|time| time.as_second().max(0) as u64)
+/// A gauge with one sample for the whole device.
+struct DeviceGauge {
+    name: &'static str,
+    help: &'static str,
+    read: fn(&Health) -> u64,
 }
 
-const PER_JOB: [(&str, &str, Reading); 10] = [
-    (
-        "last_success_timestamp_seconds",
-        "When a complete snapshot last held the folder",
-        |job| seconds(job.last_success),
-    ),
-    (
-        "last_drill_timestamp_seconds",
-        "When a sample was last read back",
-        |job| seconds(job.last_drill),
-    ),
-    (
-        "next_run_timestamp_seconds",
-        "When the next backup is due",
-        |job| seconds(job.next_run),
-    ),
-    ("overdue", "1 if a whole slot has been missed", |job| {
-        Some((job.condition == Condition::Overdue).into())
-    }),
-    (
-        "damaged",
-        "1 if the newest snapshot is damaged, or the one before was lost",
-        |job| Some((job.condition == crate::Condition::Damaged).into()),
-    ),
-    ("running", "1 during a backup", |job| {
-        Some(job.running.into())
-    }),
-    ("failures", "Failed tries since the last success", |job| {
-        Some(job.failures.into())
-    }),
-    (
-        "skipped_files",
-        "Paths that the last snapshot could not save",
-        |job| Some(job.skipped_files),
-    ),
-    ("used_bytes", "Storage used at the provider", |job| {
-        Some(job.used_bytes)
-    }),
-    ("quota_bytes", "Storage allowed at the provider", |job| {
-        job.quota_bytes
-    }),
+/// A gauge with a sample for each job that has a value for it.
+struct JobGauge {
+    name: &'static str,
+    help: &'static str,
+    read: fn(&JobHealth) -> Option<u64>,
+}
+
+const DEVICE_GAUGES: [DeviceGauge; 4] = [
+    DeviceGauge {
+        name: "healthy",
+        help: "1 if nothing is overdue, full or damaged",
+        read: |health| health.healthy.into(),
+    },
+    DeviceGauge {
+        name: "key_saved",
+        help: "1 once the key has been exported or published",
+        read: |health| health.key_saved.into(),
+    },
+    DeviceGauge {
+        name: "pending_invites",
+        help: "Clients that wait to be accepted",
+        read: |health| health.invites.len() as u64,
+    },
+    DeviceGauge {
+        name: "damaged_client_packs",
+        help: "Damaged packs in this provider's store",
+        read: damaged_packs,
+    },
 ];
 
+const JOB_GAUGES: [JobGauge; 10] = [
+    JobGauge {
+        name: "last_success_timestamp_seconds",
+        help: "When a complete snapshot last held the folder",
+        read: |job| job.last_success.map(unix_seconds),
+    },
+    JobGauge {
+        name: "last_drill_timestamp_seconds",
+        help: "When a sample was last read back",
+        read: |job| job.last_drill.map(unix_seconds),
+    },
+    JobGauge {
+        name: "next_run_timestamp_seconds",
+        help: "When the next backup is due",
+        read: |job| job.next_run.map(unix_seconds),
+    },
+    JobGauge {
+        name: "overdue",
+        help: "1 if a whole slot has been missed",
+        read: |job| Some((job.condition == Condition::Overdue).into()),
+    },
+    JobGauge {
+        name: "damaged",
+        help: "1 if the newest snapshot is damaged, or the one before was lost",
+        read: |job| Some((job.condition == Condition::Damaged).into()),
+    },
+    JobGauge {
+        name: "running",
+        help: "1 during a backup",
+        read: |job| Some(job.running.into()),
+    },
+    JobGauge {
+        name: "failures",
+        help: "Failed tries since the last success",
+        read: |job| Some(job.failures.into()),
+    },
+    JobGauge {
+        name: "skipped_files",
+        help: "Paths that the last snapshot could not save",
+        read: |job| Some(job.skipped_files),
+    },
+    JobGauge {
+        name: "used_bytes",
+        help: "Storage used at the provider",
+        read: |job| Some(job.used_bytes),
+    },
+    JobGauge {
+        name: "quota_bytes",
+        help: "Storage allowed at the provider",
+        read: |job| job.quota_bytes,
+    },
+];
+
+fn unix_seconds(time: Timestamp) -> u64 {
+    time.as_second().max(0) as u64
+}
+
+fn damaged_packs(health: &Health) -> u64 {
+    let clients = health.damaged_clients.iter();
+    clients.map(|(_, packs)| *packs as u64).sum()
+}
+
+fn write_heading(text: &mut String, name: &str, help: &str) {
+    let _ = writeln!(text, "# HELP lookback_{name} {help}.");
+    let _ = writeln!(text, "# TYPE lookback_{name} gauge");
+}
+
+fn labels(job: &JobHealth) -> String {
+    let folder = job.folder.replace('\\', "\\\\").replace('"', "\\\"");
+    format!("{{folder=\"{folder}\",provider=\"{}\"}}", job.provider)
+}
+
 impl Health {
+    /// The same facts as gauges in Prometheus's text format, each named `lookback_…`.
     pub fn to_prometheus(&self) -> String {
         let mut text = String::new();
-        let mut gauge = |name: &str, help: &str, samples: Vec<(String, u64)>| {
-            let _ = writeln!(
-                text,
-                "# HELP lookback_{name} {help}.\n# TYPE lookback_{name} gauge"
-            );
-            for (labels, value) in samples {
-                let _ = writeln!(text, "lookback_{name}{labels} {value}");
+        for DeviceGauge { name, help, read } in DEVICE_GAUGES {
+            write_heading(&mut text, name, help);
+            let _ = writeln!(text, "lookback_{name} {}", read(self));
+        }
+        for JobGauge { name, help, read } in JOB_GAUGES {
+            write_heading(&mut text, name, help);
+            for job in &self.jobs {
+                if let Some(value) = read(job) {
+                    let _ = writeln!(text, "lookback_{name}{} {value}", labels(job));
+                }
             }
-        };
-        let plain = |value: u64| vec![(String::new(), value)];
-        gauge(
-            "healthy",
-            "1 if nothing is overdue, full or damaged",
-            plain(self.healthy.into()),
-        );
-        gauge(
-            "key_saved",
-            "1 once the key has been exported or published",
-            plain(self.key_saved.into()),
-        );
-        gauge(
-            "pending_invites",
-            "Clients that wait to be accepted",
-            plain(self.invites.len() as u64),
-        );
-        let packs = self
-            .damaged_clients
-            .iter()
-            .map(|(_, packs)| *packs as u64)
-            .sum();
-        gauge(
-            "damaged_client_packs",
-            "Damaged packs in this provider's store",
-            plain(packs),
-        );
-        for (name, help, read) in PER_JOB {
-            let labels = |job: &JobHealth| {
-                let folder = job.folder.replace('\\', "\\\\").replace('"', "\\\"");
-                format!("{{folder=\"{folder}\",provider=\"{}\"}}", job.provider)
-            };
-            gauge(
-                name,
-                help,
-                self.jobs
-                    .iter()
-                    .filter_map(|job| Some((labels(job), read(job)?)))
-                    .collect(),
-            );
         }
         text
     }

@@ -4,7 +4,7 @@
 use nix::libc;
 
 /// Lowers this thread's processor and disk priority. The threads that it starts inherit both.
-pub(crate) fn step_back() {
+pub(crate) fn lower_for_this_thread() {
     const THIS_THREAD: libc::c_int = 1;
     /// The lowest level of the best-effort class. The idle class could starve a backup for ever.
     const LOWEST: libc::c_int = (2 << 13) | 7;
@@ -15,7 +15,8 @@ pub(crate) fn step_back() {
     }
 }
 
-/// Hands freed memory back to the system. glibc would keep a backup's buffers while the agent idles.
+/// Hands freed memory back to the system. glibc would keep a backup's buffers while the agent
+/// idles.
 pub(crate) fn release_memory() {
     // SAFETY: it takes an integer, and only gives up memory that is already free.
     #[cfg(target_env = "gnu")]

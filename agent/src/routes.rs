@@ -1,263 +1,131 @@
-//! The HTTP API as one table: each route with who may call it. `openapi.json` describes the same, and a test holds
-//! the two together.
+//! The HTTP API as one table: each route with who may call it. `openapi.json` describes the same,
+//! and a test holds the two together.
 
-mod call;
+mod body;
+pub(crate) mod call;
 mod client;
 mod documents;
 mod messages;
 mod provider;
+pub(crate) mod route;
 mod transfer;
 
-use std::{net::SocketAddr, sync::Arc};
+use std::net::SocketAddr;
+use std::sync::Arc;
 
-use axum::{
-    Json, Router,
-    extract::{Request, State},
-    http::{Method, StatusCode, header},
-    response::{IntoResponse, Response},
-    routing::{MethodFilter, MethodRouter, on},
-};
-use lookback_core::{
-    Code, Error, Message, Result,
-    tunnel::{self, Station},
-};
+use axum::Router;
+use axum::http::{Method, header};
+use axum::response::IntoResponse;
+use lookback_core::Result;
+use lookback_core::tunnel::{self, Station};
 
-pub(crate) use self::call::{ByToken, Call, Who, blocking, json};
-use crate::{Agent, server};
+use crate::agent::Agent;
+use crate::limits::{Limits, Remote};
+use crate::routes::call::Who::{Client, Owner, OwnerOrClient};
+use crate::routes::route::Route;
+use crate::server;
 
 const OPENAPI: &str = include_str!("../openapi.json");
 
-/// Runs on a thread that may block, once the caller is known to be allowed.
-pub(crate) type Handler = fn(Call) -> Result<Response>;
-
-pub(crate) struct Route {
-    #[cfg_attr(
-        not(test),
-        expect(dead_code, reason = "only the test against openapi.json reads it")
-    )]
-    method: Method,
-    path: String,
-    service: MethodRouter<Arc<Agent>>,
+async fn openapi() -> impl IntoResponse {
+    ([(header::CONTENT_TYPE, "application/json")], OPENAPI)
 }
 
-impl Route {
-    /// For a handler that does its own checks.
-    pub(crate) fn open<H: axum::handler::Handler<T, Arc<Agent>>, T: 'static>(
-        method: Method,
-        path: &str,
-        handler: H,
-    ) -> Self {
-        let filter =
-            MethodFilter::try_from(method.clone()).expect("only the usual methods are routed");
-        Self {
-            method,
-            path: path.to_owned(),
-            service: on(filter, handler),
-        }
-    }
-
-    pub(crate) fn new(method: Method, path: &str, who: Who, handler: Handler) -> Self {
-        Self::open(
-            method,
-            path,
-            move |State(agent), request: Request| async move {
-                call::handle(agent, request, who, handler)
-                    .await
-                    .map_err(Refusal)
-            },
-        )
-    }
-}
-
-/// An error on its way to the caller.
-pub(crate) struct Refusal(pub Error);
-
-impl From<Error> for Refusal {
-    fn from(error: Error) -> Self {
-        Self(error)
-    }
-}
-
-impl IntoResponse for Refusal {
-    fn into_response(self) -> Response {
-        let status = match self.0.code() {
-            Code::AuthFailed => StatusCode::UNAUTHORIZED,
-            Code::Forbidden | Code::RelationshipNotActive | Code::AppendOnly => {
-                StatusCode::FORBIDDEN
-            }
-            Code::NotFound | Code::SnapshotNotFound | Code::SourceMissing | Code::TargetMissing => {
-                StatusCode::NOT_FOUND
-            }
-            Code::InvalidInput | Code::UnsupportedVersion | Code::AmbiguousSource => {
-                StatusCode::BAD_REQUEST
-            }
-            Code::HashMismatch | Code::DecryptionFailed => StatusCode::UNPROCESSABLE_ENTITY,
-            Code::Conflict | Code::CallsignTaken | Code::RolledBack => StatusCode::CONFLICT,
-            Code::TooLarge => StatusCode::PAYLOAD_TOO_LARGE,
-            Code::Busy => StatusCode::TOO_MANY_REQUESTS,
-            Code::QuotaExceeded | Code::DiskFull => StatusCode::INSUFFICIENT_STORAGE,
-            Code::ProviderOffline => StatusCode::BAD_GATEWAY,
-            _ => StatusCode::INTERNAL_SERVER_ERROR,
-        };
-        if status == StatusCode::INTERNAL_SERVER_ERROR {
-            tracing::error!("a request failed: {}", self.0);
-        }
-        let challenge =
-            (status == StatusCode::UNAUTHORIZED).then_some([(header::WWW_AUTHENTICATE, "Nostr")]);
-        (status, challenge, Json(Message::refusal(&self.0))).into_response()
-    }
-}
-
+/// The routes of this device as a provider.
 fn provider_routes() -> Vec<Route> {
-    use Method as M;
-    use Who::*;
-    let at = |rest: &str| format!("/api/backup/clients/{{callsign}}{rest}");
+    let account = "/api/backup/clients/{callsign}";
+    let under = |rest: &str| format!("{account}/{rest}");
+    let snapshot = under("snapshots/{date}");
+    let snapshot_status = under("snapshots/{date}/status");
+    let snapshot_file = under("snapshots/{date}/files/{name}");
+    let snapshot_pack = under("snapshots/{date}/packs/{pack}");
     vec![
-        Route::open(M::GET, "/api/openapi.json", || async {
-            ([(header::CONTENT_TYPE, "application/json")], OPENAPI)
-        }),
-        Route::open(M::POST, "/api/backup/message", messages::post),
-        Route::open(M::GET, "/api/backup/ws", messages::upgrade),
-        Route::new(M::GET, "/api/backup/settings", Owner, provider::settings),
-        Route::new(
-            M::PUT,
-            "/api/backup/settings",
-            Owner,
-            provider::update_settings,
-        ),
-        Route::new(M::GET, "/api/backup/clients", Owner, provider::clients),
-        Route::new(M::GET, &at(""), OwnerOrClient, provider::client),
-        Route::new(M::PUT, &at(""), Owner, provider::update_client),
-        Route::new(M::DELETE, &at(""), Owner, provider::remove_client),
-        Route::new(
-            M::GET,
-            &at("/snapshots"),
-            OwnerOrClient,
-            provider::snapshots,
-        ),
-        Route::new(M::GET, &at("/snapshots/{date}"), Client, provider::manifest),
-        Route::open(M::PUT, &at("/snapshots/{date}"), transfer::upload),
-        Route::new(
-            M::DELETE,
-            &at("/snapshots/{date}"),
-            Client,
-            provider::delete_snapshot,
-        ),
-        Route::new(
-            M::GET,
-            &at("/snapshots/{date}/status"),
-            OwnerOrClient,
-            provider::progress,
-        ),
-        Route::new(
-            M::GET,
-            &at("/snapshots/{date}/files/{name}"),
-            Client,
-            transfer::download,
-        ),
-        Route::open(
-            M::PUT,
-            &at("/snapshots/{date}/files/{name}"),
-            transfer::upload,
-        ),
-        Route::open(
-            M::PUT,
-            &at("/snapshots/{date}/packs/{pack}"),
-            transfer::upload,
-        ),
-        Route::new(M::GET, &at("/packs"), Client, provider::packs),
-        Route::new(M::GET, &at("/packs/{pack}"), Client, transfer::download),
-        Route::new(M::POST, &at("/damage"), Client, provider::report_damage),
-        Route::new(M::POST, &at("/purge"), Client, provider::purge),
-        Route::new(M::GET, &at("/documents"), Client, documents::list),
-        Route::new(M::DELETE, &at("/documents/{id}"), Client, documents::delete),
-        Route::open(M::POST, "/backup", documents::store),
-        Route::open(M::GET, "/backup/{id}", documents::header),
-        Route::open(M::GET, "/backup/{id}/blob", documents::blob),
+        Route::open(Method::GET, "/api/openapi.json", openapi),
+        Route::open(Method::POST, "/api/backup/message", messages::post),
+        Route::open(Method::GET, "/api/backup/ws", messages::upgrade),
+        Route::get("/api/backup/settings", Owner, provider::settings),
+        Route::put("/api/backup/settings", Owner, provider::update_settings),
+        Route::get("/api/backup/clients", Owner, provider::clients),
+        Route::get(account, OwnerOrClient, provider::client),
+        Route::put(account, Owner, provider::update_client),
+        Route::delete(account, Owner, provider::remove_client),
+        Route::get(&under("snapshots"), OwnerOrClient, provider::snapshots),
+        Route::get(&snapshot, Client, provider::manifest),
+        Route::open(Method::PUT, &snapshot, transfer::upload),
+        Route::delete(&snapshot, Client, provider::delete_snapshot),
+        Route::get(&snapshot_status, OwnerOrClient, provider::progress),
+        Route::get(&snapshot_file, Client, transfer::download),
+        Route::open(Method::PUT, &snapshot_file, transfer::upload),
+        Route::open(Method::PUT, &snapshot_pack, transfer::upload),
+        Route::get(&under("packs"), Client, provider::packs),
+        Route::get(&under("packs/{pack}"), Client, transfer::download),
+        Route::post(&under("damage"), Client, provider::report_damage),
+        Route::post(&under("purge"), Client, provider::purge),
+        Route::get(&under("documents"), Client, documents::list),
+        Route::delete(&under("documents/{id}"), Client, documents::delete),
+        Route::open(Method::POST, "/backup", documents::store),
+        Route::open(Method::GET, "/backup/{id}", documents::header),
+        Route::open(Method::GET, "/backup/{id}/blob", documents::blob),
     ]
 }
 
+/// The routes with which the owner manages this device's own backups.
 fn client_routes() -> Vec<Route> {
-    use Method as M;
-    let route = |method, path: &str, handler| {
-        Route::new(method, &format!("/api/backup/{path}"), Who::Owner, handler)
-    };
+    let one_provider = "/api/backup/providers/{callsign}";
+    let one_discovery = "/api/backup/discover/{discovery_id}";
     vec![
-        route(M::GET, "providers", client::providers),
-        route(M::POST, "providers", client::add_provider),
-        route(M::PUT, "providers/{callsign}", client::update_provider),
-        route(M::DELETE, "providers/{callsign}", client::remove_provider),
-        route(M::POST, "start", client::start),
-        route(M::GET, "status", client::status),
-        route(M::POST, "restore", client::restore),
-        route(M::POST, "discover", client::discover),
-        route(M::GET, "discover/{discovery_id}", client::discovery),
+        Route::get("/api/backup/providers", Owner, client::providers),
+        Route::post("/api/backup/providers", Owner, client::add_provider),
+        Route::put(one_provider, Owner, client::update_provider),
+        Route::delete(one_provider, Owner, client::remove_provider),
+        Route::post("/api/backup/start", Owner, client::start),
+        Route::get("/api/backup/status", Owner, client::status),
+        Route::post("/api/backup/restore", Owner, client::restore),
+        Route::post("/api/backup/discover", Owner, client::discover),
+        Route::get(one_discovery, Owner, client::discovery),
     ]
 }
 
 /// What the page may call with its token. Peers' routes are there too, and want their keys as ever.
-pub(crate) fn owner_routes() -> impl Iterator<Item = Route> {
-    provider_routes().into_iter().chain(client_routes())
-}
-
-pub(crate) fn router(routes: impl IntoIterator<Item = Route>, agent: Arc<Agent>) -> Router {
-    let add = |router: Router<_>, route: Route| router.route(&route.path, route.service);
-    let wrong_method = || async {
-        (
-            StatusCode::METHOD_NOT_ALLOWED,
-            Refusal(Error::new(
-                Code::InvalidInput,
-                "this route takes other methods",
-            )),
-        )
-    };
-    let unknown = || async {
-        Refusal(Error::new(
-            Code::NotFound,
-            "no such route; /api/openapi.json lists them",
-        ))
-    };
+pub(crate) fn owner_routes() -> Vec<Route> {
+    let mut routes = provider_routes();
+    routes.extend(client_routes());
     routes
-        .into_iter()
-        .fold(Router::new(), add)
-        .method_not_allowed_fallback(wrong_method)
-        .fallback(unknown)
-        .with_state(agent)
 }
 
 impl Agent {
-    fn peer_router(self: &Arc<Self>, as_client: bool) -> Result<Router> {
-        self.host.prepare()?;
-        self.supervisor.serves_peers();
-        Ok(router(
-            provider_routes()
-                .into_iter()
-                .chain(client_routes().into_iter().filter(|_| as_client)),
-            self.clone(),
-        ))
-    }
-
-    /// Answers peers on `address`. With `as_client`, the owner's routes for this device's own backups are there too.
+    /// Answers peers on `address`, and returns the address that was bound. With `as_client`, the
+    /// owner's routes for this device's own backups are there too.
     pub fn listen(self: &Arc<Self>, address: SocketAddr, as_client: bool) -> Result<SocketAddr> {
-        let router = self.peer_router(as_client)?;
+        let routes = if as_client {
+            owner_routes()
+        } else {
+            provider_routes()
+        };
+        let router = self.prepare_for_peers(routes)?;
         server::listen(address, |_| router)
     }
 
     /// Answers peers through a station, whenever that can be reached.
     pub fn join_station(self: &Arc<Self>, station: Station) -> Result<()> {
-        let (router, peers) = (self.peer_router(false)?, Arc::new(server::Peers::default()));
-        let take = move |(caller, stream): tunnel::Accepted| {
-            if let Some(seat) = peers.admit(server::Remote::Key(caller)) {
-                tokio::spawn(server::converse(stream, router.clone(), seat));
+        let router = self.prepare_for_peers(provider_routes())?;
+        let limits = Arc::new(Limits::default());
+        let take_call = move |(caller, stream): tunnel::Accepted| {
+            if let Some(permit) = limits.admit(Remote::Key(caller)) {
+                tokio::spawn(server::serve_connection(stream, router.clone(), permit));
             }
         };
-        tunnel::keep_line(
-            station,
-            self.host.identity().clone(),
-            self.host.clock().clone(),
-            Arc::new(take),
-        );
+        let identity = self.host.identity().clone();
+        let clock = self.host.clock().clone();
+        tunnel::keep_line(station, identity, clock, Arc::new(take_call));
         Ok(())
+    }
+
+    /// Readies the store, has the supervisor maintain it from now on, and returns the router.
+    fn prepare_for_peers(self: &Arc<Self>, routes: Vec<Route>) -> Result<Router> {
+        self.host.prepare()?;
+        self.supervision.note_serving_peers();
+        Ok(route::router(routes, self.clone()))
     }
 }
 
@@ -272,14 +140,14 @@ mod tests {
         let document: serde_json::Value = serde_json::from_str(OPENAPI).unwrap();
         let mut described = BTreeSet::new();
         for (path, item) in document["paths"].as_object().unwrap() {
-            let methods = item
-                .as_object()
-                .unwrap()
-                .keys()
-                .filter(|key| *key != "parameters");
-            described.extend(methods.map(|method| (method.to_uppercase(), path.clone())));
+            let keys = item.as_object().unwrap().keys();
+            for method in keys.filter(|key| *key != "parameters") {
+                described.insert((method.to_uppercase(), path.clone()));
+            }
         }
-        let routed = owner_routes().map(|route| (route.method.to_string(), route.path));
+        let routed = owner_routes()
+            .into_iter()
+            .map(|route| (route.method.to_string(), route.path));
         assert_eq!(described, routed.collect());
     }
 }

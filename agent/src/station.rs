@@ -1,210 +1,192 @@
-//! The station: a meeting point for devices that have no open port. It joins their streams, and can read none.
+//! The station: a meeting point for devices that have no open port. It joins their streams, and can
+//! read none.
+//!
+//! A device's WebSocket to the station is a *line*. It carries many streams, and a stream that is
+//! joined to one on another device's line is a *call*.
 
-use std::{collections::HashMap, net::SocketAddr, sync::Arc, time::Duration};
+mod directory;
 
-use axum::{
-    Extension, Json, Router,
-    extract::{
-        State, WebSocketUpgrade,
-        ws::{Message as Frame, WebSocket},
-    },
-    http::{HeaderMap, header},
-    response::Response,
-    routing::get,
-};
-use lookback_core::{
-    Clock, Code, Error, Message, Npub, Result,
-    tunnel::{self, Challenge, Device, Hello, Mux, Stream, Verdict},
-};
-use parking_lot::Mutex;
-use serde_json::{Value, json};
-use tokio::{
-    io::{AsyncReadExt, AsyncWriteExt, BufReader, ReadHalf, WriteHalf},
-    sync::Semaphore,
-    time::timeout,
-};
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
 
-use crate::server::{self, Seat};
+use axum::extract::ws::{Message as Frame, WebSocket};
+use axum::extract::{State, WebSocketUpgrade};
+use axum::http::{HeaderMap, header};
+use axum::response::Response;
+use axum::routing::get;
+use axum::{Extension, Json, Router};
+use bytes::Bytes;
+use lookback_core::tunnel::{self, Challenge, Hello, Mux, Stream, Verdict};
+use lookback_core::{Clock, Code, Message, Npub, Result};
+use serde::Serialize;
+use tokio::io::{self, AsyncReadExt, AsyncWriteExt, BufReader, ReadHalf, WriteHalf};
+use tokio::time::timeout;
 
-const PATIENCE: Duration = Duration::from_secs(10);
+use crate::limits::{ConnectionPermit, Cost};
+use crate::replies::{DeviceList, ListedDevice, StationWelcome};
+use crate::server;
+use crate::station::directory::{CallPermit, Directory, Registration};
+
+/// How long a device may take over each step of setting up a line or a call.
+const STEP_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_FRAME_BYTES: usize = 256 << 10;
-/// An agent has one line to take calls on, and one for each backup or mount that is under way.
-const MAX_LINES_PER_KEY: usize = 16;
-/// A restore keeps about 20 busy.
-const MAX_CALLS_FROM_KEY: usize = 48;
-const MAX_CALLS_TO_KEY: usize = 96;
+const RELAY_BUFFER_BYTES: usize = 64 << 10;
 
-/// All the lines of one key.
-struct Presence {
-    lines: usize,
-    outgoing: Arc<Semaphore>,
-    incoming: Arc<Semaphore>,
-    /// Its lines that take calls. The newest gets them, since an older one may be dead and not know it.
-    serving: Vec<(Device, Mux)>,
-}
-
-#[derive(Default)]
-struct Switchboard(Mutex<HashMap<Npub, Presence>>);
-
-/// One line's place at the switchboard.
-struct Jack(Arc<Switchboard>, Npub);
-
-impl Drop for Jack {
-    fn drop(&mut self) {
-        let mut all = self.0.0.lock();
-        let Some(presence) = all.get_mut(&self.1) else {
-            return;
-        };
-        presence.lines -= 1;
-        presence.serving.retain(|(_, mux)| !mux.has_ended());
-        if presence.lines == 0 {
-            all.remove(&self.1);
-        }
-    }
-}
-
-impl Switchboard {
-    fn plug_in(self: &Arc<Self>, npub: Npub) -> Result<Jack> {
-        let (mut all, calls) = (self.0.lock(), |limit| Arc::new(Semaphore::new(limit)));
-        let new = || Presence {
-            lines: 0,
-            outgoing: calls(MAX_CALLS_FROM_KEY),
-            incoming: calls(MAX_CALLS_TO_KEY),
-            serving: Vec::new(),
-        };
-        let presence = all.entry(npub).or_insert_with(new);
-        if presence.lines == MAX_LINES_PER_KEY {
-            return Code::Busy.fail("this key has too many lines here");
-        }
-        presence.lines += 1;
-        Ok(Jack(self.clone(), npub))
-    }
-
-    /// Reads whom `stream` is for, and carries it there until either side ends it.
-    async fn join(self: Arc<Self>, caller: Npub, mut stream: Stream) -> Option<()> {
-        let mut key = [0; 32];
-        timeout(PATIENCE, stream.read_exact(&mut key))
-            .await
-            .ok()?
-            .ok()?;
-        let connect = async {
-            let (mux, permits) = {
-                let all = self.0.lock();
-                let callee = all.get(&Npub::from_bytes(key)).ok_or(Verdict::Absent)?;
-                let (_, mux) = callee.serving.last().ok_or(Verdict::Absent)?;
-                let permit = |calls: &Arc<Semaphore>| {
-                    calls.clone().try_acquire_owned().or(Err(Verdict::Busy))
-                };
-                (
-                    mux.clone(),
-                    (
-                        permit(&all.get(&caller).ok_or(Verdict::Absent)?.outgoing)?,
-                        permit(&callee.incoming)?,
-                    ),
-                )
-            };
-            Ok::<_, Verdict>((mux.open().await.ok_or(Verdict::Absent)?, permits))
-        };
-        let connected = timeout(PATIENCE, connect)
-            .await
-            .unwrap_or(Err(Verdict::Busy));
-        stream
-            .write_u8(
-                connected
-                    .as_ref()
-                    .map_or_else(|verdict| *verdict, |_| Verdict::Joined) as u8,
-            )
-            .await
-            .ok()?;
-        let (other, _permits) = connected.ok()?;
-        let ((from_caller, to_caller), (from_callee, to_callee)) =
-            (tokio::io::split(stream), tokio::io::split(other));
-        // Either end ends the call. A side that has closed gives no more credit, so a write to it would wait for ever.
-        tokio::select! { done = carry(from_caller, to_callee) => done, done = carry(from_callee, to_caller) => done }
-    }
-
-    async fn greet(self: &Arc<Self>, socket: &mut WebSocket, host: &str) -> Result<(Hello, Jack)> {
-        let (challenge, silent) = (Challenge::fresh(), || {
-            Error::new(Code::AuthFailed, "no answer to the challenge")
-        });
-        socket
-            .send(json!(challenge).to_string().into())
-            .await
-            .map_err(|_| silent())?;
-        let Ok(Some(Ok(answer))) = timeout(PATIENCE, socket.recv()).await else {
-            return Err(silent());
-        };
-        let hello = challenge.check(&answer.into_data(), host, &Clock::default())?;
-        self.plug_in(hello.device.npub).map(|jack| (hello, jack))
-    }
-
-    async fn attend(self: Arc<Self>, mut socket: WebSocket, host: String, seat: Arc<Seat>) {
-        let greeted = self.greet(&mut socket, &host).await;
-        let reply = greeted.as_ref().map_or_else(
-            |error| json!(Message::refusal(error)),
-            |_| json!({ "type": "station_welcome" }),
-        );
-        let (Ok(()), Ok((hello, _jack))) = (socket.send(reply.to_string().into()).await, greeted)
-        else {
-            seat.spend(true);
-            return;
-        };
-        let line = tunnel::bridge(socket, Frame::Binary, |frame| {
-            matches!(frame, Frame::Binary(_)).then(|| frame.into_data())
-        });
-        let ((mux, mut calls), npub) = (Mux::start(line, true), hello.device.npub);
-        if hello.serves {
-            self.0
-                .lock()
-                .entry(npub)
-                .and_modify(|presence| presence.serving.push((hello.device, mux.clone())));
-        }
-        while let Some(stream) = calls.recv().await {
-            if seat.spend(false) {
-                tokio::spawn(self.clone().join(npub, stream));
-            }
-        }
-        mux.ended().await;
-    }
-}
-
-async fn carry(from: ReadHalf<Stream>, mut to: WriteHalf<Stream>) -> Option<()> {
-    tokio::io::copy_buf(&mut BufReader::with_capacity(64 << 10, from), &mut to)
-        .await
-        .ok()?;
-    to.shutdown().await.ok()
-}
-
-async fn devices(State(board): State<Arc<Switchboard>>) -> Json<Value> {
-    let all = board.0.lock();
-    let online = all.values().filter_map(|presence| presence.serving.last());
-    let describe = |(device, _): &(Device, Mux)| json!({ "callsign": device.callsign, "npub": device.npub, "is_online": true });
-    Json(json!({ "devices": online.map(describe).collect::<Vec<_>>() }))
-}
-
-async fn line(
-    State(board): State<Arc<Switchboard>>,
-    Extension(seat): Extension<Arc<Seat>>,
-    headers: HeaderMap,
-    upgrade: WebSocketUpgrade,
-) -> Response {
-    let host = headers
-        .get(header::HOST)
-        .and_then(|host| host.to_str().ok())
-        .unwrap_or_default()
-        .to_owned();
-    upgrade
-        .max_message_size(MAX_FRAME_BYTES)
-        .max_frame_size(MAX_FRAME_BYTES)
-        .on_upgrade(move |socket| board.attend(socket, host, seat))
-}
-
-/// Binds now, and relays for as long as the process runs. It keeps nothing on disk.
+/// Binds now, and relays for as long as the process runs. Returns the address that was bound. A
+/// station keeps nothing on disk.
 pub fn run_station(address: SocketAddr) -> Result<SocketAddr> {
     server::listen(address, |_| {
         Router::new()
-            .route("/api/devices", get(devices))
-            .route(tunnel::PATH, get(line))
+            .route("/api/devices", get(list_devices))
+            .route(tunnel::PATH, get(open_line))
             .with_state(Arc::default())
     })
+}
+
+async fn list_devices(State(directory): State<Arc<Directory>>) -> Json<DeviceList> {
+    let serving = directory.serving_devices().into_iter();
+    let devices = serving.map(|device| ListedDevice {
+        callsign: device.callsign,
+        npub: device.npub,
+        is_online: true,
+    });
+    Json(DeviceList {
+        devices: devices.collect(),
+    })
+}
+
+async fn open_line(
+    State(directory): State<Arc<Directory>>,
+    Extension(permit): Extension<Arc<ConnectionPermit>>,
+    headers: HeaderMap,
+    upgrade: WebSocketUpgrade,
+) -> Response {
+    let host = headers.get(header::HOST);
+    let host = host.and_then(|host| host.to_str().ok()).unwrap_or_default();
+    let host = host.to_owned();
+    upgrade
+        .max_message_size(MAX_FRAME_BYTES)
+        .max_frame_size(MAX_FRAME_BYTES)
+        .on_upgrade(move |socket| serve_line(directory, socket, host, permit))
+}
+
+/// Has a device prove its key, and then relays its calls until the line ends.
+async fn serve_line(
+    directory: Arc<Directory>,
+    mut socket: WebSocket,
+    host: String,
+    permit: Arc<ConnectionPermit>,
+) {
+    let Some((hello, _registration)) = admit_line(&directory, &mut socket, &host).await else {
+        permit.spend(Cost::Refusal);
+        return;
+    };
+    let npub = hello.device.npub;
+    let line = tunnel::bridge(socket, Frame::Binary, binary_data);
+    let is_station = true;
+    let (mux, mut calls) = Mux::start(line, is_station);
+    if hello.serves {
+        directory.add_serving_line(hello.device, mux.clone());
+    }
+    while let Some(stream) = calls.recv().await {
+        if permit.spend(Cost::Request) {
+            tokio::spawn(relay_call(directory.clone(), npub, stream));
+        }
+    }
+    mux.ended().await;
+}
+
+/// Challenges a device, and tells it whether it is welcome. Returns `None` if it is not, or has
+/// gone.
+async fn admit_line(
+    directory: &Arc<Directory>,
+    socket: &mut WebSocket,
+    host: &str,
+) -> Option<(Hello, Registration)> {
+    match identify(directory, socket, host).await {
+        Ok(admitted) => {
+            socket.send(json_frame(&StationWelcome {})).await.ok()?;
+            Some(admitted)
+        }
+        Err(error) => {
+            let _ = socket.send(json_frame(&Message::refusal(&error))).await;
+            None
+        }
+    }
+}
+
+/// Sends a challenge, checks the answer, and registers the line under the key that it proves.
+async fn identify(
+    directory: &Arc<Directory>,
+    socket: &mut WebSocket,
+    host: &str,
+) -> Result<(Hello, Registration)> {
+    let challenge = Challenge::fresh();
+    let Some(answer) = ask(socket, json_frame(&challenge)).await else {
+        return Code::AuthFailed.fail("no answer to the challenge");
+    };
+    let hello = challenge.check(&answer.into_data(), host, &Clock::default())?;
+    let registration = directory.register(hello.device.npub)?;
+    Ok((hello, registration))
+}
+
+/// Sends a frame, and returns the next one that comes back in time.
+async fn ask(socket: &mut WebSocket, question: Frame) -> Option<Frame> {
+    socket.send(question).await.ok()?;
+    match timeout(STEP_TIMEOUT, socket.recv()).await {
+        Ok(Some(Ok(answer))) => Some(answer),
+        _ => None,
+    }
+}
+
+fn json_frame(message: &impl Serialize) -> Frame {
+    let text = serde_json::to_string(message).expect("a message has only strings for keys");
+    text.into()
+}
+
+fn binary_data(frame: Frame) -> Option<Bytes> {
+    match frame {
+        Frame::Binary(data) => Some(data),
+        _ => None,
+    }
+}
+
+/// Reads whom `stream` is for, and carries it there until either side ends it.
+async fn relay_call(directory: Arc<Directory>, caller: Npub, mut stream: Stream) -> io::Result<()> {
+    let mut key = [0; 32];
+    timeout(STEP_TIMEOUT, stream.read_exact(&mut key)).await??;
+    let connecting = connect(&directory, caller, Npub::from_bytes(key));
+    let connected = timeout(STEP_TIMEOUT, connecting).await;
+    let (callee_stream, _permit) = match connected.unwrap_or(Err(Verdict::Busy)) {
+        Ok(call) => call,
+        Err(verdict) => return stream.write_u8(verdict as u8).await,
+    };
+    stream.write_u8(Verdict::Joined as u8).await?;
+    let (from_caller, to_caller) = io::split(stream);
+    let (from_callee, to_callee) = io::split(callee_stream);
+    // Either end ends the call. A side that has closed gives no more credit, so a write to it would
+    // wait for ever.
+    tokio::select! {
+        done = carry(from_caller, to_callee) => done,
+        done = carry(from_callee, to_caller) => done,
+    }
+}
+
+/// Opens a stream to `callee`.
+async fn connect(
+    directory: &Directory,
+    caller: Npub,
+    callee: Npub,
+) -> Result<(Stream, CallPermit), Verdict> {
+    let (mux, permit) = directory.admit_call(caller, callee)?;
+    let stream = mux.open().await.ok_or(Verdict::Absent)?;
+    Ok((stream, permit))
+}
+
+/// Copies one direction of a call, and then closes it.
+async fn carry(from: ReadHalf<Stream>, mut to: WriteHalf<Stream>) -> io::Result<()> {
+    let mut from = BufReader::with_capacity(RELAY_BUFFER_BYTES, from);
+    io::copy_buf(&mut from, &mut to).await?;
+    to.shutdown().await
 }

@@ -1,101 +1,135 @@
 //! Asks for a backup shortly after a folder's changes have settled.
 
-use std::{
-    os::fd::AsFd,
-    sync::{Arc, Weak},
-    time::{Duration, Instant},
-};
+use std::os::fd::AsFd;
+use std::sync::{Arc, Weak};
+use std::thread;
+use std::time::{Duration, Instant};
 
-use lookback_core::{FolderConfig, IoContext, Result, text};
-use nix::{
-    errno::Errno,
-    poll::{PollFd, PollFlags, PollTimeout, poll},
-    sys::inotify::{AddWatchFlags as Flags, InitFlags, Inotify},
-};
+use lookback_core::{Client, Code, FolderConfig, IoContext, Result, text};
+use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::inotify::{AddWatchFlags as Flags, InitFlags, Inotify, InotifyEvent};
 
-use crate::Agent;
-
+/// Changes have settled once there has been none for this long.
 const QUIET_MILLISECONDS: u16 = 2000;
 /// A folder that never goes quiet is backed up this often all the same.
 const MAX_DELAY: Duration = Duration::from_secs(600);
-/// How often a folder that cannot be watched is tried again, and a watch sees whether it is still wanted.
+/// How often a folder that cannot be watched is tried again, and how often a watch sees whether it
+/// is still wanted.
 const CHECK_MILLISECONDS: u16 = 60_000;
 
-/// Watching ends some time after this is dropped.
+/// The handle of a thread that watches one folder. Watching ends some time after this is dropped.
 pub(crate) struct Watch {
     _alive: Arc<()>,
 }
 
 impl Watch {
-    pub(crate) fn start(agent: &Arc<Agent>, folder: FolderConfig) -> Self {
-        let (alive, agent) = (Arc::new(()), agent.clone());
-        let (wanted, mut told) = (Arc::downgrade(&alive), false);
-        std::thread::spawn(move || {
-            while wanted.strong_count() > 0 {
-                if let Err(error) = watch(&agent, &folder, &wanted) {
-                    if !std::mem::replace(&mut told, true) {
-                        tracing::warn!(
-                            "{} is backed up on schedule only, for now: {error}",
-                            text::escape_path(&folder.path)
-                        );
-                    }
-                    std::thread::sleep(Duration::from_millis(CHECK_MILLISECONDS.into()));
-                }
-            }
-        });
+    /// Starts watching. `on_change` is called whenever the folder should be backed up.
+    pub(crate) fn start(
+        client: Client,
+        folder: FolderConfig,
+        on_change: impl Fn() + Send + 'static,
+    ) -> Self {
+        let alive = Arc::new(());
+        let watcher = Watcher {
+            client,
+            folder,
+            on_change: Box::new(on_change),
+            handle: Arc::downgrade(&alive),
+        };
+        thread::spawn(move || watcher.keep_watching());
         Self { _alive: alive }
     }
 }
 
-fn add_watches(agent: &Agent, folder: &FolderConfig, inotify: &Inotify) -> Result<()> {
-    let changes =
-        Flags::IN_MODIFY | Flags::IN_ATTRIB | Flags::IN_CREATE | Flags::IN_DELETE | Flags::IN_MOVE;
-    for path in agent.client.subfolders(folder)? {
-        if inotify.add_watch(&path, changes | Flags::IN_ONLYDIR | Flags::IN_DONT_FOLLOW)
-            == Err(Errno::ENOSPC)
-        {
-            return lookback_core::Code::TooLarge
-                .fail("it has more folders than fs.inotify.max_user_watches allows");
-        }
-    }
-    Ok(())
+/// The thread's side of a [`Watch`].
+struct Watcher {
+    client: Client,
+    folder: FolderConfig,
+    on_change: Box<dyn Fn() + Send>,
+    handle: Weak<()>,
 }
 
-fn watch(agent: &Agent, folder: &FolderConfig, wanted: &Weak<()>) -> Result<()> {
-    let inotify =
-        Inotify::init(InitFlags::IN_CLOEXEC | InitFlags::IN_NONBLOCK).at("watch", &folder.path)?;
-    add_watches(agent, folder, &inotify)?;
-    // For what changed while nobody was watching.
-    agent.back_up_soon(folder.source);
-    let (mut changing_since, mut new_folders) = (None::<Instant>, false);
-    while wanted.strong_count() > 0 {
-        let timeout = if changing_since.is_some() {
-            QUIET_MILLISECONDS
-        } else {
-            CHECK_MILLISECONDS
-        };
-        let _ = poll(
-            &mut [PollFd::new(inotify.as_fd(), PollFlags::POLLIN)],
-            PollTimeout::from(timeout),
-        );
-        let events = inotify.read_events().unwrap_or_default();
-        new_folders |= events.iter().any(|event| {
-            event
-                .mask
-                .intersects(Flags::IN_ISDIR | Flags::IN_Q_OVERFLOW | Flags::IN_IGNORED)
-        });
-        if !events.is_empty() {
-            changing_since.get_or_insert_with(Instant::now);
-        }
-        if changing_since
-            .take_if(|since| events.is_empty() || since.elapsed() > MAX_DELAY)
-            .is_some()
-        {
-            if std::mem::take(&mut new_folders) {
-                add_watches(agent, folder, &inotify)?;
+impl Watcher {
+    fn is_wanted(&self) -> bool {
+        self.handle.strong_count() > 0
+    }
+
+    /// Watches, and tries again after each failure. Only the first failure is logged.
+    fn keep_watching(&self) {
+        let mut has_warned = false;
+        while self.is_wanted() {
+            if let Err(error) = self.watch() {
+                if !has_warned {
+                    has_warned = true;
+                    let shown = text::escape_path(&self.folder.path);
+                    tracing::warn!("{shown} is backed up on schedule only, for now: {error}");
+                }
+                thread::sleep(Duration::from_millis(CHECK_MILLISECONDS.into()));
             }
-            agent.back_up_soon(folder.source);
         }
     }
-    Ok(())
+
+    fn watch(&self) -> Result<()> {
+        let flags = InitFlags::IN_CLOEXEC | InitFlags::IN_NONBLOCK;
+        let inotify = Inotify::init(flags).at("watch", &self.folder.path)?;
+        self.add_watches(&inotify)?;
+        // The folder may have changed while nobody was watching.
+        (self.on_change)();
+        let mut changing_since: Option<Instant> = None;
+        let mut folders_changed = false;
+        while self.is_wanted() {
+            let timeout = match changing_since {
+                Some(_) => QUIET_MILLISECONDS,
+                None => CHECK_MILLISECONDS,
+            };
+            let events = wait_for_events(&inotify, timeout);
+            folders_changed |= events.iter().any(may_change_folders);
+            if !events.is_empty() && changing_since.is_none() {
+                changing_since = Some(Instant::now());
+            }
+            let Some(since) = changing_since else {
+                continue;
+            };
+            if events.is_empty() || since.elapsed() > MAX_DELAY {
+                changing_since = None;
+                if folders_changed {
+                    folders_changed = false;
+                    self.add_watches(&inotify)?;
+                }
+                (self.on_change)();
+            }
+        }
+        Ok(())
+    }
+
+    /// Watches each subfolder, since inotify does not look inside them by itself.
+    fn add_watches(&self, inotify: &Inotify) -> Result<()> {
+        let changes = Flags::IN_MODIFY
+            | Flags::IN_ATTRIB
+            | Flags::IN_CREATE
+            | Flags::IN_DELETE
+            | Flags::IN_MOVE;
+        let flags = changes | Flags::IN_ONLYDIR | Flags::IN_DONT_FOLLOW;
+        for path in self.client.subfolders(&self.folder)? {
+            if inotify.add_watch(&path, flags) == Err(Errno::ENOSPC) {
+                return Code::TooLarge
+                    .fail("it has more folders than fs.inotify.max_user_watches allows");
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Returns no events if none come within the timeout.
+fn wait_for_events(inotify: &Inotify, timeout_milliseconds: u16) -> Vec<InotifyEvent> {
+    let mut readable = [PollFd::new(inotify.as_fd(), PollFlags::POLLIN)];
+    let _ = poll(&mut readable, PollTimeout::from(timeout_milliseconds));
+    inotify.read_events().unwrap_or_default()
+}
+
+/// Whether there may be folders without a watch after this event.
+fn may_change_folders(event: &InotifyEvent) -> bool {
+    let signs = Flags::IN_ISDIR | Flags::IN_Q_OVERFLOW | Flags::IN_IGNORED;
+    event.mask.intersects(signs)
 }

@@ -1,88 +1,107 @@
 //! What the page asks for. Names travel escaped, so any bytes make the round trip.
 
+use std::env;
 use std::sync::Arc;
 
-use axum::response::Response;
+use axum::Json;
+use lookback_core::summaries::{EntrySummary, MatchSummary, VersionSummary};
 use lookback_core::{Archive, Listed, Manifests, Result, Snapshot, text};
-use serde_json::{Value, json as object};
 
-use crate::{
-    Health,
-    routes::{Call, json},
-};
+use crate::health::Health;
+use crate::replies::{EntryList, MatchList, PageState, SnapshotList, VersionList};
+use crate::routes::call::Call;
 
-const PAGE_ENTRIES: usize = 500;
+/// The most entries that one reply holds.
+const MAX_ENTRIES: usize = 500;
 
-pub(super) fn health(call: Call) -> Result<Response> {
-    let (agent, identity) = (&call.agent, call.agent.client.identity());
-    json(object!({
-        "callsign": identity.callsign(),
-        "npub": identity.npub(),
-        "home": std::env::home_dir().map(|home| text::escape_path(&home)),
-        "health": Health::of(&agent.client, &agent.host)?,
-        "backups": agent.runs.backups(),
-        "restore": agent.runs.restore(),
+/// A path in a snapshot at a provider.
+pub(super) struct Place {
+    archive: Arc<Archive>,
+    pub snapshot: Arc<Snapshot>,
+    pub path: Vec<u8>,
+}
+
+impl Place {
+    /// Opens the snapshot that the call's query names.
+    pub(super) fn named_by(call: &Call) -> Result<Self> {
+        let archive = archive_named_by(call)?;
+        let id: String = call.query("snapshot")?.unwrap_or_default();
+        let listed = archive.select(&id, None)?;
+        let snapshot = archive.open(&listed)?;
+        let path: String = call.query("path")?.unwrap_or_default();
+        Ok(Self {
+            archive,
+            snapshot,
+            path: text::unescape(&path),
+        })
+    }
+
+    /// This snapshot and all others of the same folder.
+    fn snapshots_of_source(&self) -> Result<Vec<Listed>> {
+        let mut snapshots = self.archive.published(Manifests::All)?;
+        snapshots.retain(|listed| listed.source == self.snapshot.about().source);
+        Ok(snapshots)
+    }
+}
+
+fn archive_named_by(call: &Call) -> Result<Arc<Archive>> {
+    let agent = &call.agent;
+    let provider = call.param("provider")?;
+    agent.archives.get_or_open(&agent.client, provider)
+}
+
+pub(super) fn health(call: Call) -> Result<Json<PageState>> {
+    let agent = &call.agent;
+    let identity = agent.client.identity();
+    Ok(Json(PageState {
+        callsign: identity.callsign().clone(),
+        npub: identity.npub(),
+        home: env::home_dir().map(|home| text::escape_path(&home)),
+        health: Health::of(&agent.client, &agent.host)?,
+        backups: agent.runs.backups(),
+        restore: agent.runs.restore(),
     }))
 }
 
-pub(super) fn snapshots(call: Call) -> Result<Response> {
-    json(
-        object!({ "snapshots": call.agent.archive_for_page(call.param("provider")?)?.describe_all()? }),
-    )
+pub(super) fn snapshots(call: Call) -> Result<Json<SnapshotList>> {
+    let snapshots = archive_named_by(&call)?.summaries()?;
+    Ok(Json(SnapshotList { snapshots }))
 }
 
-/// The snapshot and the path that the query names.
-pub(super) fn place(call: &Call) -> Result<(Arc<Archive>, Arc<Snapshot>, Vec<u8>)> {
-    let archive = call.agent.archive_for_page(call.param("provider")?)?;
-    let snapshot = archive
-        .open(&archive.select(&call.query::<String>("snapshot")?.unwrap_or_default(), None)?)?;
-    Ok((
-        archive,
-        snapshot,
-        text::unescape(&call.query::<String>("path")?.unwrap_or_default()),
-    ))
-}
-
-fn same_source(archive: &Archive, snapshot: &Snapshot) -> Result<Vec<Listed>> {
-    let mut list = archive.published(Manifests::All)?;
-    list.retain(|listed| listed.source == snapshot.about().source);
-    Ok(list)
-}
-
-pub(super) fn list(call: Call) -> Result<Response> {
-    let (_, snapshot, path) = place(&call)?;
-    let folder = snapshot.find(&path)?.path();
-    let nodes = snapshot
-        .list(&folder, call.query("skip")?.unwrap_or(0))?
-        .take(PAGE_ENTRIES + 1);
-    let mut entries = nodes
-        .map(|node| Ok(node?.summary()))
-        .collect::<Result<Vec<Value>>>()?;
-    let more = entries.len() > PAGE_ENTRIES;
-    entries.truncate(PAGE_ENTRIES);
-    json(object!({ "entries": entries, "more": more }))
-}
-
-pub(super) fn search(call: Call) -> Result<Response> {
-    let (archive, snapshot, _) = place(&call)?;
-    let mut list = same_source(&archive, &snapshot)?;
-    if call.query("everywhere")? != Some(true) {
-        list.retain(|listed| listed.snapshot_id == snapshot.about().id);
+pub(super) fn list(call: Call) -> Result<Json<EntryList>> {
+    let place = Place::named_by(&call)?;
+    let folder = place.snapshot.find(&place.path)?.path();
+    let skip = call.query("skip")?.unwrap_or(0);
+    let mut entries = Vec::new();
+    // One entry past the limit tells whether there are more.
+    for node in place.snapshot.list(&folder, skip)?.take(MAX_ENTRIES + 1) {
+        let node = node?;
+        entries.push(EntrySummary::from(&*node));
     }
-    let found = archive.search(
-        &list,
-        &call.query::<String>("pattern")?.unwrap_or_default(),
-        PAGE_ENTRIES,
-    )?;
-    json(
-        object!({ "entries": found.iter().map(|found| found.summary()).collect::<Vec<Value>>(), "more": found.len() == PAGE_ENTRIES }),
-    )
+    let more = entries.len() > MAX_ENTRIES;
+    entries.truncate(MAX_ENTRIES);
+    Ok(Json(EntryList { entries, more }))
 }
 
-pub(super) fn versions(call: Call) -> Result<Response> {
-    let (archive, snapshot, path) = place(&call)?;
-    let (versions, _) = archive.history(&same_source(&archive, &snapshot)?, &path)?;
-    json(
-        object!({ "versions": versions.iter().rev().map(|version| version.summary()).collect::<Vec<Value>>() }),
-    )
+pub(super) fn search(call: Call) -> Result<Json<MatchList>> {
+    let place = Place::named_by(&call)?;
+    let mut snapshots = place.snapshots_of_source()?;
+    let everywhere = call.query("everywhere")?.unwrap_or(false);
+    if !everywhere {
+        snapshots.retain(|listed| listed.snapshot_id == place.snapshot.about().id);
+    }
+    let pattern: String = call.query("pattern")?.unwrap_or_default();
+    let found = place.archive.search(&snapshots, &pattern, MAX_ENTRIES)?;
+    Ok(Json(MatchList {
+        entries: found.iter().map(MatchSummary::from).collect(),
+        more: found.len() == MAX_ENTRIES,
+    }))
+}
+
+pub(super) fn versions(call: Call) -> Result<Json<VersionList>> {
+    let place = Place::named_by(&call)?;
+    let snapshots = place.snapshots_of_source()?;
+    let (history, _) = place.archive.history(&snapshots, &place.path)?;
+    let versions = history.iter().rev().map(VersionSummary::from).collect();
+    Ok(Json(VersionList { versions }))
 }

@@ -1,131 +1,119 @@
-//! Hands stored files to the browser, only ever as downloads. A link cannot carry the page's token, so the page
-//! trades that for a ticket that works once.
+//! Hands stored files to the browser, only ever as downloads. The page first asks for a link with a
+//! ticket in it, and then has the browser follow that.
 
-use std::{
-    collections::HashMap,
-    io,
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::io::{self, BufWriter, Write};
+use std::slice;
+use std::sync::Arc;
 
-use axum::{
-    body::Body,
-    extract::{Path, State},
-    http::header,
-    response::{IntoResponse, Response},
-};
+use axum::Json;
+use axum::body::Body;
+use axum::extract::{Path, State};
+use axum::http::header;
+use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
-use lookback_core::{
-    Access, Code, IoContext, Monitor, Node, Result, Snapshot, random_token, write_tar,
-};
-use parking_lot::Mutex;
+use futures_util::stream;
+use lookback_core::{Access, Code, IoContext, Monitor, Result, write_tar};
 use tokio::sync::mpsc;
 
-use crate::{
-    Agent,
-    routes::{Call, Refusal, json},
-};
+use crate::agent::Agent;
+use crate::page::browse::Place;
+use crate::refusal::Refusal;
+use crate::replies::DownloadLink;
+use crate::routes::call::Call;
+use crate::state::tickets::Download;
 
-const TICKET_LIFETIME: Duration = Duration::from_secs(60);
+const BUFFER_BYTES: usize = 256 << 10;
+/// How many writes may wait for a slow browser before reading pauses.
+const QUEUED_WRITES: usize = 4;
+/// If a browser shows a stored file after all, nothing in it may run or load.
+const SANDBOX_POLICY: &str = "sandbox; default-src 'none'";
 
-/// What to send, and when it was asked for.
-type Ticket = (Arc<Snapshot>, Node, Instant);
-
-#[derive(Default)]
-pub(super) struct Tickets(Mutex<HashMap<String, Ticket>>);
-
-pub(super) fn issue(call: Call) -> Result<Response> {
-    let (_, snapshot, path) = super::browse::place(&call)?;
-    let (node, ticket) = (snapshot.find(&path)?.detached(), random_token());
+pub(super) fn issue(call: Call) -> Result<Json<DownloadLink>> {
+    let Place { snapshot, path, .. } = Place::named_by(&call)?;
+    let node = snapshot.find(&path)?.detached();
     if node.is_file() {
         // A browser says little of a download that fails, so the likely failures are met here.
         snapshot.open(node.clone(), Access::Lazy).read(0, 1)?;
     }
-    let mut tickets = call.agent.page.tickets.0.lock();
-    tickets.retain(|_, (.., issued)| issued.elapsed() < TICKET_LIFETIME);
-    tickets.insert(ticket.clone(), (snapshot, node, Instant::now()));
-    json(serde_json::json!({ "url": format!("/download/{ticket}") }))
-}
-
-struct ToBrowser(mpsc::Sender<Result<Bytes>>);
-
-impl io::Write for ToBrowser {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.0
-            .blocking_send(Ok(Bytes::copy_from_slice(bytes)))
-            .map(|()| bytes.len())
-            .or(Err(io::ErrorKind::BrokenPipe.into()))
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
-    }
+    let ticket = call.agent.tickets.issue(Download { snapshot, node });
+    let url = format!("/download/{ticket}");
+    Ok(Json(DownloadLink { url }))
 }
 
 pub(super) async fn redeem(
     State(agent): State<Arc<Agent>>,
     Path(ticket): Path<String>,
 ) -> Result<Response, Refusal> {
-    let found = agent
-        .page
-        .tickets
-        .0
-        .lock()
-        .remove(&ticket)
-        .filter(|(.., issued)| issued.elapsed() < TICKET_LIFETIME);
-    let Some((snapshot, node, _)) = found else {
-        return Ok(Code::AuthFailed.fail("this link has been used, or has expired")?);
+    let Some(download) = agent.tickets.redeem(&ticket) else {
+        let message = "this link has been used, or has expired";
+        return Err(Refusal::new(Code::AuthFailed, message));
     };
+    let headers = [
+        (header::CONTENT_TYPE, "application/octet-stream".to_owned()),
+        (header::CONTENT_DISPOSITION, disposition(&download)),
+        (header::CONTENT_SECURITY_POLICY, SANDBOX_POLICY.to_owned()),
+    ];
+    // The length of a folder's tar is not known beforehand.
+    let length = if download.node.is_file() {
+        Some([(header::CONTENT_LENGTH, download.node.size.to_string())])
+    } else {
+        None
+    };
+    Ok((headers, length, body_of(download)).into_response())
+}
+
+/// The header that makes the reply a download, and gives it its file name.
+fn disposition(Download { snapshot, node }: &Download) -> String {
     let name = if node.name.is_empty() {
         snapshot.about().id.to_string()
     } else {
         String::from_utf8_lossy(&node.name).into_owned()
     };
     let encoded: String = name.bytes().map(|byte| format!("%{byte:02X}")).collect();
-    let headers = [
-        (header::CONTENT_TYPE, "application/octet-stream".to_owned()),
-        (
-            header::CONTENT_DISPOSITION,
-            format!(
-                "attachment; filename*=UTF-8''{encoded}{}",
-                if node.is_file() { "" } else { ".tar" }
-            ),
-        ),
-        (
-            header::CONTENT_SECURITY_POLICY,
-            "sandbox; default-src 'none'".to_owned(),
-        ),
-    ];
-    let length = node
-        .is_file()
-        .then(|| [(header::CONTENT_LENGTH, node.size.to_string())]);
-    let (sender, mut receiver) = mpsc::channel(4);
+    let extension = if node.is_file() { "" } else { ".tar" };
+    format!("attachment; filename*=UTF-8''{encoded}{extension}")
+}
+
+/// Starts reading on a thread that may block, and returns the stream of what it reads.
+fn body_of(download: Download) -> Body {
+    let (sender, mut receiver) = mpsc::channel(QUEUED_WRITES);
     tokio::task::spawn_blocking(move || {
-        use io::Write;
-        let mut output = io::BufWriter::with_capacity(256 << 10, ToBrowser(sender.clone()));
-        let written = match node.is_file() {
-            true => snapshot
-                .open(node, Access::Whole)
-                .read_all(|bytes| output.write_all(&bytes).at("send", "the download")),
-            false => write_tar(
-                &snapshot,
-                std::slice::from_ref(&node),
-                node.folder.len(),
-                &mut output,
-                &Monitor::default(),
-            ),
-        };
-        // The error breaks the connection, so that the browser does not keep a short file as if it were whole.
-        if let Err(error) = written.and_then(|()| output.flush().at("send", "the download")) {
+        let mut output = BufWriter::with_capacity(BUFFER_BYTES, ToBrowser(sender.clone()));
+        if let Err(error) = write_download(download, &mut output) {
+            // The error breaks the connection, so that the browser does not keep a short file as
+            // if it were whole.
             let _ = sender.blocking_send(Err(error));
         }
     });
-    Ok((
-        headers,
-        length,
-        Body::from_stream(futures_util::stream::poll_fn(move |context| {
-            receiver.poll_recv(context)
-        })),
-    )
-        .into_response())
+    Body::from_stream(stream::poll_fn(move |context| receiver.poll_recv(context)))
+}
+
+/// Writes a file as it is, and anything else as a tar.
+fn write_download(download: Download, output: &mut impl Write) -> Result<()> {
+    let Download { snapshot, node } = download;
+    if node.is_file() {
+        let file = snapshot.open(node, Access::Whole);
+        file.read_all(|bytes| output.write_all(&bytes).at("send", "the download"))?;
+    } else {
+        let nodes = slice::from_ref(&node);
+        let monitor = Monitor::default();
+        write_tar(&snapshot, nodes, node.folder.len(), &mut *output, &monitor)?;
+    }
+    output.flush().at("send", "the download")
+}
+
+/// Passes what is written to it on to the body of the reply.
+struct ToBrowser(mpsc::Sender<Result<Bytes>>);
+
+impl Write for ToBrowser {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        match self.0.blocking_send(Ok(Bytes::copy_from_slice(bytes))) {
+            Ok(()) => Ok(bytes.len()),
+            Err(_) => Err(io::ErrorKind::BrokenPipe.into()),
+        }
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
 }

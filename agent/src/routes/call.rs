@@ -1,24 +1,29 @@
 //! Works out who is calling, and whether they may, before any handler runs.
 
-use std::{collections::HashMap, str::FromStr, sync::Arc, time::Duration};
+use std::collections::HashMap;
+use std::fmt::Display;
+use std::str::FromStr;
+use std::sync::Arc;
 
-use axum::{
-    Json, RequestPartsExt,
-    body::Body,
-    extract::{Path, Query, Request},
-    http::{HeaderMap, Method, header, request::Parts},
-    response::{IntoResponse, Response},
-};
+use axum::RequestPartsExt;
+use axum::extract::{Path, Query, Request};
+use axum::http::request::Parts;
+use axum::http::{HeaderMap, Method, header};
+use axum::response::Response;
 use bytes::Bytes;
-use lookback_core::{Account, Caller, ClientRef, Code, Error, RequestLine, Result, text};
-use serde::{Serialize, de::DeserializeOwned};
+use lookback_core::{Account, Caller, ClientRef, Code, Error, Host, RequestLine, Result};
+use serde::de::DeserializeOwned;
 
-use super::Handler;
-use crate::Agent;
+use crate::agent::Agent;
+use crate::routes::body::read_body;
 
 const MAX_JSON_BYTES: usize = 1 << 20;
-const BODY_TIMEOUT: Duration = Duration::from_secs(60);
+const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
 
+/// Runs on a thread that may block, once the caller is known to be allowed.
+pub(super) type Handler = Arc<dyn Fn(Call) -> Result<Response> + Send + Sync>;
+
+/// Who may call a route.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Who {
     /// This device's own key, or the page's token.
@@ -32,60 +37,41 @@ pub(crate) enum Who {
 #[derive(Clone)]
 pub(crate) struct ByToken;
 
+/// A request whose sender is known, as a handler sees it.
 pub(crate) struct Call {
     pub agent: Arc<Agent>,
     pub headers: HeaderMap,
     method: Method,
+    /// The parts of the path that the route names in braces.
     params: HashMap<String, String>,
     query: HashMap<String, String>,
     body: Bytes,
-    /// Absent where the page's token was used.
+    /// Who signed the request. It is absent where the page's token was used.
     pub(super) caller: Option<Caller>,
+    /// The caller's own account, once it has been let in as a client.
     account: Option<Account>,
 }
 
-pub(crate) fn json(value: impl Serialize) -> Result<Response> {
-    Ok(Json(value).into_response())
-}
-
-pub(crate) async fn blocking<T: Send + 'static>(
+/// Runs `work` on a thread that may block.
+pub(super) async fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> Result<T> + Send + 'static,
 ) -> Result<T> {
-    tokio::task::spawn_blocking(work)
-        .await
-        .unwrap_or_else(|_| Code::Io.fail("the request's thread died"))
+    match tokio::task::spawn_blocking(work).await {
+        Ok(outcome) => outcome,
+        Err(_) => Code::Io.fail("the request's thread died"),
+    }
 }
 
-fn invalid(error: impl std::fmt::Display) -> Error {
+/// The value of a header, if it is there and is text.
+pub(super) fn header_text<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
+    headers.get(name)?.to_str().ok()
+}
+
+fn invalid(error: impl Display) -> Error {
     Error::new(Code::InvalidInput, error.to_string())
 }
 
-pub(super) async fn read_body(body: Body, limit_bytes: usize) -> Result<Bytes> {
-    read_body_within(body, limit_bytes, BODY_TIMEOUT).await
-}
-
-pub(super) async fn read_body_within(
-    body: Body,
-    limit_bytes: usize,
-    timeout: Duration,
-) -> Result<Bytes> {
-    let too_large = || {
-        Error::new(
-            Code::TooLarge,
-            format!(
-                "the body is cut short, or over {}",
-                text::size(limit_bytes as u64)
-            ),
-        )
-    };
-    if axum::body::HttpBody::size_hint(&body).lower() > limit_bytes as u64 {
-        return Err(too_large());
-    }
-    let read = tokio::time::timeout(timeout, axum::body::to_bytes(body, limit_bytes)).await;
-    read.map_err(|_| invalid("the body took too long"))?
-        .map_err(|_| too_large())
-}
-
+/// Reads a request with a small body, and runs `handler` if its sender is `who`.
 pub(super) async fn handle(
     agent: Arc<Agent>,
     request: Request,
@@ -96,42 +82,34 @@ pub(super) async fn handle(
     let mut call = Call::authenticate(agent, parts).await?;
     call.body = read_body(body, MAX_JSON_BYTES).await?;
     blocking(move || {
-        call.caller
-            .iter()
-            .try_for_each(|caller| caller.check_body(&call.body))?;
+        if let Some(caller) = &call.caller {
+            caller.check_body(&call.body)?;
+        }
         call.authorize(who)?;
         handler(call)
     })
     .await
 }
 
+fn check_signature(host: &Host, parts: &Parts) -> Result<Caller> {
+    let request = RequestLine {
+        method: parts.method.as_str(),
+        host: header_text(&parts.headers, header::HOST.as_str()).unwrap_or_default(),
+        path_and_query: parts.uri.path_and_query().map_or("/", |path| path.as_str()),
+    };
+    let authorization = header_text(&parts.headers, header::AUTHORIZATION.as_str());
+    let own_key = host.identity().npub();
+    Caller::check(authorization, &request, own_key, host.clock())
+}
+
 impl Call {
+    /// Finds out who sent the request. Nothing is allowed until [`authorize`](Self::authorize) has
+    /// been called too.
     pub(super) async fn authenticate(agent: Arc<Agent>, mut parts: Parts) -> Result<Self> {
-        let header = |name| {
-            parts
-                .headers
-                .get(name)
-                .and_then(|value| value.to_str().ok())
+        let caller = match parts.extensions.get::<ByToken>() {
+            Some(ByToken) => None,
+            None => Some(check_signature(&agent.host, &parts)?),
         };
-        let request = RequestLine {
-            method: parts.method.as_str(),
-            host: header(header::HOST).unwrap_or_default(),
-            path_and_query: parts.uri.path_and_query().map_or("/", |path| path.as_str()),
-        };
-        let check = || {
-            Caller::check(
-                header(header::AUTHORIZATION),
-                &request,
-                agent.host.identity().npub(),
-                agent.host.clock(),
-            )
-        };
-        let caller = parts
-            .extensions
-            .get::<ByToken>()
-            .is_none()
-            .then(check)
-            .transpose()?;
         let Path(params) = parts.extract().await.map_err(invalid)?;
         let Query(query) = parts.extract().await.map_err(invalid)?;
         Ok(Self {
@@ -146,103 +124,120 @@ impl Call {
         })
     }
 
+    /// Fails unless the sender is `who`.
     pub(super) fn authorize(&mut self, who: Who) -> Result<()> {
-        let host = &self.agent.host;
-        let is_owner = self
-            .caller
-            .as_ref()
-            .is_none_or(|caller| caller.npub() == host.identity().npub());
-        match (who, &self.caller) {
-            (Who::Owner | Who::OwnerOrClient, _) if is_owner => {}
-            (Who::Client | Who::OwnerOrClient, Some(caller)) => {
-                let account = host.account(caller.npub())?;
-                // The key decides whose data it is. The label in the path only must not be someone else's.
-                let foreign = match self.param("callsign")? {
-                    ClientRef::Key(npub) => npub != caller.npub(),
-                    ClientRef::Callsign(callsign) if callsign == *account.callsign() => false,
-                    named => !host
-                        .client(&named)
-                        .is_err_and(|error| error.code() == Code::NotFound),
-                };
-                if foreign {
-                    return Code::Forbidden.fail(format!(
-                        "that is another client; this key is {} here",
-                        account.callsign()
-                    ));
-                }
-                self.account = Some(account);
-            }
-            (Who::Owner, _) => {
-                return Code::Forbidden.fail("only this device's own key may do that");
-            }
-            (_, None) => return Code::Forbidden.fail("only the client's own key may do that"),
+        match who {
+            Who::Owner | Who::OwnerOrClient if self.is_from_owner() => {}
+            Who::Owner => return Code::Forbidden.fail("only this device's own key may do that"),
+            Who::Client | Who::OwnerOrClient => self.account = Some(self.callers_account()?),
         }
+        self.spend_signature()
+    }
+
+    fn is_from_owner(&self) -> bool {
         match &self.caller {
-            Some(caller) if self.method == Method::DELETE => {
-                caller.require_addressed().and_then(|()| host.spend(caller))
-            }
-            Some(caller) if !self.method.is_safe() => host.spend(caller),
-            _ => Ok(()),
+            Some(caller) => caller.npub() == self.agent.host.identity().npub(),
+            None => true,
         }
+    }
+
+    /// The account of the key that signed the request.
+    fn callers_account(&self) -> Result<Account> {
+        let Some(caller) = &self.caller else {
+            return Code::Forbidden.fail("only the client's own key may do that");
+        };
+        let host = &self.agent.host;
+        let account = host.account(caller.npub())?;
+        // The key decides whose data it is. The label in the path only must not be someone else's.
+        let names_another = match self.param("callsign")? {
+            ClientRef::Key(npub) => npub != caller.npub(),
+            ClientRef::Callsign(callsign) if callsign == *account.callsign() => false,
+            named => match host.client(&named) {
+                Ok(_) => true,
+                Err(error) => error.code() != Code::NotFound,
+            },
+        };
+        if names_another {
+            return Code::Forbidden.fail(format!(
+                "that is another client; this key is {} here",
+                account.callsign()
+            ));
+        }
+        Ok(account)
+    }
+
+    /// Uses up the signature of a request that changes something, so that it cannot be replayed.
+    fn spend_signature(&self) -> Result<()> {
+        let Some(caller) = &self.caller else {
+            return Ok(());
+        };
+        if self.method == Method::DELETE {
+            caller.require_addressed()?;
+        }
+        if !self.method.is_safe() {
+            self.agent.host.spend(caller)?;
+        }
+        Ok(())
     }
 
     /// The caller's own account; for the owner, that of the client in the path.
     pub(super) fn account(&self) -> Result<Account> {
-        let named = || {
-            let npub = self
-                .agent
-                .host
-                .client(&self.param("callsign")?)?
-                .client_npub;
-            self.agent.host.account(npub.ok_or_else(|| {
-                Error::new(Code::NotFound, "that client has not been in touch yet")
-            })?)
+        if let Some(account) = &self.account {
+            return Ok(account.clone());
+        }
+        let host = &self.agent.host;
+        let client = host.client(&self.param("callsign")?)?;
+        let Some(npub) = client.client_npub else {
+            return Code::NotFound.fail("that client has not been in touch yet");
         };
-        self.account.clone().map_or_else(named, Ok)
+        host.account(npub)
     }
 
     /// The client that this call is about.
     pub(super) fn subject(&self) -> Result<ClientRef> {
-        self.account.as_ref().map_or_else(
-            || self.param("callsign"),
-            |account| Ok(ClientRef::Callsign(account.callsign().clone())),
-        )
+        match &self.account {
+            Some(account) => Ok(ClientRef::Callsign(account.callsign().clone())),
+            None => self.param("callsign"),
+        }
     }
 
     pub(crate) fn has_param(&self, name: &str) -> bool {
         self.params.contains_key(name)
     }
 
-    pub(crate) fn param<T: FromStr<Err: std::fmt::Display>>(&self, name: &str) -> Result<T> {
-        self.params
-            .get(name)
-            .map_or("", String::as_str)
-            .parse()
+    /// Parses the part of the path that the route calls `{name}`.
+    pub(crate) fn param<T: FromStr<Err: Display>>(&self, name: &str) -> Result<T> {
+        let text = self.params.get(name).map_or("", String::as_str);
+        text.parse()
             .map_err(|error| invalid(format_args!("`{name}`: {error}")))
     }
 
+    /// Parses a query parameter, if it is given.
     pub(crate) fn query<T: FromStr>(&self, name: &str) -> Result<Option<T>> {
-        let parse = |value: &String| {
-            value
-                .parse()
-                .map_err(|_| invalid(format_args!("`{name}` has no such value")))
+        let Some(text) = self.query.get(name) else {
+            return Ok(None);
         };
-        self.query.get(name).map(parse).transpose()
+        match text.parse() {
+            Ok(value) => Ok(Some(value)),
+            Err(_) => Code::InvalidInput.fail(format!("`{name}` has no such value")),
+        }
     }
 
-    /// A query parameter that names one of an enum's variants.
+    /// Parses a query parameter that names one of an enum's variants.
     pub(super) fn choice<T: DeserializeOwned + Default>(&self, name: &str) -> Result<T> {
-        self.query.get(name).map_or(Ok(T::default()), |value| {
-            serde_json::from_value(value.as_str().into()).map_err(invalid)
-        })
+        match self.query.get(name) {
+            Some(text) => serde_json::from_value(text.as_str().into()).map_err(invalid),
+            None => Ok(T::default()),
+        }
     }
 
-    /// An empty body counts as an empty object.
+    /// Parses the body as JSON. An empty body counts as an empty object.
     pub(crate) fn body<T: DeserializeOwned>(&self) -> Result<T> {
-        let bytes = self
-            .body
-            .strip_prefix(b"\xef\xbb\xbf")
-            .unwrap_or(&self.body);
-        serde_json::from_slice(if bytes.is_empty() { b"{}" } else { bytes }).map_err(invalid)
+        let body = &self.body;
+        let mut json = body.strip_prefix(BYTE_ORDER_MARK).unwrap_or(body);
+        if json.is_empty() {
+            json = b"{}";
+        }
+        serde_json::from_slice(json).map_err(invalid)
     }
 }

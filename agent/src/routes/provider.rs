@@ -1,35 +1,37 @@
 //! The provider's routes that take and give JSON.
 
+use axum::Json;
 use axum::response::{IntoResponse, Response};
-use lookback_core::{Npub, Origin, PackId, Party, Relationship, Result, Standing, Terms};
+use lookback_core::summaries::ClientSummary;
+use lookback_core::{Npub, Origin, PackId, Party, Progress, Result, Standing, Terms};
 use serde::Deserialize;
-use serde_json::{Value, json as object};
 
-use super::{Call, json};
+use crate::replies::{ClientList, Done, PackList, ProviderSettings, StoredSnapshots};
+use crate::routes::call::Call;
 
-pub(super) fn done() -> Result<Response> {
-    json(object!({ "success": true }))
-}
-
-pub(super) fn settings(call: Call) -> Result<Response> {
+pub(super) fn settings(call: Call) -> Result<Json<ProviderSettings>> {
     let host = &call.agent.host;
-    let (settings, used) = (host.settings()?, host.used_bytes()?);
-    let accepted =
-        |client: &&Relationship| matches!(client.status, Standing::Active | Standing::Paused);
-    json(object!({
-        "enabled": settings.enabled,
-        "max_total_storage_bytes": settings.max_total_storage_bytes,
-        "used_storage_bytes": used,
-        "available_storage_bytes": settings.max_total_storage_bytes.saturating_sub(used),
-        "client_count": host.clients()?.iter().filter(accepted).count(),
-        "default_max_client_storage_bytes": settings.default_max_client_storage_bytes,
-        "default_max_snapshots": settings.default_max_snapshots,
-        "auto_accept_from_contacts": settings.auto_accept_from_contacts,
-        "contacts": settings.contacts,
+    let settings = host.settings()?;
+    let used_bytes = host.used_bytes()?;
+    let clients = host.clients()?;
+    let accepted = clients
+        .iter()
+        .filter(|client| matches!(client.status, Standing::Active | Standing::Paused));
+    Ok(Json(ProviderSettings {
+        enabled: settings.enabled,
+        max_total_storage_bytes: settings.max_total_storage_bytes,
+        used_storage_bytes: used_bytes,
+        available_storage_bytes: settings.max_total_storage_bytes.saturating_sub(used_bytes),
+        client_count: accepted.count(),
+        default_max_client_storage_bytes: settings.default_max_client_storage_bytes,
+        default_max_snapshots: settings.default_max_snapshots,
+        auto_accept_from_contacts: settings.auto_accept_from_contacts,
+        contacts: settings.contacts,
     }))
 }
 
-pub(super) fn update_settings(call: Call) -> Result<Response> {
+/// Changes the settings that the body gives, and leaves the others.
+pub(super) fn update_settings(call: Call) -> Result<Json<ProviderSettings>> {
     #[derive(Deserialize)]
     struct Change {
         enabled: Option<bool>,
@@ -39,111 +41,118 @@ pub(super) fn update_settings(call: Call) -> Result<Response> {
         auto_accept_from_contacts: Option<bool>,
         contacts: Option<Vec<Npub>>,
     }
-    fn set<T>(field: &mut T, value: Option<T>) {
-        value.into_iter().for_each(|value| *field = value);
-    }
     let change: Change = call.body()?;
     call.agent.host.update_settings(|settings| {
-        set(&mut settings.enabled, change.enabled);
-        set(
-            &mut settings.max_total_storage_bytes,
-            change.max_total_storage_bytes,
-        );
-        set(
-            &mut settings.default_max_client_storage_bytes,
-            change.default_max_client_storage_bytes,
-        );
-        set(
-            &mut settings.default_max_snapshots,
-            change.default_max_snapshots,
-        );
-        set(
-            &mut settings.auto_accept_from_contacts,
-            change.auto_accept_from_contacts,
-        );
-        set(&mut settings.contacts, change.contacts);
+        if let Some(enabled) = change.enabled {
+            settings.enabled = enabled;
+        }
+        if let Some(bytes) = change.max_total_storage_bytes {
+            settings.max_total_storage_bytes = bytes;
+        }
+        if let Some(bytes) = change.default_max_client_storage_bytes {
+            settings.default_max_client_storage_bytes = bytes;
+        }
+        if let Some(count) = change.default_max_snapshots {
+            settings.default_max_snapshots = count;
+        }
+        if let Some(auto_accept) = change.auto_accept_from_contacts {
+            settings.auto_accept_from_contacts = auto_accept;
+        }
+        if let Some(contacts) = change.contacts {
+            settings.contacts = contacts;
+        }
         Ok(())
     })?;
     settings(call)
 }
 
-pub(super) fn clients(call: Call) -> Result<Response> {
-    json(
-        object!({ "clients": call.agent.host.clients()?.iter().map(Relationship::summary).collect::<Vec<Value>>() }),
-    )
+pub(super) fn clients(call: Call) -> Result<Json<ClientList>> {
+    let relationships = call.agent.host.clients()?;
+    let clients = relationships.iter().map(ClientSummary::from).collect();
+    Ok(Json(ClientList { clients }))
 }
 
-pub(super) fn client(call: Call) -> Result<Response> {
-    json(call.agent.host.client(&call.subject()?)?.summary())
+pub(super) fn client(call: Call) -> Result<Json<ClientSummary>> {
+    let client = call.agent.host.client(&call.subject()?)?;
+    Ok(Json(ClientSummary::from(&client)))
 }
 
-/// Accepts a client or changes its terms; with a `status`, also pauses, resumes, declines or terminates.
-pub(super) fn update_client(call: Call) -> Result<Response> {
+/// Accepts a client or changes its terms. With a `status`, it also pauses, resumes, declines or
+/// terminates.
+pub(super) fn update_client(call: Call) -> Result<Json<ClientSummary>> {
     #[derive(Deserialize)]
     struct Change {
         status: Option<Standing>,
         #[serde(flatten)]
         terms: Terms,
     }
-    let (host, who, Change { status, terms }) = (&call.agent.host, call.subject()?, call.body()?);
+    let host = &call.agent.host;
+    let who = call.subject()?;
+    let Change { status, terms } = call.body()?;
     let mut client = match status {
         None | Some(Standing::Active) => host.accept(&who, &terms)?,
         Some(_) => host.client(&who)?,
     };
-    if let Some(status) =
-        status.filter(|status| *status != Standing::Active || client.status == Standing::Paused)
+    // Accepting has made the client active already, unless it is paused.
+    if let Some(status) = status
+        && (status != Standing::Active || client.status == Standing::Paused)
     {
         client = host.change_standing(&who, Party::Provider, status)?;
     }
-    json(client.summary())
+    Ok(Json(ClientSummary::from(&client)))
 }
 
-pub(super) fn remove_client(call: Call) -> Result<Response> {
-    call.agent.host.remove(
-        &call.subject()?,
-        call.query("delete_data")?.unwrap_or(false),
-    )?;
-    done()
+pub(super) fn remove_client(call: Call) -> Result<Json<Done>> {
+    let who = call.subject()?;
+    let delete_data = call.query("delete_data")?.unwrap_or(false);
+    call.agent.host.remove(&who, delete_data)?;
+    Ok(Json(Done::SUCCESS))
 }
 
-pub(super) fn snapshots(call: Call) -> Result<Response> {
-    json(object!({ "snapshots": call.account()?.list(call.choice("manifests")?)? }))
+pub(super) fn snapshots(call: Call) -> Result<Json<StoredSnapshots>> {
+    let account = call.account()?;
+    let snapshots = account.list(call.choice("manifests")?)?;
+    Ok(Json(StoredSnapshots { snapshots }))
 }
 
 pub(super) fn manifest(call: Call) -> Result<Response> {
-    Ok(call
-        .account()?
-        .manifest(call.param("date")?)?
-        .into_response())
+    let account = call.account()?;
+    let manifest = account.manifest(call.param("date")?)?;
+    Ok(manifest.into_response())
 }
 
-pub(super) fn progress(call: Call) -> Result<Response> {
-    json(call.account()?.progress(call.param("date")?)?)
+pub(super) fn progress(call: Call) -> Result<Json<Progress>> {
+    let account = call.account()?;
+    let progress = account.progress(call.param("date")?)?;
+    Ok(Json(progress))
 }
 
-pub(super) fn delete_snapshot(call: Call) -> Result<Response> {
-    call.account()?.delete(call.param("date")?)?;
-    done()
+pub(super) fn delete_snapshot(call: Call) -> Result<Json<Done>> {
+    let account = call.account()?;
+    account.delete(call.param("date")?)?;
+    Ok(Json(Done::SUCCESS))
 }
 
-pub(super) fn packs(call: Call) -> Result<Response> {
-    json(object!({ "packs": call.account()?.packs()? }))
+pub(super) fn packs(call: Call) -> Result<Json<PackList>> {
+    let packs = call.account()?.packs()?;
+    Ok(Json(PackList { packs }))
 }
 
-pub(super) fn report_damage(call: Call) -> Result<Response> {
+pub(super) fn report_damage(call: Call) -> Result<Json<Done>> {
     #[derive(Deserialize)]
     struct Report {
         packs: Vec<PackId>,
     }
-    call.account()?
-        .report_damage(&call.body::<Report>()?.packs)?;
-    done()
+    let account = call.account()?;
+    let report: Report = call.body()?;
+    account.report_damage(&report.packs)?;
+    Ok(Json(Done::SUCCESS))
 }
 
-pub(super) fn purge(call: Call) -> Result<Response> {
-    call.caller
-        .iter()
-        .try_for_each(|caller| caller.require_addressed())?;
+pub(super) fn purge(call: Call) -> Result<Json<Done>> {
+    if let Some(caller) = &call.caller {
+        caller.require_addressed()?;
+    }
     call.account()?.purge()?;
-    done()
+    Ok(Json(Done::SUCCESS))
 }
