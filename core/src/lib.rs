@@ -74,11 +74,11 @@ pub use crate::keys::identity::{Identity, Npub, read_secret_file};
 
 // The client, with its settings and providers.
 pub use crate::client::Client;
-pub use crate::client::connect::{Reading, Target};
 pub use crate::client::discover::{Discovery, Found};
 pub use crate::client::jobs::JobState;
 pub use crate::client::providers::ProviderConfig;
 pub use crate::client::settings::{ClientSettings, FolderConfig};
+pub use crate::client::target::{Reading, Target};
 pub use crate::net::tunnel::socket::Station;
 
 // Making backups.

@@ -5,12 +5,12 @@ use std::path::Path;
 
 use crate::base::error::Result;
 use crate::base::text;
-use crate::client::connect::Target;
 use crate::client::connector::Connector;
 use crate::client::data_dir::DataDir;
 use crate::client::enrol::{Invite, enrol};
 use crate::client::providers::{ProviderConfig, ProviderList};
 use crate::client::settings::{FolderConfig, SettingsFile};
+use crate::client::target::Target;
 use crate::net::http::link::LinkOptions;
 
 /// Every folder, with each provider that takes it.

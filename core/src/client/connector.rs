@@ -6,10 +6,10 @@ use std::sync::Arc;
 
 use crate::base::error::{Code, Result};
 use crate::base::text;
-use crate::client::connect::Target;
 use crate::client::data_dir::DataDir;
 use crate::client::providers::{ProviderConfig, ProviderList};
 use crate::client::route::{Route, RouteSearch};
+use crate::client::target::Target;
 use crate::host::Host;
 use crate::model::provider::Provider;
 use crate::net::http::HttpProvider;

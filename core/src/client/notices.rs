@@ -1,9 +1,9 @@
 //! Takes in the messages by which a provider says that the relationship has changed.
 
 use crate::base::error::Result;
-use crate::client::connect::Target;
 use crate::client::data_dir::DataDir;
 use crate::client::providers::{ProviderConfig, ProviderList};
+use crate::client::target::Target;
 use crate::host::relationship::ClientRef;
 use crate::keys::identity::Npub;
 use crate::model::event::Signed;

@@ -2,10 +2,10 @@
 
 use crate::base::error::{Code, Result};
 use crate::base::names::Callsign;
-use crate::client::connect::Target;
 use crate::client::connector::Connector;
 use crate::client::enrol::{Invite, enrol};
 use crate::client::providers::{ProviderConfig, ProviderList};
+use crate::client::target::Target;
 use crate::host::relationship::{ClientRef, Terms};
 use crate::model::provider::Manifests;
 use crate::model::standing::{Party, Standing};

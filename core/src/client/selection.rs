@@ -5,10 +5,10 @@ use std::path::{Path, PathBuf};
 
 use crate::base::error::Result;
 use crate::client::cache_dir::CacheDir;
-use crate::client::connect::Target;
 use crate::client::data_dir::DataDir;
 use crate::client::providers::ProviderList;
 use crate::client::settings::{FolderConfig, SettingsFile};
+use crate::client::target::Target;
 use crate::model::local::Selection;
 use crate::model::local::walk::{Found, Walk};
 

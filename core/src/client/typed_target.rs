@@ -4,8 +4,8 @@ use std::path::Path;
 
 use crate::base::error::{Code, Result};
 use crate::base::names::Callsign;
-use crate::client::connect::Target;
 use crate::client::providers::ProviderList;
+use crate::client::target::Target;
 use crate::host::relationship::ClientRef;
 use crate::model::local::mounts::resolve;
 use crate::net::http::link::base_url;

@@ -6,7 +6,7 @@ use crate::base::clock::Clock;
 use crate::base::error::Code;
 use crate::base::monitor::Monitor;
 use crate::client::Client;
-use crate::client::connect::Reading;
+use crate::client::target::Reading;
 use crate::engine::backup::BackupOptions;
 use crate::format::snapshot::file::Access;
 use crate::format::snapshot::{Leaf, Node, Snapshot};
