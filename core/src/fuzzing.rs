@@ -22,7 +22,7 @@ use crate::client::settings::ClientSettings;
 use crate::client::target::{Reading, Target};
 use crate::engine::archive::Archive;
 use crate::engine::backup1::write::around_tar;
-use crate::engine::forget::within;
+use crate::engine::forget::path_in_snapshot;
 use crate::format::backup1::document::Document;
 use crate::format::backup1::keys::Recipient;
 use crate::format::packed::manifest::{Manifest, Root};
@@ -193,7 +193,7 @@ pub fn texts(bytes: &[u8]) -> Result<()> {
     let _ = typed.parse::<SnapshotId>();
     let _ = typed.parse::<Recipient>();
     let _ = typed.parse::<Station>();
-    let _ = within(b"/a/b", bytes);
+    let _ = path_in_snapshot(b"/a/b", bytes);
     let _ = compile_excludes(std::slice::from_ref(&typed));
 
     let request = RequestLine {

@@ -10,7 +10,7 @@ use crate::client::data_dir::DataDir;
 use crate::client::jobs::{JobRecords, JobState};
 use crate::client::settings::{ClientSettings, FolderConfig, SettingsFile};
 use crate::client::target::Target;
-use crate::engine::forget::{Forgetting, Forgotten, exclude_for, within};
+use crate::engine::forget::{Forgetting, Forgotten, exclude_for, path_in_snapshot};
 use crate::model::about::{answers_to, source_name};
 use crate::model::entry::as_path;
 use crate::model::local::mounts::resolve;
@@ -30,7 +30,7 @@ pub(super) fn erase_paths(
     let forgetting = Forgetting {
         provider: connection.provider,
         identity: &dir.identity,
-        typed: paths,
+        typed_paths: paths,
         source,
         monitor,
     };
@@ -83,7 +83,7 @@ fn is_called(settings: &ClientSettings, folder: &FolderConfig, typed: &str) -> b
 /// already has that pattern.
 fn missing_exclude(folder: &FolderConfig, typed: &[u8]) -> Result<Option<String>> {
     let top = resolve(&folder.path);
-    let Some(path) = within(top.as_os_str().as_encoded_bytes(), typed)? else {
+    let Some(path) = path_in_snapshot(top.as_os_str().as_encoded_bytes(), typed)? else {
         return Ok(None);
     };
     if folder.path.join(as_path(&path)).symlink_metadata().is_err() {

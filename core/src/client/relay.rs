@@ -17,7 +17,7 @@ use crate::base::runtime::runtime;
 use crate::base::text;
 use crate::keys::identity::{Identity, Npub};
 use crate::model::event::Signed;
-use crate::net::tunnel::socket::{Socket, unreachable};
+use crate::net::tunnel::socket::{Socket, cannot_reach_error};
 
 /// A text is stored under both of these event kinds. The first is NIP-78's, for an application's
 /// data. But that NIP tells relays to give it to its signed-in owner alone, and whoever has lost
@@ -146,7 +146,7 @@ impl Relay {
             }
         }
         if events.is_empty() {
-            return Err(unreachable(self, "it talks, but does not answer"));
+            return Err(cannot_reach_error(self, "it talks, but does not answer"));
         }
         Ok(events)
     }

@@ -48,7 +48,7 @@ pub(crate) struct Forgetting<'a> {
     pub identity: &'a Identity,
     /// The paths as they were typed: from a snapshot's root, or in full on the machine that was
     /// backed up.
-    pub typed: &'a [Vec<u8>],
+    pub typed_paths: &'a [Vec<u8>],
     /// If set, the paths are erased only from the snapshots of the source with this name.
     pub source: Option<&'a str>,
     pub monitor: &'a Monitor,
@@ -116,8 +116,8 @@ pub(crate) fn exclude_for(path: &[u8]) -> String {
 ///
 /// Returns `None` for a full path that lies elsewhere. It is an error to name the whole folder, or
 /// to use `..` inside it.
-pub(crate) fn within(folder: &[u8], typed: &[u8]) -> Result<Option<Vec<u8>>> {
-    if let Some(inside) = within_as_spelt(folder, typed)? {
+pub(crate) fn path_in_snapshot(folder: &[u8], typed: &[u8]) -> Result<Option<Vec<u8>>> {
+    if let Some(inside) = path_as_spelt(folder, typed)? {
         return Ok(Some(inside));
     }
     // A snapshot records its folder with symbolic links resolved.
@@ -127,13 +127,13 @@ pub(crate) fn within(folder: &[u8], typed: &[u8]) -> Result<Option<Vec<u8>>> {
         && let Some(name) = path.file_name()
     {
         let resolved = resolve(parent).join(name);
-        return within_as_spelt(folder, resolved.as_os_str().as_encoded_bytes());
+        return path_as_spelt(folder, resolved.as_os_str().as_encoded_bytes());
     }
     Ok(None)
 }
 
-/// Like [`within`], but follows no symbolic links.
-fn within_as_spelt(folder: &[u8], typed: &[u8]) -> Result<Option<Vec<u8>>> {
+/// Like [`path_in_snapshot`], but follows no symbolic links.
+fn path_as_spelt(folder: &[u8], typed: &[u8]) -> Result<Option<Vec<u8>>> {
     let mut path = tidy(typed);
     if typed.starts_with(b"/") {
         // Some snapshots do not say which folder they are of.

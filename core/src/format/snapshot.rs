@@ -245,7 +245,7 @@ impl Snapshot {
     }
 
     /// A file's holes and chunks, with each list replaced by the extents that it holds.
-    pub(crate) fn unfolded(&self, entry: &Entry) -> Result<Vec<Extent>> {
+    pub(crate) fn holes_and_chunks(&self, entry: &Entry) -> Result<Vec<Extent>> {
         let with_offsets = self.reader.extents(entry, 0..entry.size)?;
         Ok(with_offsets.into_iter().map(|(_, extent)| extent).collect())
     }
@@ -300,7 +300,7 @@ impl Entries<'_> {
     }
 
     /// Skips the entries of a span that [`spans_ahead`](Self::spans_ahead) gave.
-    pub(crate) fn pass(&mut self, span: &Span) {
+    pub(crate) fn skip_span(&mut self, span: &Span) {
         self.position = span.positions.end;
     }
 

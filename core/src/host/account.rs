@@ -142,7 +142,8 @@ impl Account {
         Lock::wait(&self.host.root.join(&self.callsign.0).join(".lock"))
     }
 
-    /// Whether an upload could be taken at all, so that a large body need not be read to be refused.
+    /// Whether an upload could be taken at all, so that a large body need not be read to be
+    /// refused.
     pub fn check_active(&self) -> Result<()> {
         self.relationship()?.require_active()
     }

@@ -90,7 +90,8 @@ impl Account {
         date: Date,
     ) -> Result<Option<Record>> {
         let folder = self.folder();
-        // Format 1 blobs lie in the upload's own folder, so our client's goes on under its old date.
+        // Format 1 blobs lie in the upload's own folder, so our client's goes on under its old
+        // date.
         let keeps_its_date = begin.format == Layout::Geogram && begin.source.is_some();
         let mut resumed = None;
         for record in records {
@@ -140,7 +141,8 @@ impl Account {
         Ok(Record::new(id, Slot::Main, begin.format))
     }
 
-    /// An id of `date` that none of `records` has, and that no deleted snapshot had. Needs the lock.
+    /// An id of `date` that none of `records` has, and that no deleted snapshot had. Needs the
+    /// lock.
     pub(super) fn reserve_id(&self, date: Date, records: &[Record]) -> Result<SnapshotId> {
         let highest_present = records
             .iter()

@@ -7,7 +7,7 @@ use crate::host::Host;
 use crate::host::account::Account;
 use crate::host::store::if_readable;
 use crate::host::usage::Used;
-use crate::model::provider::{Class, full};
+use crate::model::provider::{Class, quota_error};
 
 /// The part of a limit that file content may not use, so that a full account can still finish or
 /// rewrite a snapshot.
@@ -18,7 +18,7 @@ fn headroom(limit: u64) -> u64 {
 /// To a client, a full disk is one more way of running out of room.
 pub(super) fn disk_full_as_quota(error: Error) -> Error {
     if error.code() == Code::DiskFull {
-        full("the provider's disk is full")
+        quota_error("the provider's disk is full")
     } else {
         error
     }
@@ -140,10 +140,12 @@ impl Reservation {
     fn check_room(&self, used: Used, wanted: u64) -> Result<()> {
         if self.room_under(self.client_limit, used.by_client) < wanted {
             let quota = text::size(self.client_limit);
-            return Err(full(format!("your quota of {quota} is used up")));
+            return Err(quota_error(format!("your quota of {quota} is used up")));
         }
         if self.room_under(self.total_limit, used.by_all) < wanted {
-            return Err(full("the provider's storage for all clients is used up"));
+            return Err(quota_error(
+                "the provider's storage for all clients is used up",
+            ));
         }
         Ok(())
     }

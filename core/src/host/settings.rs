@@ -53,7 +53,8 @@ impl Host {
         }
         if serving.is_none() {
             return Code::Conflict.fail(
-                "another process is serving this data dir, and two would each grant the whole quota",
+                "another process is serving this data dir, and two would each grant the whole \
+                 quota",
             );
         }
         if self.settings_path().exists() {
@@ -64,8 +65,8 @@ impl Host {
         self.store.claim(Claim::IfFree)
     }
 
-    /// Keeps clients' data under `s3://bucket/prefix` from now on. With `take_over`, even if another
-    /// server has it.
+    /// Keeps clients' data under `s3://bucket/prefix` from now on. With `take_over`, even if
+    /// another server has it.
     pub fn move_to_bucket(&mut self, url: &str, take_over: bool) -> Result<()> {
         let bucket = Bucket::new(url, &self.root)?;
         if !bucket.is_chosen() {

@@ -52,8 +52,8 @@ impl Account {
         folder.records()
     }
 
-    /// The stored packs that none of `records` needs. Fails if any list is damaged: then nothing may
-    /// be freed.
+    /// The stored packs that none of `records` needs. Fails if any list is damaged: then nothing
+    /// may be freed.
     fn unneeded_packs(&self, records: &[&Record]) -> Result<BTreeMap<PackId, u64>> {
         let mut packs = self.folder().packs()?;
         for record in records.iter().rev() {

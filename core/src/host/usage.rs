@@ -12,8 +12,8 @@ use crate::base::names::Callsign;
 #[derive(Default)]
 pub(super) struct Usage {
     clients: Mutex<HashMap<Callsign, Count>>,
-    /// Shared while an upload becomes a stored object, and exclusive while the store is measured, so
-    /// that nothing counts twice.
+    /// Shared while an upload becomes a stored object, and exclusive while the store is measured,
+    /// so that nothing counts twice.
     settling: RwLock<()>,
 }
 

@@ -117,12 +117,12 @@ const FOLDER_FLAGS: OFlag = OFlag::O_DIRECTORY
 
 /// An open folder. Paths below it resolve one name at a time, so they may be of any length and
 /// never lead outside.
-pub(crate) struct Top {
+pub(crate) struct TopFolder {
     fd: OwnedFd,
     pub path: PathBuf,
 }
 
-impl Top {
+impl TopFolder {
     pub(crate) fn open(path: &Path) -> io::Result<Self> {
         Ok(Self {
             fd: open(path, FOLDER_FLAGS, Mode::empty())?,
@@ -172,8 +172,8 @@ impl Top {
 }
 
 /// Remembers the folder last opened, since entries come folder by folder.
-pub(crate) struct Cursor<'a> {
-    top: &'a Top,
+pub(crate) struct ParentCache<'a> {
+    top: &'a TopFolder,
     open: Option<OpenFolder>,
 }
 
@@ -182,8 +182,8 @@ struct OpenFolder {
     fd: OwnedFd,
 }
 
-impl<'a> Cursor<'a> {
-    pub(crate) fn new(top: &'a Top) -> Self {
+impl<'a> ParentCache<'a> {
+    pub(crate) fn new(top: &'a TopFolder) -> Self {
         Self { top, open: None }
     }
 
@@ -280,7 +280,7 @@ pub(crate) fn compile_excludes(patterns: &[String]) -> Result<Gitignore> {
 /// The part of a folder that counts: all but what is excluded and lookback's own folders.
 #[derive(Clone)]
 pub(crate) struct Selection {
-    pub top: Arc<Top>,
+    pub top: Arc<TopFolder>,
     /// The exclude patterns as they were given. `excludes` is their compiled form.
     pub patterns: Vec<String>,
     excludes: Arc<Gitignore>,
@@ -300,7 +300,7 @@ impl Selection {
     ) -> Result<Self> {
         let top = folder
             .canonicalize()
-            .and_then(|path| Top::open(&path))
+            .and_then(|path| TopFolder::open(&path))
             .map_err(|error| {
                 let message = format!(
                     "cannot open the folder {}: {error}; is its disk mounted?",

@@ -286,7 +286,7 @@ pub(crate) fn decode_packs(bytes: &[u8]) -> Option<Vec<PackId>> {
 }
 
 /// The error for a provider that has no room left, with advice on making some.
-pub(crate) fn full(cause: impl std::fmt::Display) -> Error {
+pub(crate) fn quota_error(cause: impl std::fmt::Display) -> Error {
     let advice = "make room with `lookback delete ID` or `lookback compact`, exclude large files, \
                   or ask the provider for more";
     Error::new(Code::QuotaExceeded, format!("{cause}; {advice}"))

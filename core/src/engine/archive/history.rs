@@ -226,7 +226,7 @@ impl SeenPages {
                 }
                 let is_new = self.ids.lock().insert(span.id);
                 if !is_new {
-                    entries.pass(&span);
+                    entries.skip_span(&span);
                     continue 'entries;
                 }
             }

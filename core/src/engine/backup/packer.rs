@@ -27,7 +27,7 @@ use crate::format::packed::chunker::MAX_CHUNK_BYTES;
 use crate::format::packed::pack::{PackWriter, SealedPack, TARGET_PACK_BYTES};
 use crate::model::entry::{Entry, Extent};
 use crate::model::pointer::Frame;
-use crate::model::provider::{Begun, Class, full};
+use crate::model::provider::{Begun, Class, quota_error};
 
 /// With this many uploads at once, the next pack is on the wire while one is synced or waits for
 /// its answer.
@@ -277,7 +277,9 @@ impl<'a> Packer<'a> {
         let bytes = pack.sealed.bytes.len() as u64;
         let spent_before = self.spent_bytes.fetch_add(bytes, Relaxed);
         if spent_before + bytes > self.budget_bytes {
-            return Err(full("the quota has no room for more files and their index"));
+            return Err(quota_error(
+                "the quota has no room for more files and their index",
+            ));
         }
         self.upload(&pack.sealed, Class::Data)?;
         self.note_stored(&pack);

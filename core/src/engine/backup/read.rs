@@ -29,7 +29,7 @@ use crate::engine::backup::spool::{Record, Spool, State};
 use crate::engine::backup::{Job, kept_changing};
 use crate::format::packed::chunker::{Chunker, MIN_CHUNK_BYTES};
 use crate::model::entry::{Entry, Extent};
-use crate::model::local::{self, Cursor, Stamp};
+use crate::model::local::{self, ParentCache, Stamp};
 
 /// What a file weighs in a batch at least, since opening it costs as much as reading that.
 const MIN_FILE_BYTES: u64 = 1024;
@@ -60,7 +60,7 @@ pub(super) fn read(job: &Job, cache: &Cache, scan: &Scan, packer: &Packer) -> Re
                 job,
                 packer,
                 chunker: &chunker,
-                cursor: Cursor::new(&job.selection.top),
+                cursor: ParentCache::new(&job.selection.top),
                 frames: FrameBuilder::new(keyring, packer, &known, drafts),
                 buffer: Vec::new(),
             };
@@ -106,7 +106,7 @@ struct Reader<'a> {
     job: &'a Job<'a>,
     packer: &'a Packer<'a>,
     chunker: &'a Chunker,
-    cursor: Cursor<'a>,
+    cursor: ParentCache<'a>,
     frames: FrameBuilder<'a>,
     /// Memory to read into, which is kept from one file to the next.
     buffer: Vec<u8>,

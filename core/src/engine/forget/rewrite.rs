@@ -187,7 +187,7 @@ fn rewrite_packed(
             continue;
         }
         let mut entry = Entry {
-            extents: snapshot.unfolded(&node)?,
+            extents: snapshot.holes_and_chunks(&node)?,
             ..Entry::clone(&node)
         };
         for extent in &mut entry.extents {

@@ -11,7 +11,7 @@ use crate::base::names::{BlobName, PackId, SourceTag};
 use crate::base::text;
 use crate::engine::archive::Archive;
 use crate::engine::forget::liveness::{LivePack, Liveness};
-use crate::engine::forget::{Forgetting, Forgotten, PathsToErase, within};
+use crate::engine::forget::{Forgetting, Forgotten, PathsToErase, path_in_snapshot};
 use crate::format::geogram::manifest::Manifest;
 use crate::format::snapshot::Snapshot;
 use crate::model::about::About;
@@ -78,7 +78,7 @@ impl Survey {
             .filter(|about| only_source.is_none_or(|source| source == about.source));
 
         let mut survey = Self::default();
-        let by_source = survey.assign_to_sources(job.typed, chosen)?;
+        let by_source = survey.assign_to_sources(job.typed_paths, chosen)?;
         let mut erased = ErasedContent::default();
         for (listed, snapshot) in list.into_iter().zip(snapshots) {
             let about = snapshot.about();
@@ -118,7 +118,7 @@ impl Survey {
         for typed in typed_paths {
             let mut in_some_folder = false;
             for (source, folder) in &folders {
-                if let Some(path) = within(&text::unescape(folder), typed)? {
+                if let Some(path) = path_in_snapshot(&text::unescape(folder), typed)? {
                     in_some_folder = true;
                     by_source.entry(*source).or_default().tops.push(path);
                 }
@@ -152,7 +152,7 @@ impl Survey {
                 if node.is_file() && node.size > 0 {
                     erased.sha1s.insert(node.sha1);
                 }
-                let extents = snapshot.unfolded(&node)?;
+                let extents = snapshot.holes_and_chunks(&node)?;
                 for pointer in extents.iter().filter_map(Extent::pointer) {
                     erased.chunk_ids.insert(pointer.id);
                 }
@@ -221,7 +221,7 @@ fn note_kept_files(
         if !node.is_file() || surveyed.to_erase.covers(&node.path()) {
             continue;
         }
-        let extents = surveyed.snapshot.unfolded(&node)?;
+        let extents = surveyed.snapshot.holes_and_chunks(&node)?;
         for pointer in extents.iter().filter_map(Extent::pointer) {
             content.note(pointer);
         }

@@ -15,7 +15,7 @@ use crate::engine::restore::metadata::Subject;
 use crate::engine::restore::policy::Policy;
 use crate::engine::restore::present::stat_entry;
 use crate::model::entry::{Entry, is_within};
-use crate::model::local::{Cursor, Top};
+use crate::model::local::{ParentCache, TopFolder};
 
 /// The mode of a folder that a restore has made and not finished. A later run knows its own by it.
 const UNFINISHED: u32 = 0o1700;
@@ -63,8 +63,8 @@ enum Finish {
 
 /// The folders that one pass has come to so far.
 pub(super) struct Folders<'a> {
-    top: &'a Top,
-    cursor: Cursor<'a>,
+    top: &'a TopFolder,
+    cursor: ParentCache<'a>,
     policy: Policy<'a>,
     monitor: &'a Monitor,
     /// Parents come before their children.
@@ -74,10 +74,10 @@ pub(super) struct Folders<'a> {
 }
 
 impl<'a> Folders<'a> {
-    pub(super) fn new(top: &'a Top, policy: Policy<'a>, monitor: &'a Monitor) -> Self {
+    pub(super) fn new(top: &'a TopFolder, policy: Policy<'a>, monitor: &'a Monitor) -> Self {
         Self {
             top,
-            cursor: Cursor::new(top),
+            cursor: ParentCache::new(top),
             policy,
             monitor,
             entered: Vec::new(),
@@ -174,7 +174,7 @@ struct Existing<'a> {
 
 impl Existing<'_> {
     /// Lets us write to the folder, and decides how much of the snapshot's metadata it will get.
-    fn open_up(&self, role: Role, policy: Policy, target: &Top) -> io::Result<Finish> {
+    fn open_up(&self, role: Role, policy: Policy, target: &TopFolder) -> io::Result<Finish> {
         // The target takes the root's metadata only if it is new or is being replaced: /tmp must
         // not get the mode of Documents.
         let is_new_target = self.is_target && is_empty_folder(&target.path);

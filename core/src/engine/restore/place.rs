@@ -27,7 +27,7 @@ use crate::engine::restore::present::{Comparison, Present, inspect};
 use crate::engine::restore::{Overwrite, Restored};
 use crate::format::snapshot::{Node, Snapshot};
 use crate::model::entry::{Entry, Kind};
-use crate::model::local::{Cursor, Top};
+use crate::model::local::{ParentCache, TopFolder};
 
 /// What is done about one entry.
 #[derive(Clone, Copy, PartialEq)]
@@ -83,8 +83,8 @@ pub(super) fn content_bytes(entry: &Entry) -> u64 {
 /// Puts entries other than folders into the target, on one thread. Their folders must exist.
 pub(super) struct Placer<'a> {
     snapshot: &'a Arc<Snapshot>,
-    top: &'a Top,
-    cursor: Cursor<'a>,
+    top: &'a TopFolder,
+    cursor: ParentCache<'a>,
     policy: Policy<'a>,
     tally: &'a Tally,
     monitor: &'a Monitor,
@@ -93,7 +93,7 @@ pub(super) struct Placer<'a> {
 impl<'a> Placer<'a> {
     pub(super) fn new(
         snapshot: &'a Arc<Snapshot>,
-        top: &'a Top,
+        top: &'a TopFolder,
         policy: Policy<'a>,
         tally: &'a Tally,
         monitor: &'a Monitor,
@@ -101,7 +101,7 @@ impl<'a> Placer<'a> {
         Self {
             snapshot,
             top,
-            cursor: Cursor::new(top),
+            cursor: ParentCache::new(top),
             policy,
             tally,
             monitor,
@@ -286,7 +286,7 @@ impl<'a> Placer<'a> {
 
 /// Gives a file that waits in the staging folder its metadata, and its name in `parent`.
 fn move_in_staged(
-    staging: &Top,
+    staging: &TopFolder,
     temporary: &[u8],
     parent: &OwnedFd,
     entry: &Entry,

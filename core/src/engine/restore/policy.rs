@@ -1,7 +1,7 @@
 //! The choices that set one pass of a restore apart from another.
 
 use crate::engine::restore::{Overwrite, Rehearsal};
-use crate::model::local::Top;
+use crate::model::local::TopFolder;
 
 /// How one pass treats what is already there.
 #[derive(Clone, Copy)]
@@ -11,7 +11,7 @@ pub(super) struct Policy<'a> {
     pub dry_run: Option<Rehearsal<'a>>,
     /// For `--replace`, the folder of verified files that are waiting to be moved in. The target
     /// has then just been compared with the snapshot, so its files are not read again.
-    pub staged: Option<&'a Top>,
+    pub staged: Option<&'a TopFolder>,
 }
 
 impl Policy<'_> {

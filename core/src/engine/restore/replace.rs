@@ -33,7 +33,7 @@ use crate::format::snapshot::diff::{Change, Difference, live_changes};
 use crate::keys::crypto::random_token;
 use crate::model::about::About;
 use crate::model::entry::{Entry, FileTime, Key, components, is_within, join};
-use crate::model::local::{Selection, Top};
+use crate::model::local::{Selection, TopFolder};
 use crate::model::status::Status;
 
 /// The folder in the target where downloaded files wait until all of them are there.
@@ -207,7 +207,7 @@ impl Replacement<'_> {
     }
 
     /// Downloads, verifies and syncs every missing file in the staging folder, and returns that.
-    fn stage_files(&self, staging_path: &Path) -> Result<Top> {
+    fn stage_files(&self, staging_path: &Path) -> Result<TopFolder> {
         let mut needed = 0u64;
         for file in self.files_to_stage() {
             let file = file?;
@@ -231,7 +231,7 @@ impl Replacement<'_> {
         Ok(staging)
     }
 
-    fn stage_job(&self, job: &[Node], staging: &Top, staging_path: &Path) -> Result<()> {
+    fn stage_job(&self, job: &[Node], staging: &TopFolder, staging_path: &Path) -> Result<()> {
         let snapshot = self.restore.snapshot;
         let folder = staging.folder(b"").at("open", staging_path)?;
         snapshot.prefetch(job);
@@ -242,7 +242,7 @@ impl Replacement<'_> {
         Ok(())
     }
 
-    fn open_staging(&self) -> io::Result<Top> {
+    fn open_staging(&self) -> io::Result<TopFolder> {
         let target = self.selection.top.folder(b"")?;
         make_writable(&target)?;
         match mkdirat(&target, STAGING, Mode::from_bits_truncate(OWNER_ACCESS)) {
@@ -263,7 +263,7 @@ impl Replacement<'_> {
 
     /// Creates the folder for displaced files. It goes beside the target, unless that place is on
     /// another file system or cannot be written to. Then it goes inside.
-    fn create_aside(&self) -> Result<Top> {
+    fn create_aside(&self) -> Result<TopFolder> {
         let target = &self.selection.top.path;
         let time = jiff::ZonedDateTime::now().strftime("%Y%m%d-%H%M%S");
         let name = format!("{DISPLACED}-{time}-{}", &random_token()[..4]);
@@ -281,7 +281,7 @@ impl Replacement<'_> {
 
     /// Files move one by one, and folders go only once they are empty, so that excluded files stay
     /// where they are. What cannot be moved is reported.
-    fn move_out(&self, aside: Option<&Top>) {
+    fn move_out(&self, aside: Option<&TopFolder>) {
         for displaced in self.plan.displace.iter().rev() {
             let moved = self.move_out_one(displaced, aside);
             let shown = self.selection.top.full_path(&displaced.path);
@@ -292,7 +292,7 @@ impl Replacement<'_> {
     }
 
     /// `aside` is absent only if nothing but folders is displaced.
-    fn move_out_one(&self, displaced: &Displaced, aside: Option<&Top>) -> io::Result<()> {
+    fn move_out_one(&self, displaced: &Displaced, aside: Option<&TopFolder>) -> io::Result<()> {
         let Key(folder, name) = Key::of(&displaced.path);
         let parent = self.selection.top.folder(folder)?;
         make_writable(&parent)?;
@@ -326,9 +326,9 @@ fn device_of(path: &Path) -> Option<u64> {
     Some(path.metadata().ok()?.dev())
 }
 
-fn create_private_folder(path: &Path) -> io::Result<Top> {
+fn create_private_folder(path: &Path) -> io::Result<TopFolder> {
     fs::DirBuilder::new().mode(OWNER_ACCESS).create(path)?;
-    Top::open(path)
+    TopFolder::open(path)
 }
 
 fn make_writable(folder: &OwnedFd) -> io::Result<()> {
@@ -340,7 +340,7 @@ fn make_writable(folder: &OwnedFd) -> io::Result<()> {
 }
 
 /// Opens the folder at `path` below `top`, and creates it and those above it if need be.
-fn open_or_create(top: &Top, path: &[u8]) -> io::Result<OwnedFd> {
+fn open_or_create(top: &TopFolder, path: &[u8]) -> io::Result<OwnedFd> {
     if let Ok(folder) = top.folder(path) {
         return Ok(folder);
     }

@@ -7,12 +7,12 @@ use crate::base::error::{Code, Result};
 use crate::base::text;
 use crate::engine::restore::content;
 use crate::format::snapshot::{Node, Snapshot};
-use crate::model::local::{Cursor, Top};
+use crate::model::local::{ParentCache, TopFolder};
 
 /// The space that the files in and below `tops` need, beyond what `target` has already under their
 /// names or half restored.
-pub(super) fn bytes_needed(snapshot: &Snapshot, tops: &[Node], target: &Top) -> Result<u64> {
-    let mut cursor = Cursor::new(target);
+pub(super) fn bytes_needed(snapshot: &Snapshot, tops: &[Node], target: &TopFolder) -> Result<u64> {
+    let mut cursor = ParentCache::new(target);
     let mut link_groups = HashSet::new();
     let mut needed = 0u64;
     for top in tops {

@@ -134,8 +134,8 @@ fn skip_shared_spans(old_entries: &mut Entries, new_entries: &mut Entries) {
         let Some((old_span, new_span)) = largest_shared else {
             return;
         };
-        old_entries.pass(old_span);
-        new_entries.pass(new_span);
+        old_entries.skip_span(old_span);
+        new_entries.skip_span(new_span);
     }
 }
 

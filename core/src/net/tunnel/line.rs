@@ -27,7 +27,7 @@ use crate::net::tunnel::Verdict;
 use crate::net::tunnel::hello::{Challenge, Device, PATH, Purpose};
 use crate::net::tunnel::mux::{Mux, Stream};
 use crate::net::tunnel::noise::{self, Side};
-use crate::net::tunnel::socket::{PATIENCE, Socket, Station, unreachable};
+use crate::net::tunnel::socket::{PATIENCE, Socket, Station, cannot_reach_error};
 
 const MAX_LIST_BYTES: u64 = 1 << 20;
 /// The pause before a line is dialled again starts at this, and doubles up to [`MAX_PAUSE`].
@@ -61,14 +61,14 @@ async fn connect(
     let mut socket = Socket::connect(&station.socket_url(PATH)).await?;
     let greeting = socket.receive().await?;
     let Ok(challenge) = serde_json::from_value::<Challenge>(greeting) else {
-        return Err(unreachable(station, "it is not a station"));
+        return Err(cannot_reach_error(station, "it is not a station"));
     };
     let answer = challenge.answer(identity, clock, station, purpose)?;
     socket.send(&answer).await?;
     let verdict = socket.receive().await?;
     if verdict["type"] != "station_welcome" {
         let cause = verdict["message"].as_str().unwrap_or("it refused");
-        return Err(unreachable(station, cause));
+        return Err(cannot_reach_error(station, cause));
     }
     let is_station = false;
     Ok(Mux::start(socket.into_bytes(), is_station))
@@ -204,7 +204,7 @@ impl Dialer {
         let Ok(stream) = timeout(PATIENCE, self.call_on(&mux, callee)).await else {
             // A line can die unnoticed, as when a laptop changes networks.
             *self.line.lock().await = None;
-            return Err(unreachable(&self.station, "no answer"));
+            return Err(cannot_reach_error(&self.station, "no answer"));
         };
         Ok((stream?, mux))
     }
@@ -212,9 +212,9 @@ impl Dialer {
     /// Asks the station to join a new stream to `callee`, and secures that stream.
     async fn call_on(&self, mux: &Mux, callee: Npub) -> Result<DuplexStream> {
         let Some(mut stream) = mux.open().await else {
-            return Err(unreachable(&self.station, "the line has ended"));
+            return Err(cannot_reach_error(&self.station, "the line has ended"));
         };
-        let lost = |error| unreachable(&self.station, error);
+        let lost = |error| cannot_reach_error(&self.station, error);
         stream.write_all(callee.0.as_bytes()).await.map_err(lost)?;
         let verdict = stream.read_u8().await.map_err(lost)?;
         if verdict == Verdict::Busy as u8 {

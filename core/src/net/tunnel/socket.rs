@@ -70,7 +70,7 @@ impl Station {
 }
 
 /// The error for a station or a relay that cannot be reached.
-pub(crate) fn unreachable(name: &dyn fmt::Display, cause: impl fmt::Display) -> Error {
+pub(crate) fn cannot_reach_error(name: &dyn fmt::Display, cause: impl fmt::Display) -> Error {
     let cause = text::from_peer(&cause.to_string());
     Error::new(
         Code::ProviderOffline,
@@ -92,9 +92,9 @@ impl Socket {
         let disable_nagle = true;
         let connecting = connect_async_with_config(url, Some(config), disable_nagle);
         let Ok(connected) = timeout(PATIENCE, connecting).await else {
-            return Err(unreachable(&url, "no answer"));
+            return Err(cannot_reach_error(&url, "no answer"));
         };
-        let (inner, _response) = connected.map_err(|error| unreachable(&url, error))?;
+        let (inner, _response) = connected.map_err(|error| cannot_reach_error(&url, error))?;
         Ok(Self {
             inner,
             url: url.to_owned(),
@@ -105,25 +105,25 @@ impl Socket {
         self.inner
             .send(Message::text(value.to_string()))
             .await
-            .map_err(|error| unreachable(&self.url, error))
+            .map_err(|error| cannot_reach_error(&self.url, error))
     }
 
     /// Waits for the next text message. One that is not JSON is given as null.
     pub(crate) async fn receive(&mut self) -> Result<Value> {
         match timeout(PATIENCE, self.next_text()).await {
             Ok(received) => received,
-            Err(_) => Err(unreachable(&self.url, "no answer")),
+            Err(_) => Err(cannot_reach_error(&self.url, "no answer")),
         }
     }
 
     async fn next_text(&mut self) -> Result<Value> {
         while let Some(message) = self.inner.next().await {
-            let message = message.map_err(|error| unreachable(&self.url, error))?;
+            let message = message.map_err(|error| cannot_reach_error(&self.url, error))?;
             if let Message::Text(text) = message {
                 return Ok(serde_json::from_str(&text).unwrap_or_default());
             }
         }
-        Err(unreachable(&self.url, "it closed the connection"))
+        Err(cannot_reach_error(&self.url, "it closed the connection"))
     }
 
     /// Stops speaking JSON, and carries a stream of bytes from here on.

@@ -64,7 +64,7 @@ fn copy_index(archive: &Archive, listed: &Listed, entries: &mut SpoolWriter) -> 
     for node in snapshot.entries_from(0) {
         let node = node?;
         let mut entry = Entry::clone(&node);
-        entry.extents = snapshot.unfolded(&entry)?;
+        entry.extents = snapshot.holes_and_chunks(&entry)?;
         trailer.count_chunks_of(&entry);
         entries.push(State::Ready, &entry, Stamp::default())?;
     }
