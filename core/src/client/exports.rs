@@ -66,7 +66,11 @@ pub(super) fn open_document(
     monitor: &Monitor,
 ) -> Result<Archive> {
     let link = Link::direct(url, LinkOptions::patient(monitor))?;
-    let chain = Chain::Provider(&link, id, &dir.clock);
+    let chain = Chain::Provider {
+        link: &link,
+        id,
+        clock: &dir.clock,
+    };
     read::open(&chain, &dir.identity, foreign, monitor)
 }
 
@@ -82,8 +86,10 @@ pub(super) fn make_document(
     let recipient = recipient.unwrap_or_else(|| Recipient::own(&dir.identity));
     let base = base.map(resolve);
     write::write(
-        (&dir.identity, &dir.clock),
-        (snapshot, tops),
+        &dir.identity,
+        &dir.clock,
+        snapshot,
+        tops,
         base.as_deref(),
         &recipient,
         monitor,

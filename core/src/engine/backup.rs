@@ -334,17 +334,3 @@ impl Job<'_> {
         })
     }
 }
-
-impl Outcome {
-    /// What the provider, which cannot read the manifest, is told of a snapshot. A `generation`
-    /// is given where a published snapshot is rewritten.
-    pub(crate) fn of(about: &About, generation: Option<u32>) -> Self {
-        Self {
-            status: about.status,
-            total_files: about.total_files,
-            total_bytes: about.total_bytes,
-            generation,
-            remove_blobs: Vec::new(),
-        }
-    }
-}

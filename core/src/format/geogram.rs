@@ -212,10 +212,10 @@ pub(crate) fn open(
     let id = listed.snapshot_id;
     let (manifest, _) = Manifest::open(&identity.keyring, id, sealed)?;
     let mut about = manifest.about(listed);
-    let backslashes = manifest.uses_backslashes();
+    let separator = manifest.separator();
     let mut entries = Vec::with_capacity(manifest.files.len());
     for file in manifest.files {
-        let path = file.portable_path(backslashes);
+        let path = file.portable_path(separator);
         entries.push(entry_for(file, path, about.completed_at)?);
     }
     let reader = FlatReader::new(&mut about, entries, Box::new(SnapshotFiles { id, files }));

@@ -170,6 +170,11 @@ impl Entry {
         join(&self.folder, &self.name)
     }
 
+    /// The pointers to its chunks, and to the lists of a large file's chunks.
+    pub(crate) fn pointers(&self) -> impl Iterator<Item = &Pointer> {
+        self.extents.iter().filter_map(Extent::pointer)
+    }
+
     /// Its place in the order of an index.
     pub(crate) fn key(&self) -> Key<'_> {
         Key(&self.folder, &self.name)

@@ -25,10 +25,19 @@ pub(crate) struct Frame {
     pub plain_len: u32,
 }
 
+/// What tells one frame from all others. Places sort in the order in which frames lie.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(crate) struct Place {
+    pub pack: PackId,
+    pub offset: u32,
+}
+
 impl Frame {
-    /// The pack and the offset, which together tell this frame from all others.
-    pub(crate) fn place(&self) -> (PackId, u32) {
-        (self.pack.name, self.offset)
+    pub(crate) fn place(&self) -> Place {
+        Place {
+            pack: self.pack.name,
+            offset: self.offset,
+        }
     }
 
     /// The position in the pack just after it.

@@ -221,6 +221,20 @@ pub(crate) struct Outcome {
     pub remove_blobs: Vec<BlobName>,
 }
 
+impl Outcome {
+    /// What the provider, which cannot read the manifest, is told of a snapshot. A `generation`
+    /// is given where a published snapshot is rewritten.
+    pub(crate) fn of(about: &About, generation: Option<u32>) -> Self {
+        Self {
+            status: about.status,
+            total_files: about.total_files,
+            total_bytes: about.total_bytes,
+            generation,
+            remove_blobs: Vec::new(),
+        }
+    }
+}
+
 /// A client's request to publish an upload as a snapshot.
 #[derive(Clone, Debug)]
 pub(crate) struct Commit {

@@ -13,6 +13,7 @@ use crate::format::snapshot::file::Access;
 use crate::format::snapshot::{Node, Snapshot};
 use crate::keys::crypto;
 use crate::model::entry::{Entry, Extent, join};
+use crate::model::pointer::Place;
 use crate::model::provider::Listed;
 
 const READERS: usize = 4;
@@ -226,7 +227,7 @@ impl Sample<'_> {
         // Files that share a frame are drawn together, since they are downloaded together.
         let drawn_by = match file.extents.iter().find_map(Extent::pointer) {
             Some(pointer) => {
-                let (pack, offset) = pointer.frame.place();
+                let Place { pack, offset } = pointer.frame.place();
                 [&pack.0[..], &offset.to_le_bytes()].concat()
             }
             None => file.path(),
@@ -249,7 +250,7 @@ fn storage_key(entry: &Entry) -> Option<[u8; 16]> {
     }
     let mut hasher = blake3::Hasher::new();
     hasher.update(&entry.sha1);
-    for pointer in entry.extents.iter().filter_map(Extent::pointer) {
+    for pointer in entry.pointers() {
         hasher.update(&pointer.frame.pack.name.0);
         hasher.update(&pointer.frame.offset.to_le_bytes());
         hasher.update(&pointer.id);

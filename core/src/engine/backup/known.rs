@@ -7,7 +7,6 @@ use crate::base::error::{IoContext, Result};
 use crate::base::names::PackId;
 use crate::engine::backup::cache::Cache;
 use crate::engine::backup::spool::{self, Spool};
-use crate::model::entry::Extent;
 use crate::model::pointer::{Frame, PackRef, Pointer};
 
 const ID_BYTES: usize = 32;
@@ -57,7 +56,7 @@ impl KnownChunks {
         let indexes = cache.previous.iter().chain(&cache.borrowed);
         for record in indexes.flat_map(Spool::records) {
             let entry = record?.entry;
-            for pointer in entry.extents.iter().filter_map(Extent::pointer) {
+            for pointer in entry.pointers() {
                 add(pointer)?;
             }
         }

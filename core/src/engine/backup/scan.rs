@@ -7,7 +7,7 @@ use crate::base::error::Result;
 use crate::engine::backup::Job;
 use crate::engine::backup::cache::Cache;
 use crate::engine::backup::spool::{Record, Spool, SpoolWriter, State};
-use crate::model::entry::{Entry, Extent, Key, is_within};
+use crate::model::entry::{Entry, Key, is_within};
 use crate::model::local::Stamp;
 use crate::model::local::walk::{Found, Walk};
 
@@ -164,12 +164,12 @@ impl<'a> Scanner<'a> {
     }
 
     fn is_stored(&self, entry: &Entry) -> bool {
-        let mut pointers = entry.extents.iter().filter_map(Extent::pointer);
+        let mut pointers = entry.pointers();
         pointers.all(|pointer| self.cache.is_stored(pointer))
     }
 
     fn is_reusable(&self, entry: &Entry) -> bool {
-        let mut pointers = entry.extents.iter().filter_map(Extent::pointer);
+        let mut pointers = entry.pointers();
         pointers.all(|pointer| self.cache.is_reusable(pointer))
     }
 

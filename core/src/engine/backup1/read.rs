@@ -41,7 +41,11 @@ pub(crate) enum Chain<'a> {
     File(&'a Path),
     /// The provider at this link has the document with this id, and its bases. The clock dates the
     /// signed requests.
-    Provider(&'a Link, &'a str, &'a Clock),
+    Provider {
+        link: &'a Link,
+        id: &'a str,
+        clock: &'a Clock,
+    },
 }
 
 impl Chain<'_> {
@@ -82,7 +86,7 @@ impl Chain<'_> {
     fn newest(&self, keys: &Keys) -> Result<Document> {
         match self {
             Self::File(path) => Document::parse(&read_file(path)?),
-            Self::Provider(_, id, _) => self.by_id(id, keys),
+            Self::Provider { id, .. } => self.by_id(id, keys),
         }
     }
 
@@ -90,7 +94,7 @@ impl Chain<'_> {
         let id = checked_id(id)?;
         let bytes: Bytes = match self {
             Self::File(path) => find_beside(path, id)?.into(),
-            Self::Provider(link, _, clock) => {
+            Self::Provider { link, clock, .. } => {
                 let path = format!("/backup/{id}?include=payload");
                 let request = Request::new(Method::GET, path, MAX_DOCUMENT_BYTES as u64).slow();
                 link.send(|| Ok(keys.sign_request(request.clone(), clock)))?

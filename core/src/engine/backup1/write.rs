@@ -19,7 +19,7 @@ use crate::format::backup1::document::{
     ALGORITHM, Document, Header, Item, MAX_CONTENT_BYTES, MAX_ENTRIES, Mode, Tree, merkle_root,
     too_large,
 };
-use crate::format::backup1::keys::{Keys, Recipient};
+use crate::format::backup1::keys::{Keys, Recipient, SealedPayload};
 use crate::format::snapshot::file::Access;
 use crate::format::snapshot::{Node, Snapshot};
 use crate::keys::identity::Identity;
@@ -45,8 +45,10 @@ struct Draft {
 /// delta. Only the signed entries of `base` and its bases are needed, so they may be sealed to
 /// someone else.
 pub(crate) fn write(
-    (identity, clock): (&Identity, &Clock),
-    (snapshot, tops): (&Arc<Snapshot>, &[Node]),
+    identity: &Identity,
+    clock: &Clock,
+    snapshot: &Arc<Snapshot>,
+    tops: &[Node],
     base: Option<&Path>,
     recipient: &Recipient,
     monitor: &Monitor,
@@ -185,7 +187,7 @@ fn seal(
     draft: Draft,
 ) -> Result<Document> {
     let owner = keys.did();
-    let (enc, ciphertext) = recipient.seal(&owner, &draft.payload)?;
+    let SealedPayload { enc, ciphertext } = recipient.seal(&owner, &draft.payload)?;
     // The time is the id, so a delta must be later than its base.
     let after_base =
         base.and_then(|base| Timestamp::from_second(base.created_at.as_second() + 1).ok());

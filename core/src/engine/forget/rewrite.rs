@@ -238,10 +238,10 @@ fn rewrite_geogram(job: &Forgetting, archive: &Archive, surveyed: &Surveyed) -> 
     let old = archive.sealed_manifest(listed)?;
     let (mut manifest, dialect) =
         geogram::manifest::Manifest::open(keyring, listed.snapshot_id, &old)?;
-    let backslashes = manifest.uses_backslashes();
+    let separator = manifest.separator();
     manifest
         .files
-        .retain(|file| !to_erase.covers(file.portable_path(backslashes).as_bytes()));
+        .retain(|file| !to_erase.covers(file.portable_path(separator).as_bytes()));
 
     let mut about = next_generation(surveyed);
     about.total_files = manifest.files.len() as u64;

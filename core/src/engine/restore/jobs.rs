@@ -6,6 +6,7 @@ use crate::base::error::Result;
 use crate::base::parallel;
 use crate::format::snapshot::Node;
 use crate::model::entry::Extent;
+use crate::model::pointer::Place;
 
 /// Threads that write. There are more than cores, since each also waits for its downloads and for
 /// the disk.
@@ -37,7 +38,7 @@ fn sort_by_place(files: &mut [Node]) {
     let mut ranks = HashMap::new();
     files.sort_by_cached_key(|file| {
         let first = file.extents.iter().find_map(Extent::pointer)?;
-        let (pack, offset) = first.frame.place();
+        let Place { pack, offset } = first.frame.place();
         let next_rank = ranks.len();
         let rank = *ranks.entry(pack).or_insert(next_rank);
         Some((rank, offset))

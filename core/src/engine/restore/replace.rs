@@ -29,7 +29,7 @@ use crate::engine::restore::policy::Policy;
 use crate::engine::restore::room::check_room;
 use crate::engine::restore::{Overwrite, Restore, Restored};
 use crate::format::snapshot::Node;
-use crate::format::snapshot::diff::{Change, Difference, live_changes};
+use crate::format::snapshot::diff::{Change, Compare, Difference, live_changes};
 use crate::keys::crypto::random_token;
 use crate::model::about::About;
 use crate::model::entry::{Entry, FileTime, Key, components, is_within, join};
@@ -89,8 +89,13 @@ impl<'a> Restore<'a> {
             plan.note(&difference, about, &selection);
             Ok(())
         };
-        let trust_times = false;
-        live_changes(self.snapshot, &selection, trust_times, self.monitor, note)?;
+        live_changes(
+            self.snapshot,
+            &selection,
+            Compare::ReadAll,
+            self.monitor,
+            note,
+        )?;
         Ok(Replacement {
             restore: self,
             selection,

@@ -108,6 +108,13 @@ fn key_bytes(typed: &str) -> Option<Secret> {
     Some(Secret::new(bytes[..].try_into().ok()?))
 }
 
+/// A payload that is sealed to one recipient.
+pub(crate) struct SealedPayload {
+    /// The encapsulated key, under the name that HPKE gives it.
+    pub enc: Vec<u8>,
+    pub ciphertext: Vec<u8>,
+}
+
 /// The one who can open a backup@1 document. It is written as `[DID=]KEY`, where the key is an
 /// X25519 public key in Base64 or hex.
 #[derive(Clone)]
@@ -159,8 +166,8 @@ impl Recipient {
         self.did.as_ref()
     }
 
-    /// Seals the payload of a document of `owner`. Returns the encapsulated key and the ciphertext.
-    pub(crate) fn seal(&self, owner: &Did, payload: &[u8]) -> Result<(Vec<u8>, Vec<u8>)> {
+    /// Seals the payload of a document of `owner`.
+    pub(crate) fn seal(&self, owner: &Did, payload: &[u8]) -> Result<SealedPayload> {
         let context = owner.seal_context();
         let sealed = hpke::single_shot_seal::<ChaCha20Poly1305, HkdfSha256, Kem>(
             &OpModeS::Base,
@@ -170,7 +177,10 @@ impl Recipient {
             context.associated_data.as_bytes(),
         );
         match sealed {
-            Ok((enc, ciphertext)) => Ok((enc.to_bytes().to_vec(), ciphertext)),
+            Ok((enc, ciphertext)) => Ok(SealedPayload {
+                enc: enc.to_bytes().to_vec(),
+                ciphertext,
+            }),
             Err(error) => {
                 Code::EncryptionFailed.fail(format!("cannot seal to that recipient: {error}"))
             }

@@ -47,14 +47,19 @@ pub(crate) struct File {
     pub unknown: Unknown,
 }
 
+/// What stands between the names in the paths of one manifest.
+#[derive(Clone, Copy)]
+pub(crate) enum Separator {
+    Slash,
+    Backslash,
+}
+
 impl File {
-    /// The path with slashes between its names. `backslashes` is what
-    /// [`Manifest::uses_backslashes`] says of its manifest.
-    pub(crate) fn portable_path(&self, backslashes: bool) -> String {
-        if backslashes {
-            self.path.replace('\\', "/")
-        } else {
-            self.path.clone()
+    /// The path with slashes between its names, given the separator of its manifest.
+    pub(crate) fn portable_path(&self, separator: Separator) -> String {
+        match separator {
+            Separator::Slash => self.path.clone(),
+            Separator::Backslash => self.path.replace('\\', "/"),
         }
     }
 }
@@ -121,10 +126,15 @@ impl Manifest {
         Ok((manifest, dialect))
     }
 
-    /// Whether backslashes separate the names in its paths. The app writes its platform's
-    /// separator. We always write a slash, so in our manifests a backslash is part of a name.
-    pub(crate) fn uses_backslashes(&self) -> bool {
-        self.lookback.is_none() && !self.files.iter().any(|file| file.path.contains('/'))
+    /// The app writes its platform's separator. We always write a slash, so in our manifests a
+    /// backslash is part of a name.
+    pub(crate) fn separator(&self) -> Separator {
+        let is_ours = self.lookback.is_some();
+        if is_ours || self.files.iter().any(|file| file.path.contains('/')) {
+            Separator::Slash
+        } else {
+            Separator::Backslash
+        }
     }
 
     /// Brings the totals into line with the files, and seals it.

@@ -33,7 +33,7 @@ use crate::format::packed::disk_cache::DiskCache;
 use crate::format::packed::pack::PackOpener;
 use crate::format::snapshot::ahead::READ_AHEAD_BYTES;
 use crate::keys::crypto::Keyring;
-use crate::model::pointer::{Frame, Pointer};
+use crate::model::pointer::{Frame, Place, Pointer};
 use crate::model::provider::{Object, Origin};
 
 /// Twice what all readers together may read ahead, so that nothing is dropped before its reader
@@ -48,8 +48,6 @@ const MAX_REQUESTS: usize = 12;
 /// A frame may join any of this many latest runs, so that frames from a few packs can alternate.
 const MAX_OPEN_RUNS: usize = 8;
 
-/// What names a frame: its pack, and its offset there.
-type Place = (PackId, u32);
 /// Gets a frame's plaintext or error, once.
 type Promise = Arc<OnceLock<Result<Bytes>>>;
 /// Frames of one pack, in order, close enough for one request.

@@ -24,7 +24,7 @@ use crate::format::packed::page::{Child, Page};
 use crate::format::snapshot::file::MAX_PIECE_BYTES;
 use crate::format::snapshot::{Leaf, Reader, Span, overlapping};
 use crate::model::entry::{Entry, Extent, Key};
-use crate::model::pointer::Pointer;
+use crate::model::pointer::{Place, Pointer};
 
 /// Decoded pages for about 100,000 entries.
 const PAGE_CACHE_BYTES: usize = 40 << 20;
@@ -60,7 +60,7 @@ pub(crate) struct Pages {
     /// For how long a provider that is away is tried again.
     patience: Duration,
     /// Each page is a frame of its own, so its place names it.
-    decoded: Mutex<ByteLru<(PackId, u32), DecodedPage>>,
+    decoded: Mutex<ByteLru<Place, DecodedPage>>,
 }
 
 impl Pages {

@@ -169,13 +169,22 @@ fn next_live_entry(
     }
 }
 
+/// How the content of a live file is compared with that in a snapshot.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Compare {
+    /// A file that seems untouched since the snapshot is not read. That misses what a failing disk
+    /// has done, since it changes no times.
+    TrustTimes,
+    /// Every file of the right size is read.
+    ReadAll,
+}
+
 /// Compares the content of live entries with that of a snapshot's.
 struct LiveComparison<'a> {
     selection: &'a Selection,
     monitor: &'a Monitor,
     backed_up_at: FileTime,
-    /// Whether a file that seems untouched since the backup is taken to be the same, unread.
-    trust_times: bool,
+    compare: Compare,
 }
 
 impl LiveComparison<'_> {
@@ -189,7 +198,7 @@ impl LiveComparison<'_> {
         }
         let untouched =
             old.mtime == live.mtime && changed_at < Some(self.backed_up_at) && !old.stale;
-        if self.trust_times && untouched {
+        if self.compare == Compare::TrustTimes && untouched {
             return true;
         }
         match self.selection.sha1(live) {
@@ -203,13 +212,10 @@ impl LiveComparison<'_> {
 }
 
 /// As [`diff`], with a live folder as the newer side. What cannot be read goes to `monitor`.
-///
-/// With `trust_times`, a file that seems untouched since the snapshot is not read. That misses what
-/// a failing disk has done, since it changes no times.
 pub(crate) fn live_changes(
     snapshot: &Snapshot,
     selection: &Selection,
-    trust_times: bool,
+    compare: Compare,
     monitor: &Monitor,
     mut take: impl FnMut(Difference) -> Result<()>,
 ) -> Result<()> {
@@ -217,7 +223,7 @@ pub(crate) fn live_changes(
         selection,
         monitor,
         backed_up_at: FileTime::from(snapshot.about().started_at),
-        trust_times,
+        compare,
     };
     let mut old_entries = snapshot.entries_from(0);
     let mut walk = Walk::new(selection)?;
@@ -270,6 +276,5 @@ pub fn diff_live(
 ) -> Result<()> {
     let excludes = snapshot.about().excludes.clone();
     let selection = Selection::new(folder, excludes, own_folders)?;
-    let trust_times = true;
-    live_changes(snapshot, &selection, trust_times, monitor, take)
+    live_changes(snapshot, &selection, Compare::TrustTimes, monitor, take)
 }

@@ -6,7 +6,7 @@ use crate::base::error::Result;
 use crate::base::names::PackId;
 use crate::format::packed::codec::{Decoder, Encoder};
 use crate::format::packed::manifest::Manifest;
-use crate::model::entry::{Entry, Extent};
+use crate::model::entry::Entry;
 use crate::model::pointer::Pointer;
 
 /// Tells one index from another. The same top page in another pack belongs to another snapshot.
@@ -48,7 +48,7 @@ impl Trailer {
 
     /// Counts the content of `entry` as live.
     pub(crate) fn count_chunks_of(&mut self, entry: &Entry) {
-        for pointer in entry.extents.iter().filter_map(Extent::pointer) {
+        for pointer in entry.pointers() {
             self.count(pointer);
         }
     }
