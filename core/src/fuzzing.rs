@@ -94,12 +94,7 @@ fn browse(archive: &Archive, listed: &Listed) -> Result<()> {
 }
 
 fn browse_one(origin: OneSnapshot, layout: Layout) -> Result<()> {
-    let archive = Archive::new(
-        Arc::new(origin),
-        OWNER.clone(),
-        Monitor::default(),
-        Default::default(),
-    );
+    let archive = Archive::of_export(Arc::new(origin), OWNER.clone(), Monitor::default());
     browse(&archive, &Listed::of(&about(), layout))
 }
 

@@ -15,7 +15,7 @@ use crate::client::providers::ProviderList;
 use crate::client::settings::{ClientSettings, SettingsFile};
 use crate::client::target::{Reading, Target};
 use crate::engine::archive::mirrors::Mirrors;
-use crate::engine::archive::{Acknowledged, Archive, Extras};
+use crate::engine::archive::{Acknowledged, Archive, Backstops, DeviceRecord};
 use crate::format::backup1::keys::Foreign;
 use crate::format::packed::disk_cache::DiskCache;
 use crate::model::provider::{Listed, Manifests};
@@ -120,30 +120,37 @@ impl<'a> ArchiveOpener<'a> {
         let callsign = connection.config.map(|config| config.provider_callsign);
         let settings = self.settings_or_default();
 
-        let mut extras = Extras {
-            provider: Some(connection.provider.clone()),
-            callsign: callsign.clone(),
-            own_sources: settings
-                .folders
-                .iter()
-                .map(|folder| folder.source)
-                .collect(),
-            ..Extras::default()
-        };
-        if let Some(callsign) = &callsign {
-            extras.acknowledged = self.acknowledged_by(callsign, &extras.own_sources);
-        }
+        let mut backstops = Backstops::default();
         if connection.remote && reading == Reading::Browse {
             let folder = self.cache.downloads();
             let downloads = DiskCache::new(folder, connection.scope, settings.cache_bytes);
-            extras.disk = Some(Arc::new(downloads));
+            backstops.disk_cache = Some(Arc::new(downloads));
         }
         if reading != Reading::Check {
-            extras.mirrors = Arc::new(self.mirrors(callsign, last_resort, monitor));
+            backstops.fallback = Arc::new(self.mirrors(callsign.clone(), last_resort, monitor));
         }
         let identity = self.connector.dir.identity.clone();
-        let monitor = monitor.clone();
-        Ok(Archive::new(connection.provider, identity, monitor, extras))
+        let mut archive =
+            Archive::with_backstops(connection.provider, identity, monitor.clone(), backstops);
+        archive.record = self.record_of(callsign, &settings);
+        Ok(archive)
+    }
+
+    fn record_of(&self, callsign: Option<Callsign>, settings: &ClientSettings) -> DeviceRecord {
+        let own_sources: Vec<SourceTag> = settings
+            .folders
+            .iter()
+            .map(|folder| folder.source)
+            .collect();
+        let acknowledged = match &callsign {
+            Some(callsign) => self.acknowledged_by(callsign, &own_sources),
+            None => Vec::new(),
+        };
+        DeviceRecord {
+            callsign,
+            own_sources,
+            acknowledged,
+        }
     }
 
     fn has_several_providers(&self) -> bool {

@@ -76,7 +76,7 @@ pub(super) fn record_check(
     checked: &[SnapshotId],
     verified: &Verified,
 ) -> Result<()> {
-    let Some(provider) = &archive.extras.callsign else {
+    let Some(provider) = &archive.record.callsign else {
         return Ok(());
     };
     for folder in SettingsFile::new(dir).read()?.folders {

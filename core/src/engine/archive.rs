@@ -61,33 +61,32 @@ pub struct Source {
     pub tag: Option<SourceTag>,
 }
 
-/// What an archive can make use of besides its origin. By default there is none of it.
-pub(crate) struct Extras {
-    /// The origin as a provider, which can be told of damage. An export file has none.
-    pub provider: Option<Arc<dyn Provider>>,
+/// What keeps an archive readable while its origin fails. By default there is none of it.
+pub(crate) struct Backstops {
+    /// Keeps what has been downloaded, so that it can be read while the provider is away.
+    pub disk_cache: Option<Arc<DiskCache>>,
+    /// Where a snapshot turns when the provider fails to give a file's content.
+    pub fallback: Arc<dyn Fallback>,
+}
+
+impl Default for Backstops {
+    fn default() -> Self {
+        Self {
+            disk_cache: None,
+            fallback: Arc::new(NoFallback),
+        }
+    }
+}
+
+/// What this device has on record about the place that an archive reads.
+#[derive(Default)]
+pub(crate) struct DeviceRecord {
     /// The provider's name among this device's providers, if it is one of them.
     pub callsign: Option<Callsign>,
-    /// Keeps what has been downloaded, so that it can be read while the provider is away.
-    pub disk: Option<Arc<DiskCache>>,
     /// The sources that this device backs up.
     pub own_sources: Vec<SourceTag>,
     /// What the provider has signed for, by which a rollback is noticed.
     pub acknowledged: Vec<Acknowledged>,
-    /// Where a snapshot turns when the provider fails to give a file's content.
-    pub mirrors: Arc<dyn Fallback>,
-}
-
-impl Default for Extras {
-    fn default() -> Self {
-        Self {
-            provider: None,
-            callsign: None,
-            disk: None,
-            own_sources: Vec::new(),
-            acknowledged: Vec::new(),
-            mirrors: Arc::new(NoFallback),
-        }
-    }
 }
 
 /// Knows of no other provider and does not wait, so a failure to read is final.
@@ -119,7 +118,10 @@ pub struct Archive {
     /// Fetches and caches the index pages and content of format 2 snapshots.
     pub(crate) pages: Arc<Pages>,
     pub(crate) monitor: Monitor,
-    pub(crate) extras: Extras,
+    /// The origin as a provider, which can be told of damage. An export file has none.
+    provider: Option<Arc<dyn Provider>>,
+    backstops: Backstops,
+    pub(crate) record: DeviceRecord,
     streams: Arc<Streams>,
     /// Fetches and caches the content of format 1 snapshots.
     geogram_files: Arc<geogram::Files>,
@@ -130,45 +132,60 @@ pub struct Archive {
 }
 
 impl Archive {
-    pub(crate) fn new(
+    /// The archive of an export, which has no provider behind it.
+    pub(crate) fn of_export(origin: Arc<dyn Origin>, identity: Identity, monitor: Monitor) -> Self {
+        Self::new(origin, identity, monitor, Backstops::default())
+    }
+
+    /// The archive at a provider, with no caches on disk and nothing to fall back on.
+    pub(crate) fn over(provider: Arc<dyn Provider>, identity: Identity, monitor: Monitor) -> Self {
+        Self::with_backstops(provider, identity, monitor, Backstops::default())
+    }
+
+    pub(crate) fn with_backstops(
+        provider: Arc<dyn Provider>,
+        identity: Identity,
+        monitor: Monitor,
+        backstops: Backstops,
+    ) -> Self {
+        Self {
+            provider: Some(provider.clone()),
+            ..Self::new(provider, identity, monitor, backstops)
+        }
+    }
+
+    fn new(
         origin: Arc<dyn Origin>,
         identity: Identity,
         monitor: Monitor,
-        extras: Extras,
+        backstops: Backstops,
     ) -> Self {
         let fetcher = Fetcher::new(
             origin.clone(),
             identity.keyring.clone(),
-            extras.disk.clone(),
+            backstops.disk_cache.clone(),
             monitor.clone(),
         );
         let geogram_files = geogram::Files::new(
             origin.clone(),
             identity.keyring.clone(),
-            extras.disk.clone(),
+            backstops.disk_cache.clone(),
             monitor.clone(),
         );
         Self {
             geogram_files,
             manifest_cipher: Manifest::cipher(&identity.keyring),
-            pages: Pages::new(fetcher, extras.mirrors.patience()),
+            pages: Pages::new(fetcher, backstops.fallback.patience()),
             origin,
             identity,
             monitor,
-            extras,
+            provider: None,
+            backstops,
+            record: DeviceRecord::default(),
             streams: Arc::default(),
             opened: Mutex::default(),
             last_list: Mutex::default(),
         }
-    }
-
-    /// An archive over a provider, with no caches on disk and nothing to fall back on.
-    pub(crate) fn over(provider: Arc<dyn Provider>, identity: Identity, monitor: Monitor) -> Self {
-        let extras = Extras {
-            provider: Some(provider.clone()),
-            ..Extras::default()
-        };
-        Self::new(provider, identity, monitor, extras)
     }
 
     /// Asks for all snapshots, newest first, unfinished uploads too. If the provider is away at the
@@ -198,7 +215,7 @@ impl Archive {
         self.opened
             .lock()
             .retain(|version, _| current.contains(version));
-        if let Some(disk) = &self.extras.disk {
+        if let Some(disk) = &self.backstops.disk_cache {
             disk.put(CACHED_LIST, &serde_json::to_vec(list).unwrap_or_default());
         }
     }
@@ -219,7 +236,7 @@ impl Archive {
     }
 
     fn cached_list(&self) -> Option<Vec<Listed>> {
-        let json = self.extras.disk.as_ref()?.get(CACHED_LIST)?;
+        let json = self.backstops.disk_cache.as_ref()?.get(CACHED_LIST)?;
         serde_json::from_slice(&json).ok()
     }
 
@@ -232,7 +249,7 @@ impl Archive {
     /// After `forget`, nothing of what was erased may stay readable here.
     fn drop_caches(&self) {
         self.free_memory();
-        if let Some(disk) = &self.extras.disk {
+        if let Some(disk) = &self.backstops.disk_cache {
             disk.clear();
         }
     }
@@ -253,7 +270,7 @@ impl Archive {
     /// A snapshot's manifest, still encrypted. The disk cache keeps a copy, which serves while the
     /// provider is away.
     pub(crate) fn sealed_manifest(&self, listed: &Listed) -> Result<Bytes> {
-        let Some(disk) = &self.extras.disk else {
+        let Some(disk) = &self.backstops.disk_cache else {
             return self.fetch_manifest(listed);
         };
         waiting::permit()?;
@@ -297,7 +314,7 @@ impl Archive {
         let (about, reader) = self
             .open_reader(listed)
             .map_err(|error| error.about(format_args!("snapshot {}", listed.snapshot_id)))?;
-        let fallback = self.extras.mirrors.clone();
+        let fallback = self.backstops.fallback.clone();
         let snapshot = Snapshot::new(about, reader, self.streams.clone(), fallback);
         // If another thread has opened it meanwhile, both get that one.
         let mut opened = self.opened.lock();

@@ -69,7 +69,7 @@ impl Archive {
     /// The source of this device that was backed up last. If `list` has none of this device's, it
     /// is whichever source was backed up last.
     pub fn main_source(&self, list: &[Listed]) -> Option<SourceTag> {
-        let is_own = |tag: SourceTag| self.extras.own_sources.contains(&tag);
+        let is_own = |tag: SourceTag| self.record.own_sources.contains(&tag);
         let newest_own =
             with_status(list, Status::Complete).find(|listed| listed.source.is_some_and(is_own));
         let newest_complete = with_status(list, Status::Complete).next();
@@ -118,7 +118,7 @@ impl Archive {
     /// Fails where a source's newest snapshot is older than one that the provider has signed for.
     /// It checks the sources that `of` accepts, and all of them if `list` is empty.
     pub fn check_receipts(&self, list: &[Listed], of: impl Fn(SourceTag) -> bool) -> Result<()> {
-        for receipt in &self.extras.acknowledged {
+        for receipt in &self.record.acknowledged {
             let applies = of(receipt.source) || list.is_empty();
             if applies && self.is_rolled_back(list, receipt)? {
                 return Code::RolledBack.fail(format!(

@@ -74,7 +74,7 @@ impl Archive {
     fn report_damaged_packs(&self) {
         let damaged = self.pages.damaged_packs();
         if !damaged.is_empty()
-            && let Some(provider) = &self.extras.provider
+            && let Some(provider) = &self.provider
             && let Err(error) = provider.report_damage(&damaged)
         {
             tracing::warn!(

@@ -189,12 +189,7 @@ pub(crate) fn open(
     let snapshots = unpack_chain(chain, identity, foreign)?;
     let newest_first = snapshots.iter().rev();
     let list = newest_first.map(|each| each.listed.clone()).collect();
-    let archive = Archive::new(
-        Arc::new(ListOnly(list)),
-        identity.clone(),
-        monitor.clone(),
-        Default::default(),
-    );
+    let archive = Archive::of_export(Arc::new(ListOnly(list)), identity.clone(), monitor.clone());
     for snapshot in snapshots {
         archive.preload(&snapshot.listed, snapshot.about, Box::new(snapshot.reader));
     }

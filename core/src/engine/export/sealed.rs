@@ -25,7 +25,7 @@ use crate::base::json_file::base64_bytes;
 use crate::base::monitor::Monitor;
 use crate::base::names::{PackId, SnapshotId};
 use crate::base::text;
-use crate::engine::archive::{Archive, Extras};
+use crate::engine::archive::Archive;
 use crate::engine::export::sealed::origin::{SHOWN_NAME, SealedFile, read_range};
 use crate::engine::export::sealed::repack::repack;
 use crate::format::packed::manifest::Manifest;
@@ -186,8 +186,7 @@ pub(crate) fn open(owner: &Identity, path: &Path, monitor: &Monitor) -> Result<A
         manifest: header.manifest.into(),
         packs,
     });
-    let extras = Extras::default();
-    Ok(Archive::new(origin, identity, monitor.clone(), extras))
+    Ok(Archive::of_export(origin, identity, monitor.clone()))
 }
 
 fn cut_short() -> Error {
