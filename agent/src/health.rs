@@ -18,6 +18,7 @@ use crate::{lock, schedule};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
+#[cfg_attr(test, derive(ts_rs::TS))]
 pub enum Condition {
     /// The last backup worked, and no slot has been missed since.
     Ok,
@@ -75,6 +76,7 @@ impl fmt::Display for Condition {
 /// The health of one job, which is one folder at one provider.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
+#[cfg_attr(test, derive(ts_rs::TS))]
 pub struct JobHealth {
     /// The folder's path, escaped as by [`text::escape_path`].
     pub folder: String,
@@ -91,12 +93,15 @@ pub struct JobHealth {
     /// The time from one scheduled backup to the next.
     pub interval_seconds: u64,
     /// When a complete snapshot last held the folder.
+    #[cfg_attr(test, ts(as = "Option<String>"))]
     pub last_success: Option<Timestamp>,
     /// The newest snapshot that this job has made.
     pub last_snapshot: Option<SnapshotId>,
     /// When a sample was last read back.
+    #[cfg_attr(test, ts(as = "Option<String>"))]
     pub last_drill: Option<Timestamp>,
     /// When the next backup is due. It is absent where the folder is not scheduled.
+    #[cfg_attr(test, ts(as = "Option<String>"))]
     pub next_run: Option<Timestamp>,
     /// Why the last try failed, if it did.
     pub last_error: Option<Error>,
@@ -159,6 +164,7 @@ impl JobHealth {
 /// The health of one data dir: of its own backups, and of those that it keeps for others.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
+#[cfg_attr(test, derive(ts_rs::TS))]
 pub struct Health {
     /// No job needs attention, and no client has damaged packs.
     pub healthy: bool,

@@ -9,6 +9,8 @@ mod lock;
 mod metrics;
 mod page;
 mod page_address;
+#[cfg(test)]
+mod page_types;
 mod passkey;
 mod priority;
 mod refusal;

@@ -1,5 +1,8 @@
 //! The JSON that the HTTP API, the page's routes and the station reply with. The names and the
 //! order of the fields are a contract.
+//!
+//! The replies that the page reads derive `TS` in tests, which check `page/replies.d.ts` against
+//! them.
 
 use std::collections::BTreeMap;
 
@@ -14,6 +17,7 @@ use crate::health::Health;
 
 /// The reply of a route that has nothing more to say.
 #[derive(Serialize)]
+#[cfg_attr(test, derive(ts_rs::TS))]
 pub(crate) struct Done {
     pub success: bool,
 }
@@ -24,6 +28,7 @@ impl Done {
 
 /// How far a backup or restore has come.
 #[derive(Clone, Serialize)]
+#[cfg_attr(test, derive(ts_rs::TS))]
 pub(crate) struct RunProgress {
     pub provider_callsign: Callsign,
     /// The folder that is backed up or restored into, escaped.
@@ -37,6 +42,7 @@ pub(crate) struct RunProgress {
     pub bytes_transferred: u64,
     pub bytes_total: u64,
     pub uploaded_bytes: u64,
+    #[cfg_attr(test, ts(as = "String"))]
     pub started_at: Timestamp,
     pub error: Option<Error>,
     /// The first few paths that were left out, or not handled in full.
@@ -45,6 +51,7 @@ pub(crate) struct RunProgress {
 
 #[derive(Clone, Copy, Serialize)]
 #[serde(rename_all = "snake_case")]
+#[cfg_attr(test, derive(ts_rs::TS))]
 pub(crate) enum RunStatus {
     InProgress,
     /// The run came to its end, but had problems with some paths.
@@ -64,6 +71,7 @@ pub(crate) struct Activity {
 }
 
 #[derive(Serialize)]
+#[cfg_attr(test, derive(ts_rs::TS))]
 pub(crate) struct BackupStarted {
     pub success: bool,
     /// It is null if walking the folder takes too long to wait for.
@@ -72,6 +80,7 @@ pub(crate) struct BackupStarted {
 }
 
 #[derive(Serialize)]
+#[cfg_attr(test, derive(ts_rs::TS))]
 pub(crate) struct RestoreStarted {
     pub success: bool,
     /// This is always `downloading`.
@@ -83,12 +92,14 @@ pub(crate) struct RestoreStarted {
 
 /// The providers that keep this device's backups.
 #[derive(Serialize)]
+#[cfg_attr(test, derive(ts_rs::TS))]
 pub(crate) struct ProviderList {
     pub providers: Vec<ProviderSummary>,
 }
 
 /// This device's settings as a provider, with how much of its storage is in use.
 #[derive(Serialize)]
+#[cfg_attr(test, derive(ts_rs::TS))]
 pub(crate) struct ProviderSettings {
     pub enabled: bool,
     pub max_total_storage_bytes: u64,
@@ -104,6 +115,7 @@ pub(crate) struct ProviderSettings {
 
 /// The clients that keep their backups on this device, or have asked to.
 #[derive(Serialize)]
+#[cfg_attr(test, derive(ts_rs::TS))]
 pub(crate) struct ClientList {
     pub clients: Vec<ClientSummary>,
 }
@@ -135,6 +147,7 @@ pub(crate) struct DocumentStored {
 
 /// How things stand. The page asks for this again and again while it is in view.
 #[derive(Serialize)]
+#[cfg_attr(test, derive(ts_rs::TS))]
 pub(crate) struct PageState {
     pub callsign: Callsign,
     pub npub: Npub,
@@ -148,12 +161,14 @@ pub(crate) struct PageState {
 
 /// This device's snapshots at one provider, newest first.
 #[derive(Serialize)]
+#[cfg_attr(test, derive(ts_rs::TS))]
 pub(crate) struct SnapshotList {
     pub snapshots: Vec<SnapshotSummary>,
 }
 
 /// Some of the entries of one folder.
 #[derive(Serialize)]
+#[cfg_attr(test, derive(ts_rs::TS))]
 pub(crate) struct EntryList {
     pub entries: Vec<EntrySummary>,
     /// Whether the folder has entries after these.
@@ -162,6 +177,7 @@ pub(crate) struct EntryList {
 
 /// The first entries that match a search.
 #[derive(Serialize)]
+#[cfg_attr(test, derive(ts_rs::TS))]
 pub(crate) struct MatchList {
     pub entries: Vec<MatchSummary>,
     /// Whether the search stopped at its limit.
@@ -170,18 +186,21 @@ pub(crate) struct MatchList {
 
 /// The versions of one path.
 #[derive(Serialize)]
+#[cfg_attr(test, derive(ts_rs::TS))]
 pub(crate) struct VersionList {
     pub versions: Vec<VersionSummary>,
 }
 
 /// Where the browser can fetch a file or folder, once and without the page's token.
 #[derive(Serialize)]
+#[cfg_attr(test, derive(ts_rs::TS))]
 pub(crate) struct DownloadLink {
     pub url: String,
 }
 
 /// What the passkey page is to ask the browser for.
 #[derive(Clone, Serialize)]
+#[cfg_attr(test, derive(ts_rs::TS))]
 pub(crate) struct PasskeyQuestion {
     pub npub: Npub,
     /// The passkeys that may answer, in base64. With none, a new one is made.

@@ -1,5 +1,7 @@
 //! One row of a table of routes, and the router that a table makes.
 
+#[cfg(test)]
+use std::any::TypeId;
 use std::sync::Arc;
 
 use axum::Router;
@@ -23,6 +25,9 @@ pub(crate) struct Route {
     #[cfg(test)]
     pub method: Method,
     pub path: String,
+    /// The type that the handler returns. An [`open`](Self::open) route does not say.
+    #[cfg(test)]
+    pub reply: Option<TypeId>,
     service: MethodRouter<Arc<Agent>>,
 }
 
@@ -39,6 +44,8 @@ impl Route {
             #[cfg(test)]
             method,
             path: path.to_owned(),
+            #[cfg(test)]
+            reply: None,
             service: on(filter, handler),
         }
     }
@@ -67,7 +74,11 @@ impl Route {
         handler: fn(Call) -> Result<R>,
     ) -> Self {
         let respond = move |call| handler(call).map(R::into_response);
-        Self::checked(method, path, who, Arc::new(respond))
+        Self {
+            #[cfg(test)]
+            reply: Some(TypeId::of::<R>()),
+            ..Self::checked(method, path, who, Arc::new(respond))
+        }
     }
 
     /// A route that only `who` may call.
