@@ -1,6 +1,14 @@
-// Calls to the agent. The token arrives in the address, and is kept for this tab alone.
+// Calls to the agent. The token arrives in the address, and is kept for this
+// tab alone.
 
-/** Takes a token out of the address, so that it stays out of bookmarks and history. */
+/** @import { Error as Refusal, Replies } from "./replies.js" */
+
+const NO_TOKEN = "This tab has no token. Run `lookback ui` to open the page.";
+const NO_AGENT =
+  "The agent is not running, so no backups are being made. " +
+  "Start it with `lookback agent`.";
+
+/** Takes a token out of the address, to keep it from bookmarks and history. */
 export function takeToken() {
   const token = new URLSearchParams(location.hash.slice(1)).get("token");
   if (token) {
@@ -10,40 +18,48 @@ export function takeToken() {
 }
 
 /**
- * @param {string} method
- * @param {string} path
- * @param {object} [body]
- * @returns {Promise<any>}
+ * Calls a route of the agent and gives its reply. A refusal is thrown.
+ * @template {keyof Replies} Route
+ * @param {Route} route The method and the path, as the agent's table has them.
+ * @param {object} [request]
+ * @param {Record<string, string>} [request.params] For the path's `{names}`.
+ * @param {Record<string, string>} [request.query]
+ * @param {object} [request.body]
+ * @returns {Promise<Replies[Route]>}
  */
-export async function call(method, path, body) {
+export async function call(route, { params = {}, query, body } = {}) {
   const token = sessionStorage.getItem("token");
-  if (!token)
-    throw new Error(
-      "This tab has no token. Run `lookback ui` to open the page.",
-    );
+  if (!token) {
+    throw new Error(NO_TOKEN);
+  }
+  const [method, template] = route.split(" ");
+  let url = template.replace(/\{\w+\}/g, (name) => params[name.slice(1, -1)]);
+  if (query) {
+    url += `?${new URLSearchParams(query)}`;
+  }
   const headers = {
     Authorization: `Bearer ${token}`,
     "Content-Type": "application/json",
   };
   const request = { method, headers, body: body && JSON.stringify(body) };
-  const reply = await fetch(path, request).catch(() => {
-    throw new Error(
-      "The agent is not running, so no backups are being made. Start it with `lookback agent`.",
-    );
+  const reply = await fetch(url, request).catch(() => {
+    throw new Error(NO_AGENT);
   });
+  /** @type {unknown} */
   const content = await reply.json();
-  if (!reply.ok) throw new Error(content.message);
-  return content;
+  if (!reply.ok) {
+    throw new Error(/** @type {Refusal} */ (content).message);
+  }
+  return /** @type {Replies[Route]} */ (content);
 }
 
 /**
- * The path of a question about a place in a snapshot.
- * @param {string} question
+ * The request for a route that is about a place in a snapshot.
  * @param {Place} place
- * @param {Record<string, string>} [more]
+ * @param {Record<string, string>} [moreQuery]
  */
-export function about(question, { provider, snapshot, path }, more) {
-  return `/page/${provider}/${question}?${new URLSearchParams({ snapshot, path, ...more })}`;
+export function about({ provider, snapshot, path }, moreQuery) {
+  return { params: { provider }, query: { snapshot, path, ...moreQuery } };
 }
 
 /**
@@ -51,14 +67,18 @@ export function about(question, { provider, snapshot, path }, more) {
  * @param {string} provider
  */
 export async function snapshotsAt(provider) {
-  /** @type {{ snapshots: Snapshot[] }} */
-  const { snapshots } = await call("GET", `/page/${provider}/snapshots`);
+  const { snapshots } = await call("GET /page/{provider}/snapshots", {
+    params: { provider },
+  });
   return snapshots.filter(
     ({ status }) => status === "complete" || status === "partial",
   );
 }
 
-/** @param {Partial<Place> & { pattern?: string, everywhere?: string }} place */
+/**
+ * The address of the Browse section at a place, or at a search.
+ * @param {Partial<Place & Search>} place
+ */
 export function browseLink(place) {
-  return `#browse?${new URLSearchParams(/** @type {Record<string, string>} */ (place))}`;
+  return `#browse?${new URLSearchParams(place)}`;
 }

@@ -1,7 +1,11 @@
 // Looks into any snapshot: folders, search, a file's versions, downloads.
 
+/** @import { EntrySummary, MatchSummary, PageState } from "./replies.js" */
+/** @import { ProviderSummary, SnapshotSummary } from "./replies.js" */
+
 import { about, browseLink, call, snapshotsAt } from "./api.js";
 import {
+  badge,
   banner,
   button,
   checkbox,
@@ -19,174 +23,289 @@ import { askToRestore } from "./restore.js";
 
 /** @param {Place} place */
 async function download(place) {
-  const { url } = await call("POST", about("download", place));
+  const { url } = await call("POST /page/{provider}/download", about(place));
   el("a", { href: url, download: "" }).click();
 }
 
 /**
- * @param {State} state
- * @param {Place} place
- * @param {Entry} entry
- * @param {Child[]} name
- * @param {boolean} withVersions
+ * Where an entry is. A match or a version names a snapshot of its own.
+ * @param {EntrySummary | MatchSummary} entry
+ * @param {Place} listed The place that was listed or searched.
+ * @returns {Place}
  */
-function row(state, place, entry, name, withVersions) {
-  const own = {
-    ...place,
-    snapshot: entry.snapshot_id ?? place.snapshot,
-    path: entry.path,
-  };
+function placeOf(entry, listed) {
+  const snapshot = "snapshot_id" in entry ? entry.snapshot_id : listed.snapshot;
+  return { provider: listed.provider, snapshot, path: entry.path };
+}
+
+/**
+ * @param {string} verb
+ * @param {EntrySummary} entry
+ * @param {() => unknown} action
+ */
+function entryButton(verb, entry, action) {
+  return button(verb, action, { ariaLabel: `${verb} ${entry.name}` });
+}
+
+/**
+ * One row of a table of entries.
+ * @param {PageState} state
+ * @param {Place} place Where the entry itself is.
+ * @param {EntrySummary} entry
+ * @param {Child[]} name What the first column shows.
+ * @param {...Child} firstButtons They go before Download and Restore.
+ */
+function row(state, place, entry, name, ...firstButtons) {
   const isFile = entry.kind === "file";
-  const action = (
-    /** @type {string} */ verb,
-    /** @type {() => unknown} */ run,
-  ) => button(verb, run, { ariaLabel: `${verb} ${entry.name}` });
+  const canDownload = isFile || entry.kind === "folder";
+  const buttons = [
+    ...firstButtons,
+    canDownload && entryButton("Download", entry, () => download(place)),
+    entryButton("Restore", entry, () => askToRestore(state, place)),
+  ];
+  const staleBadge = entry.stale && badge("warn", "last readable version");
   return el(
     "tr",
     {},
-    el(
-      "td",
-      {},
-      ...name,
-      entry.stale && el("span", "badge warn", "last readable version"),
-    ),
+    el("td", {}, ...name, staleBadge),
     el("td", "quiet", isFile ? size(entry.size) : ""),
     el("td", "quiet", when(entry.modified_at)),
-    el(
-      "td",
-      {},
-      isFile &&
-        withVersions &&
-        action("Versions", () => showVersions(state, own, entry.name)),
-      (isFile || entry.kind === "folder") &&
-        action("Download", () => download(own)),
-      action("Restore", () => askToRestore(state, own)),
-    ),
+    el("td", {}, ...buttons),
   );
 }
 
 /**
- * @param {State} state
+ * @param {PageState} state
  * @param {Place} place
  * @param {string} name
  */
 async function showVersions(state, place, name) {
-  /** @type {{ versions: Entry[] }} */
-  const { versions } = await call("GET", about("versions", place));
-  const rows = versions.map((version) =>
-    row(state, place, version, [version.snapshot_id], false),
+  const reply = await call("GET /page/{provider}/versions", about(place));
+  const rows = reply.versions.map((version) =>
+    row(state, placeOf(version, place), version, [version.snapshot_id]),
   );
   dialog(`Versions of ${name}`, () => [
     table(["First in", "Size", "Modified"], el("tbody", {}, ...rows)),
   ]);
 }
 
-/** @param {Place} place */
-function crumbs(place) {
-  const names = place.path.split("/").filter(Boolean);
-  const links = ["All files", ...names].map((name, depth) =>
-    depth === names.length
-      ? name
-      : el(
-          "a",
-          {
-            href: browseLink({
-              ...place,
-              path: names.slice(0, depth).join("/"),
-            }),
-          },
-          name,
-        ),
+/**
+ * The row of an entry in a folder, or of a match.
+ * @param {PageState} state
+ * @param {Place} listed The place that was listed or searched.
+ * @param {EntrySummary | MatchSummary} entry
+ * @param {string} text What to call the entry.
+ */
+function listingRow(state, listed, entry, text) {
+  const place = placeOf(entry, listed);
+  const isElsewhere = place.snapshot !== listed.snapshot;
+  const name = [
+    entry.kind === "folder"
+      ? el("a", { href: browseLink(place) }, `${text}/`)
+      : text,
+    entry.link_target && el("span", "quiet", ` → ${entry.link_target}`),
+    isElsewhere && el("span", "quiet", ` in ${place.snapshot}`),
+  ];
+  const versions =
+    entry.kind === "file" &&
+    entryButton("Versions", entry, () =>
+      showVersions(state, place, entry.name),
+    );
+  return row(state, place, entry, name, versions);
+}
+
+/**
+ * @param {HTMLTableSectionElement} body
+ * @param {string} ifEmpty What to say if there are no rows.
+ */
+function listingTable(body, ifEmpty) {
+  if (body.rows.length === 0) {
+    return el("p", "quiet", ifEmpty);
+  }
+  return table(["Name", "Size", "Modified"], body);
+}
+
+/**
+ * A folder's first entries, and a button that adds the next ones.
+ * @param {PageState} state
+ * @param {Place} place
+ */
+async function folderListing(state, place) {
+  const body = el("tbody");
+  const showMore = button("Show more", loadMore);
+  async function loadMore() {
+    const request = about(place, { skip: String(body.rows.length) });
+    const { entries, more } = await call("GET /page/{provider}/list", request);
+    for (const entry of entries) {
+      body.append(listingRow(state, place, entry, entry.name));
+    }
+    showMore.hidden = !more;
+  }
+  await loadMore();
+  return [listingTable(body, "This folder is empty."), showMore];
+}
+
+/**
+ * @param {PageState} state
+ * @param {Place} place
+ * @param {Search} search
+ */
+async function searchListing(state, place, search) {
+  const request = about(place, { ...search });
+  const { entries, more } = await call("GET /page/{provider}/search", request);
+  const rows = entries.map((entry) =>
+    listingRow(state, place, entry, entry.path),
   );
+  const hint = el("p", "quiet", "There are more. Search for something longer.");
+  hint.hidden = !more;
+  const ifEmpty = "Nothing matches. Try part of the name, or all snapshots.";
+  return [listingTable(el("tbody", {}, ...rows), ifEmpty), hint];
+}
+
+/**
+ * A folder's entries, or with a pattern the matches. A failure is a banner.
+ * @param {PageState} state
+ * @param {Place} place
+ * @param {Search} search
+ */
+async function listing(state, place, search) {
+  try {
+    if (search.pattern) {
+      return await searchListing(state, place, search);
+    }
+    return await folderListing(state, place);
+  } catch (error) {
+    return [banner("warn", messageOf(error))];
+  }
+}
+
+/**
+ * The path of a folder, with a link to each folder above it.
+ * @param {Place} place
+ */
+function crumbs(place) {
+  const nav = el("nav", { className: "crumbs grow", ariaLabel: "Path" });
+  const names = place.path.split("/").filter(Boolean);
+  for (const [depth, name] of ["All files", ...names].entries()) {
+    if (depth === names.length) {
+      nav.append(name);
+    } else {
+      const path = names.slice(0, depth).join("/");
+      const href = browseLink({ ...place, path });
+      nav.append(el("a", { href }, name), " / ");
+    }
+  }
+  return nav;
+}
+
+/**
+ * What stands above a listing.
+ * @param {PageState} state
+ * @param {Place} place
+ * @param {Search} search
+ */
+function listingHeading(state, place, search) {
+  if (search.pattern) {
+    const back = el("a", { href: browseLink(place) }, "All files");
+    return el("p", "crumbs", back, ` / matches for “${search.pattern}”`);
+  }
   return el(
-    "nav",
-    { className: "crumbs grow", ariaLabel: "Path" },
-    ...links.flatMap((link) => [" / ", link]).slice(1),
+    "div",
+    "row",
+    crumbs(place),
+    button("Download folder", () => download(place)),
+    button("Restore folder", () => askToRestore(state, place)),
   );
 }
 
 /**
- * A folder's entries, or with a pattern the matches.
- * @param {State} state
- * @param {Place} place
- * @param {{ pattern: string, everywhere: string }} search
+ * @param {ProviderSummary[]} providers
+ * @param {string} chosen
  */
-async function listing(state, place, search) {
-  const rows = el("tbody");
-  const nameOf = (/** @type {Entry} */ entry) => {
-    const text = search.pattern ? entry.path : entry.name;
-    const snapshot = entry.snapshot_id ?? place.snapshot;
-    return [
-      entry.kind === "folder"
-        ? el(
-            "a",
-            { href: browseLink({ ...place, snapshot, path: entry.path }) },
-            `${text}/`,
-          )
-        : text,
-      entry.link_target && el("span", "quiet", ` → ${entry.link_target}`),
-      snapshot !== place.snapshot && el("span", "quiet", ` in ${snapshot}`),
-    ];
+function providerField(providers, chosen) {
+  const choices = providers.map(({ callsign }) => ({
+    value: callsign,
+    text: callsign,
+  }));
+  const menu = select(choices, chosen);
+  menu.id = "provider";
+  menu.onchange = () => location.assign(browseLink({ provider: menu.value }));
+  return field("Provider", menu);
+}
+
+/** @param {SnapshotSummary} snapshot */
+function snapshotLabel({ completed_at, source, status, note }) {
+  const warning = status === "partial" && status;
+  const parts = [when(completed_at), source, warning, note];
+  return parts.filter(Boolean).join(" · ");
+}
+
+/**
+ * @param {SnapshotSummary[]} snapshots
+ * @param {Place} place
+ * @param {Search} search
+ */
+function snapshotField(snapshots, place, search) {
+  const choices = snapshots.map((snapshot) => ({
+    value: snapshot.snapshot_id,
+    text: snapshotLabel(snapshot),
+  }));
+  const menu = select(choices, place.snapshot);
+  menu.id = "snapshot";
+  menu.onchange = () =>
+    location.assign(browseLink({ ...place, ...search, snapshot: menu.value }));
+  return field("Snapshot", menu, "grow");
+}
+
+/**
+ * @param {Place} place
+ * @param {Search} search
+ */
+function searchForm(place, search) {
+  const pattern = el("input", {
+    id: "pattern",
+    type: "search",
+    value: search.pattern,
+    placeholder: "invoice, or *.odt",
+  });
+  const everywhere = el("input", { checked: search.everywhere === "true" });
+  const submit = () => {
+    const link = browseLink({
+      ...place,
+      path: "",
+      pattern: pattern.value,
+      everywhere: String(everywhere.checked),
+    });
+    location.assign(link);
   };
-  const load = async () => {
-    const path = search.pattern
-      ? about("search", place, search)
-      : about("list", place, { skip: String(rows.rows.length) });
-    /** @type {{ entries: Entry[], more: boolean }} */
-    const { entries, more } = await call("GET", path);
-    rows.append(
-      ...entries.map((entry) => row(state, place, entry, nameOf(entry), true)),
-    );
-    next.hidden = !more;
-  };
-  const next = search.pattern
-    ? el("p", "quiet", "There are more. Search for something longer.")
-    : button("Show more", load);
-  await load();
-  const nothing = search.pattern
-    ? "Nothing matches. Try part of the name, or all snapshots."
-    : "This folder is empty.";
-  return [
-    rows.rows.length
-      ? table(["Name", "Size", "Modified"], rows)
-      : el("p", "quiet", nothing),
-    next,
-  ];
+  return form("Search", submit, [
+    field("Name", pattern, "grow"),
+    checkbox("All snapshots", everywhere),
+  ]);
 }
 
 /** @type {View} */
 export async function browse(state, query) {
-  /** @type {{ providers: Provider[] }} */
-  const { providers } = await call("GET", "/api/backup/providers");
-  if (!providers.length)
-    return [
-      empty(
-        "There is nothing to browse yet",
-        "Once a backup has been made, its files appear here.",
-      ),
-    ];
-  const provider =
-    query.get("provider") ??
-    (providers.find((each) => each.last_successful_backup) ?? providers[0])
-      .callsign;
-  const where = Object.assign(
-    select(
-      providers.map(({ callsign }) => [callsign, callsign]),
-      provider,
-    ),
-    { id: "provider" },
-  );
-  where.onchange = () => location.assign(browseLink({ provider: where.value }));
-  const snapshots = await snapshotsAt(provider).catch(messageOf);
-  if (typeof snapshots === "string" || !snapshots.length) {
-    const why =
-      typeof snapshots === "string"
-        ? banner("bad", snapshots)
-        : empty(
-            `${provider} has no snapshots yet`,
-            "Start one from the overview.",
-          );
-    return [el("div", "row", field("Provider", where)), why];
+  const { providers } = await call("GET /api/backup/providers");
+  if (providers.length === 0) {
+    const advice = "Once a backup has been made, its files appear here.";
+    return [empty("There is nothing to browse yet", advice)];
+  }
+  const usual =
+    providers.find((each) => each.last_successful_backup) ?? providers[0];
+  const provider = query.get("provider") ?? usual.callsign;
+  const menus = el("div", "row", providerField(providers, provider));
+
+  /** @type {SnapshotSummary[]} */
+  let snapshots;
+  try {
+    snapshots = await snapshotsAt(provider);
+  } catch (error) {
+    return [menus, banner("bad", messageOf(error))];
+  }
+  if (snapshots.length === 0) {
+    const advice = "Start one from the overview.";
+    return [menus, empty(`${provider} has no snapshots yet`, advice)];
   }
 
   const place = {
@@ -198,64 +317,13 @@ export async function browse(state, query) {
     pattern: query.get("pattern") ?? "",
     everywhere: query.get("everywhere") ?? "false",
   };
-  const label = (
-    /** @type {Snapshot} */ { completed_at, source, status, note },
-  ) =>
-    [when(completed_at), source, status === "partial" && status, note]
-      .filter(Boolean)
-      .join(" · ");
-  const day = Object.assign(
-    select(
-      snapshots.map((each) => [each.snapshot_id, label(each)]),
-      place.snapshot,
-    ),
-    { id: "snapshot" },
-  );
-  day.onchange = () =>
-    location.assign(browseLink({ ...place, ...search, snapshot: day.value }));
-  const pattern = el("input", {
-    id: "pattern",
-    type: "search",
-    value: search.pattern,
-    placeholder: "invoice, or *.odt",
-  });
-  const everywhere = el("input", { checked: search.everywhere === "true" });
-  const find = () =>
-    location.assign(
-      browseLink({
-        ...place,
-        path: "",
-        pattern: pattern.value,
-        everywhere: String(everywhere.checked),
-      }),
-    );
+  menus.append(snapshotField(snapshots, place, search));
+  const heading = listingHeading(state, place, search);
+  const entries = await listing(state, place, search);
   return [
     el("h1", {}, "Browse"),
-    el("div", "row", field("Provider", where), field("Snapshot", day, "grow")),
-    form("Search", find, [
-      field("Name", pattern, "grow"),
-      checkbox("All snapshots", everywhere),
-    ]),
-    el(
-      "section",
-      "card",
-      search.pattern
-        ? el(
-            "p",
-            "crumbs",
-            el("a", { href: browseLink(place) }, "All files"),
-            ` / matches for “${search.pattern}”`,
-          )
-        : el(
-            "div",
-            "row",
-            crumbs(place),
-            button("Download folder", () => download(place)),
-            button("Restore folder", () => askToRestore(state, place)),
-          ),
-      ...(await listing(state, place, search).catch((error) => [
-        banner("warn", messageOf(error)),
-      ])),
-    ),
+    menus,
+    searchForm(place, search),
+    el("section", "card", heading, ...entries),
   ];
 }

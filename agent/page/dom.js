@@ -1,34 +1,49 @@
-// Builds elements. Strings only ever become text nodes, so no name or message can be taken for markup.
+// Builds elements. Strings only ever become text nodes, so no name or message
+// can be taken for markup.
+
+/** @import { ClientSummary, ProviderSummary, Standing } from "./replies.js" */
 
 import { size } from "./format.js";
 
+const TOAST_MS = 4000;
+const BAD_TOAST_MS = 12_000;
+
+/** @type {Partial<Record<Standing, Tone>>} */
+const STANDING_TONES = { active: "good", pending: "warn" };
+
 /**
+ * Makes an element.
  * @template {keyof HTMLElementTagNameMap} Tag
  * @param {Tag} tag
- * @param {Partial<HTMLElementTagNameMap[Tag]> | string} [properties] A string is the class.
+ * @param {Partial<HTMLElementTagNameMap[Tag]> | string} [properties] A string
+ *   is the class.
  * @param {...Child} children
  */
 export function el(tag, properties = {}, ...children) {
   const element = document.createElement(tag);
-  Object.assign(
-    element,
-    typeof properties === "string" ? { className: properties } : properties,
-  );
+  if (typeof properties === "string") {
+    element.className = properties;
+  } else {
+    Object.assign(element, properties);
+  }
   fill(element, children);
   return element;
 }
 
 /**
+ * Replaces what an element holds.
  * @param {Element} element
  * @param {Child[]} children
  */
 export function fill(element, children) {
-  element.replaceChildren(
-    ...children.flatMap((child) => (child ? [child] : [])),
-  );
+  const present = children.flatMap((child) => (child ? [child] : []));
+  element.replaceChildren(...present);
 }
 
-/** @param {string} selector */
+/**
+ * Finds an element that the HTML file is known to have.
+ * @param {string} selector
+ */
 export function find(selector) {
   return /** @type {HTMLElement} */ (document.querySelector(selector));
 }
@@ -43,14 +58,17 @@ export function prose(text) {
     .map((part, index) => (index % 2 ? el("code", {}, part) : part));
 }
 
-/** @param {unknown} error */
+/**
+ * The message of an error, or any other text, with a capital letter.
+ * @param {unknown} error
+ */
 export function messageOf(error) {
   const text = error instanceof Error ? error.message : String(error);
   return text.charAt(0).toUpperCase() + text.slice(1);
 }
 
 /**
- * @param {string} tone
+ * @param {Tone} tone
  * @param {string} text
  */
 export function banner(tone, text) {
@@ -58,13 +76,22 @@ export function banner(tone, text) {
 }
 
 /**
- * @param {string} tone
+ * @param {Tone} tone
+ * @param {string} text
+ */
+export function badge(tone, text) {
+  return el("span", `badge ${tone}`, text);
+}
+
+/**
+ * Shows a banner for a few seconds.
+ * @param {Tone} tone
  * @param {string} text
  */
 export function toast(tone, text) {
   const note = banner(tone, text);
   fill(find("#toast"), [note]);
-  setTimeout(() => note.remove(), tone === "bad" ? 12000 : 4000);
+  setTimeout(() => note.remove(), tone === "bad" ? BAD_TOAST_MS : TOAST_MS);
 }
 
 /** Has the section drawn again, after something was changed. */
@@ -76,31 +103,36 @@ export function refresh() {
  * Runs what a button does, once at a time, and tells of its failure.
  * @param {HTMLButtonElement} control
  * @param {() => unknown} action
- * @param {(message: string) => void} tell
+ * @param {(message: string) => void} showFailure
  */
-async function act(control, action, tell = (message) => toast("bad", message)) {
-  if (control.ariaBusy) return;
+async function act(control, action, showFailure) {
+  if (control.ariaBusy) {
+    return;
+  }
   control.ariaBusy = "true";
   try {
     await action();
   } catch (error) {
-    tell(messageOf(error));
+    showFailure(messageOf(error));
   }
   control.ariaBusy = null;
 }
 
 /**
+ * A button whose failure shows as a toast.
  * @param {string} text
  * @param {() => unknown} action
  * @param {Partial<HTMLButtonElement>} [properties]
  */
 export function button(text, action, properties) {
   const control = el("button", { type: "button", ...properties }, text);
-  control.onclick = () => act(control, action);
+  control.onclick = () =>
+    act(control, action, (message) => toast("bad", message));
   return control;
 }
 
 /**
+ * A control with its label.
  * @param {string} text
  * @param {HTMLElement} control
  * @param {string} [className]
@@ -110,25 +142,24 @@ export function field(text, control, className = "") {
 }
 
 /**
+ * Makes `box` a checkbox, and labels it.
  * @param {string} text
  * @param {HTMLInputElement} box
  */
 export function checkbox(text, box) {
-  return el("label", "check", Object.assign(box, { type: "checkbox" }), text);
+  box.type = "checkbox";
+  return el("label", "check", box, text);
 }
 
 /**
- * @param {[string, string][]} options Value and text.
- * @param {string} [chosen]
+ * @param {{ value: string, text: string }[]} choices
+ * @param {string} [chosen] The value that is selected at first.
  */
-export function select(options, chosen) {
-  return el(
-    "select",
-    {},
-    ...options.map(([value, text]) =>
-      el("option", { value, selected: value === chosen }, text),
-    ),
+export function select(choices, chosen) {
+  const options = choices.map(({ value, text }) =>
+    el("option", { value, selected: value === chosen }, text),
   );
+  return el("select", {}, ...options);
 }
 
 /**
@@ -140,18 +171,10 @@ export function select(options, chosen) {
  */
 export function form(verb, action, fields, ...moreButtons) {
   const submit = el("button", "primary", verb);
+  const buttons = el("div", "row", submit, ...moreButtons);
+  const row = el("div", "row fields", ...fields, buttons);
   const failure = el("div", { hidden: true, role: "alert" });
-  const element = el(
-    "form",
-    "stack",
-    el(
-      "div",
-      "row fields",
-      ...fields,
-      el("div", "row", submit, ...moreButtons),
-    ),
-    failure,
-  );
+  const element = el("form", "stack", row, failure);
   element.onsubmit = (event) => {
     event.preventDefault();
     failure.hidden = true;
@@ -164,6 +187,7 @@ export function form(verb, action, fields, ...moreButtons) {
 }
 
 /**
+ * Opens a modal dialog, which removes itself when it is closed.
  * @param {string} title
  * @param {(close: () => void) => Child[]} content
  */
@@ -183,6 +207,7 @@ export function dialog(title, content) {
 }
 
 /**
+ * The card of a section that has nothing to show.
  * @param {string} title
  * @param {string} advice
  */
@@ -195,24 +220,24 @@ export function empty(title, advice) {
   );
 }
 
-/** @param {[string, ...Child[]][]} pairs */
-export function facts(pairs) {
-  return el(
-    "dl",
-    {},
-    ...pairs.map(([name, ...value]) =>
-      el("div", {}, el("dt", {}, name), el("dd", {}, ...value)),
-    ),
+/** @param {Fact[]} list */
+export function facts(list) {
+  const items = list.map(([name, ...value]) =>
+    el("div", {}, el("dt", {}, name), el("dd", {}, ...value)),
   );
+  return el("dl", {}, ...items);
 }
 
 /**
+ * How much is stored, with a bar if there is a quota.
  * @param {number} used
  * @param {number | null} quota
- * @returns {[string, ...Child[]]}
+ * @returns {Fact}
  */
 export function stored(used, quota) {
-  if (quota === null) return ["Stored", size(used)];
+  if (quota === null) {
+    return ["Stored", size(used)];
+  }
   return [
     "Stored",
     `${size(used)} of ${size(quota)}`,
@@ -221,38 +246,31 @@ export function stored(used, quota) {
 }
 
 /**
+ * A table with one more column than `headings`, for each row's buttons.
  * @param {string[]} headings
  * @param {HTMLElement} body
  */
 export function table(headings, body) {
-  const cells = [
-    ...headings.map((text) => el("th", {}, text)),
-    el("th", {}, el("span", "unseen", "Actions")),
-  ];
-  return el("table", {}, el("thead", {}, el("tr", {}, ...cells)), body);
+  const cells = headings.map((text) => el("th", {}, text));
+  const actions = el("th", {}, el("span", "unseen", "Actions"));
+  const head = el("thead", {}, el("tr", {}, ...cells, actions));
+  return el("table", {}, head, body);
 }
 
 /**
  * The top of a provider's or a friend's card.
- * @param {Relationship} party
+ * @param {ProviderSummary | ClientSummary} party
  * @param {string} detail
  * @param {...Child} buttons
  */
-export function partyHeading(
-  { callsign, status, append_only },
-  detail,
-  ...buttons
-) {
-  const tone = { active: "good", pending: "warn" }[status] ?? "plain";
-  const badges = [
-    el("span", `badge ${tone}`, status),
-    append_only && el("span", "badge plain", "append-only"),
-  ];
-  const title = el(
+export function partyHeading(party, detail, ...buttons) {
+  const name = el(
     "div",
-    "grow",
-    el("div", "row", el("h2", {}, callsign), ...badges),
-    el("p", "quiet", detail),
+    "row",
+    el("h2", {}, party.callsign),
+    badge(STANDING_TONES[party.status] ?? "plain", party.status),
+    party.append_only && badge("plain", "append-only"),
   );
+  const title = el("div", "grow", name, el("p", "quiet", detail));
   return el("div", "row", title, el("div", "row", ...buttons));
 }

@@ -1,4 +1,7 @@
-// Chooses the section by the address, and asks the agent how things stand for as long as the page is in view.
+// Chooses the section by the address, and asks the agent how things stand for
+// as long as the page is in view.
+
+/** @import { PageState } from "./replies.js" */
 
 import { call, takeToken } from "./api.js";
 import { browse } from "./browse.js";
@@ -7,13 +10,20 @@ import { friends } from "./friends.js";
 import { overview } from "./overview.js";
 import { providers } from "./providers.js";
 
+const IDLE_POLL_MS = 2000;
+const BUSY_POLL_MS = 500;
+
 /** @type {Record<string, View>} */
 const views = { overview, browse, providers, friends };
 const main = find("main");
+/** The fingerprint of what was drawn last. It is empty before the first. */
 let shown = "";
-let drawing = 0;
+/** Counts the drawings that were begun, so that only the newest is shown. */
+let drawings = 0;
+/** Whether a backup or a restore is under way. */
 let busy = false;
 
+/** The section and the query that the address names. */
 function route() {
   const [name, query] = location.hash.slice(1).split("?");
   return {
@@ -22,50 +32,79 @@ function route() {
   };
 }
 
-/** @param {State} state */
+/** @param {PageState} state */
 async function draw(state) {
   const { name, query } = route();
-  const turn = ++drawing;
+  drawings += 1;
+  const thisDrawing = drawings;
   for (const link of document.querySelectorAll("header nav a")) {
     link.ariaCurrent = link.getAttribute("href") === `#${name}` ? "page" : null;
   }
-  const content = await views[name](state, query).catch((error) => [
-    banner("bad", messageOf(error)),
-  ]);
-  if (turn !== drawing) return;
-  // A redraw must not take the keyboard's place from it.
-  const focused = main.contains(document.activeElement)
-    ? document.activeElement
-    : null;
-  fill(main, content);
-  if (focused)
-    (document.getElementById(focused.id) ?? main).focus({
-      preventScroll: true,
-    });
+  /** @type {Child[]} */
+  let content;
+  try {
+    content = await views[name](state, query);
+  } catch (error) {
+    content = [banner("bad", messageOf(error))];
+  }
+  if (thisDrawing === drawings) {
+    fillKeepingFocus(content);
+  }
 }
 
-/** @param {boolean} always Whether to draw even if nothing has changed. */
-async function update(always) {
+/**
+ * Replaces the section, without taking the keyboard's place from it.
+ * @param {Child[]} content
+ */
+function fillKeepingFocus(content) {
+  const focused = document.activeElement;
+  const hadFocus = main.contains(focused);
+  fill(main, content);
+  if (focused && hadFocus) {
+    const successor = document.getElementById(focused.id) ?? main;
+    successor.focus({ preventScroll: true });
+  }
+}
+
+/**
+ * Text that changes whenever the section should be drawn again. Sections with
+ * forms are left alone while someone may be typing.
+ * @param {PageState} state
+ */
+function fingerprint(state) {
+  const { name } = route();
+  switch (name) {
+    case "overview":
+      return JSON.stringify([state, new Date().getMinutes()]);
+    case "friends":
+      return JSON.stringify(state.health.invites);
+    default:
+      return JSON.stringify(name);
+  }
+}
+
+/** @param {PageState} state */
+function drawHeader({ callsign, health }) {
+  find("#callsign").textContent = callsign;
+  const invites = find("#invites");
+  invites.textContent = String(health.invites.length);
+  invites.hidden = health.invites.length === 0;
+}
+
+/**
+ * Asks how things stand, and draws the section if it has changed.
+ * @param {{ evenIfUnchanged?: boolean }} [options]
+ */
+async function update({ evenIfUnchanged = false } = {}) {
   const offline = find("#offline");
   try {
-    /** @type {State} */
-    const state = await call("GET", "/page/health");
-    const { invites } = state.health;
+    const state = await call("GET /page/health");
     offline.hidden = true;
-    find("#callsign").textContent = state.callsign;
-    Object.assign(find("#invites"), {
-      textContent: invites.length,
-      hidden: !invites.length,
-    });
+    drawHeader(state);
     busy = state.backups.length > 0 || state.restore?.status === "in_progress";
-    // Sections with forms are left alone while someone may be typing.
-    const { name } = route();
-    const watched = JSON.stringify(
-      { overview: [state, new Date().getMinutes()], friends: invites }[name] ??
-        name,
-    );
-    if (always || watched !== shown) {
-      shown = watched;
+    const current = fingerprint(state);
+    if (evenIfUnchanged || current !== shown) {
+      shown = current;
       await draw(state);
     }
   } catch (error) {
@@ -75,14 +114,16 @@ async function update(always) {
 }
 
 async function poll() {
-  if (!document.hidden || !shown) await update(false);
-  setTimeout(poll, busy ? 500 : 2000);
+  if (!document.hidden || !shown) {
+    await update();
+  }
+  setTimeout(poll, busy ? BUSY_POLL_MS : IDLE_POLL_MS);
 }
 
 addEventListener("hashchange", () => {
   takeToken();
-  update(true);
+  update({ evenIfUnchanged: true });
 });
-addEventListener("refresh", () => update(true));
+addEventListener("refresh", () => update({ evenIfUnchanged: true }));
 takeToken();
 poll();

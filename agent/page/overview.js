@@ -1,8 +1,12 @@
 // Health at a glance: one verdict, then each folder at each provider.
 
+/** @import { Condition, Health, JobHealth } from "./replies.js" */
+/** @import { RunProgress, RunStatus } from "./replies.js" */
+
 import { call } from "./api.js";
 import { charts } from "./charts.js";
 import {
+  badge,
   banner,
   button,
   el,
@@ -15,149 +19,222 @@ import {
 } from "./dom.js";
 import { count, relative, size } from "./format.js";
 
+/** @typedef {{ tone: Tone, label: string }} Look How a job's badge looks. */
+
+/** @type {Record<Condition, Look>} */
 const CONDITIONS = {
-  ok: ["good", "Backed up"],
-  paused: ["plain", "Paused"],
-  waiting: ["plain", "No backup yet"],
-  retrying: ["warn", "Will try again"],
-  full: ["bad", "Out of room"],
-  overdue: ["bad", "Overdue"],
-  damaged: ["bad", "Damaged"],
+  ok: { tone: "good", label: "Backed up" },
+  paused: { tone: "plain", label: "Paused" },
+  waiting: { tone: "plain", label: "No backup yet" },
+  retrying: { tone: "warn", label: "Will try again" },
+  full: { tone: "bad", label: "Out of room" },
+  overdue: { tone: "bad", label: "Overdue" },
+  damaged: { tone: "bad", label: "Damaged" },
 };
 
-/** @param {State["health"]} health */
+/** @type {Look} */
+const RUNNING = { tone: "plain", label: "Backing up" };
+
+/** @type {Record<RunStatus, string>} */
+const RESTORE_TITLES = {
+  in_progress: "Restoring",
+  complete: "Restored",
+  partial: "Restored, except for these",
+  failed: "The restore failed",
+};
+
+const EMPTY_ADVICE =
+  "Choose a folder with `lookback folder add ~/Documents`, " +
+  "and it appears here.";
+const KEY_NOT_SAVED =
+  "Your key is not saved anywhere else. " +
+  "Without it the backups are lost: run `lookback key export`.";
+
+/**
+ * @param {Tone} tone
+ * @param {string} title
+ * @param {string} detail
+ */
+function verdictBanner(tone, title, detail) {
+  const lines = [el("h1", {}, title), el("p", {}, detail)];
+  return el("section", `banner verdict ${tone}`, ...lines);
+}
+
+/**
+ * Says in one banner how all the backups stand.
+ * @param {Health} health
+ */
 function verdict({ healthy, jobs }) {
-  const failing = jobs.filter(
-    (job) => CONDITIONS[job.condition][0] === "bad",
-  ).length;
+  if (!healthy) {
+    const bad = jobs.filter((job) => CONDITIONS[job.condition].tone === "bad");
+    const detail =
+      bad.length > 0
+        ? `${count(bad.length, "backup")} below cannot be relied on.`
+        : "See below.";
+    return verdictBanner("bad", "Something needs you", detail);
+  }
+  if (jobs.length === 0) {
+    return empty("Nothing is backed up from here yet", EMPTY_ADVICE);
+  }
   const behind = jobs.filter((job) => job.condition !== "ok").length;
+  if (behind > 0) {
+    const are = behind === 1 ? "is" : "are";
+    const detail = `${count(behind, "backup")} below ${are} waiting or paused.`;
+    return verdictBanner("warn", "Not everything is backed up yet", detail);
+  }
   const oldest = jobs.map((job) => job.last_success).sort()[0];
-  const [tone, title, detail] = !healthy
-    ? [
-        "bad",
-        "Something needs you",
-        failing
-          ? `${count(failing, "backup")} below cannot be relied on.`
-          : "See below.",
-      ]
-    : behind
-      ? [
-          "warn",
-          "Not everything is backed up yet",
-          `${count(behind, "backup")} below ${behind === 1 ? "is" : "are"} waiting or paused.`,
-        ]
-      : [
-          "good",
-          "Everything is backed up",
-          `Every folder was saved ${relative(oldest, "")}${jobs.length > 1 ? " or later" : ""}.`,
-        ];
-  return el(
-    "section",
-    `banner verdict ${tone}`,
-    el("h1", {}, title),
-    el("p", {}, detail.replace("just now or later", "just now")),
-  );
+  let saved = relative(oldest, "");
+  if (jobs.length > 1 && saved !== "just now") {
+    saved += " or later";
+  }
+  const detail = `Every folder was saved ${saved}.`;
+  return verdictBanner("good", "Everything is backed up", detail);
+}
+
+/**
+ * The banners about this device as a whole.
+ * @param {Health} health
+ */
+function notices({ key_saved, jobs, invites, damaged_clients }) {
+  /** @type {HTMLElement[]} */
+  const banners = [];
+  if (!key_saved) {
+    banners.push(banner("warn", KEY_NOT_SAVED));
+  }
+  if (jobs.length > 0 && jobs.every((job) => job.in_data_dir)) {
+    const text = "These backups are on this machine's own disk. ";
+    const advice = "Add another disk or a friend.";
+    const link = el("a", { href: "#providers" }, advice);
+    banners.push(el("p", "banner warn", text, link));
+  }
+  if (invites.length > 0) {
+    const text = `${count(invites.length, "invite")} to answer`;
+    banners.push(el("p", "banner plain", el("a", { href: "#friends" }, text)));
+  }
+  for (const [client, packs] of damaged_clients) {
+    const text =
+      `The backups of ${client} have ${count(packs, "damaged pack")}. ` +
+      "Check this machine's disk.";
+    banners.push(banner("bad", text));
+  }
+  return banners;
 }
 
 /**
  * @param {string} verb
- * @param {Run} run
+ * @param {RunProgress} run
  */
 function progress(verb, run) {
-  const files = `${run.files_transferred.toLocaleString()} of ${count(run.files_total, "file")}`;
-  const text = `${verb}: ${files}, ${size(run.bytes_transferred)} of ${size(run.bytes_total)}`;
+  const filesDone = run.files_transferred.toLocaleString();
+  const files = `${filesDone} of ${count(run.files_total, "file")}`;
+  const bytes = `${size(run.bytes_transferred)} of ${size(run.bytes_total)}`;
   return el(
     "div",
     {},
-    text,
+    `${verb}: ${files}, ${bytes}`,
     el("progress", { max: 100, value: run.progress_percent, ariaLabel: verb }),
   );
 }
 
-/** @param {Run} run */
+/** @param {RunProgress} run */
 function restoreCard(run) {
-  const titles = {
-    in_progress: "Restoring",
-    complete: "Restored",
-    partial: "Restored, except for these",
-    failed: "The restore failed",
-  };
+  const heading = el(
+    "div",
+    {},
+    el("h2", {}, RESTORE_TITLES[run.status]),
+    el("p", "quiet", `${count(run.files_total, "file")} into ${run.folder}`),
+  );
+  const problems = run.problems.map(({ path, message }) =>
+    el("p", "banner warn", `${path}: ${message}`),
+  );
   return el(
     "section",
     "card",
-    el(
-      "div",
-      {},
-      el("h2", {}, titles[run.status]),
-      el("p", "quiet", `${count(run.files_total, "file")} into ${run.folder}`),
-    ),
+    heading,
     run.status === "in_progress" && progress("Restoring", run),
     run.error && banner("bad", messageOf(run.error.message)),
-    ...run.problems.map(({ path, message }) =>
-      el("p", "banner warn", `${path}: ${message}`),
-    ),
+    ...problems,
   );
 }
 
+/** @param {JobHealth} job */
+async function startBackup(job) {
+  const body = { provider_callsign: job.provider, folder: job.folder };
+  const { snapshot_id } = await call("POST /api/backup/start", { body });
+  toast("good", `Started snapshot ${snapshot_id ?? ""}`);
+  refresh();
+}
+
+/** @param {JobHealth} job */
+function lookOf(job) {
+  return job.running ? RUNNING : CONDITIONS[job.condition];
+}
+
+/** @param {JobHealth} job */
+function jobHeading(job) {
+  const { tone, label } = lookOf(job);
+  const folderName = job.folder.split("/").pop() || "/";
+  const name = el("h2", { title: job.folder }, folderName);
+  const title = el(
+    "div",
+    "grow",
+    el("div", "row", name, badge(tone, label)),
+    el("p", "quiet", `${job.folder} → ${job.provider}, ${job.place}`),
+  );
+  const start = button("Back up now", () => startBackup(job), {
+    id: `start ${job.provider} ${job.folder}`,
+    ariaDisabled: String(job.running),
+  });
+  return el("div", "row", title, start);
+}
+
 /**
- * @param {Job} job
- * @param {Run | undefined} run
+ * A banner for each thing that is wrong with a job.
+ * @param {JobHealth} job
  */
-function jobCard(job, run) {
-  const [tone, label] = job.running
-    ? ["plain", "Backing up"]
-    : CONDITIONS[job.condition];
-  const start = async () => {
-    const { snapshot_id } = await call("POST", "/api/backup/start", {
-      provider_callsign: job.provider,
-      folder: job.folder,
-    });
-    toast("good", `Started snapshot ${snapshot_id ?? ""}`);
-    refresh();
-  };
+function jobNotices(job) {
+  /** @type {HTMLElement[]} */
+  const banners = [];
+  if (job.damage) {
+    const text =
+      `${messageOf(job.damage)}. ` +
+      "A new backup replaces what the folder still has.";
+    banners.push(banner("bad", text));
+  }
+  if (job.lost_snapshot) {
+    const text =
+      `The provider has lost snapshot ${job.lost_snapshot}, ` +
+      "and perhaps earlier ones. A new one has been made.";
+    banners.push(banner("bad", text));
+  }
+  if (job.last_error) {
+    const tone = lookOf(job).tone === "bad" ? "bad" : "warn";
+    banners.push(banner(tone, messageOf(job.last_error.message)));
+  }
+  if (job.skipped_files > 0) {
+    const text =
+      `${count(job.skipped_files, "path")} could not be saved. ` +
+      "`lookback backup` lists them.";
+    banners.push(banner("warn", text));
+  }
+  return banners;
+}
+
+/**
+ * @param {JobHealth} job
+ * @param {RunProgress[]} backups All that are under way, of any job.
+ */
+function jobCard(job, backups) {
+  const run = backups.find(
+    ({ folder, provider_callsign }) =>
+      folder === job.folder && provider_callsign === job.provider,
+  );
   return el(
     "section",
     "card",
-    el(
-      "div",
-      "row",
-      el(
-        "div",
-        "grow",
-        el(
-          "div",
-          "row",
-          el("h2", { title: job.folder }, job.folder.split("/").pop() || "/"),
-          el("span", `badge ${tone}`, label),
-        ),
-        el("p", "quiet", `${job.folder} → ${job.provider}, ${job.place}`),
-      ),
-      button("Back up now", start, {
-        id: `start ${job.provider} ${job.folder}`,
-        ariaDisabled: String(job.running),
-      }),
-    ),
+    jobHeading(job),
     run && progress("Backing up", run),
-    job.damage &&
-      banner(
-        "bad",
-        `${messageOf(job.damage)}. A new backup replaces what the folder still has.`,
-      ),
-    job.lost_snapshot &&
-      banner(
-        "bad",
-        `The provider has lost snapshot ${job.lost_snapshot}, and perhaps earlier ones. A new one has been made.`,
-      ),
-    job.last_error &&
-      banner(
-        tone === "bad" ? "bad" : "warn",
-        messageOf(job.last_error.message),
-      ),
-    job.skipped_files > 0 &&
-      banner(
-        "warn",
-        `${count(job.skipped_files, "path")} could not be saved. \`lookback backup\` lists them.`,
-      ),
+    ...jobNotices(job),
     facts([
       ["Last success", relative(job.last_success, "never")],
       ["Last restore drill", relative(job.last_drill, "never")],
@@ -167,62 +244,31 @@ function jobCard(job, run) {
   );
 }
 
+/**
+ * The charts of each provider that has a snapshot. They are drawn anew when
+ * the last snapshot of one of its jobs changes.
+ * @param {JobHealth[]} jobs
+ */
+function chartCards(jobs) {
+  const withSnapshots = jobs.filter((job) => job.last_snapshot);
+  const providers = new Set(withSnapshots.map((job) => job.provider));
+  /** @type {HTMLElement[]} */
+  const cards = [];
+  for (const provider of providers) {
+    const itsJobs = jobs.filter((job) => job.provider === provider);
+    const edition = itsJobs.map((job) => job.last_snapshot).join();
+    cards.push(charts(provider, edition));
+  }
+  return cards;
+}
+
 /** @type {View} */
 export async function overview({ health, backups, restore }) {
-  const { jobs, invites, damaged_clients } = health;
-  const runOf = (/** @type {Job} */ job) =>
-    backups.find(
-      (run) =>
-        run.folder === job.folder && run.provider_callsign === job.provider,
-    );
-  const providers = [
-    ...new Set(
-      jobs.filter((job) => job.last_snapshot).map((job) => job.provider),
-    ),
-  ];
-  const newest = (/** @type {string} */ provider) =>
-    jobs
-      .filter((job) => job.provider === provider)
-      .map((job) => job.last_snapshot)
-      .join();
   return [
-    jobs.length || !health.healthy
-      ? verdict(health)
-      : empty(
-          "Nothing is backed up from here yet",
-          "Choose a folder with `lookback folder add ~/Documents`, and it appears here.",
-        ),
-    !health.key_saved &&
-      banner(
-        "warn",
-        "Your key is not saved anywhere else. Without it the backups are lost: run `lookback key export`.",
-      ),
-    jobs.length > 0 &&
-      jobs.every((job) => job.in_data_dir) &&
-      el(
-        "p",
-        "banner warn",
-        "These backups are on this machine's own disk. ",
-        el("a", { href: "#providers" }, "Add another disk or a friend."),
-      ),
-    invites.length > 0 &&
-      el(
-        "p",
-        "banner plain",
-        el(
-          "a",
-          { href: "#friends" },
-          `${count(invites.length, "invite")} to answer`,
-        ),
-      ),
-    ...damaged_clients.map(([client, packs]) =>
-      banner(
-        "bad",
-        `The backups of ${client} have ${count(packs, "damaged pack")}. Check this machine's disk.`,
-      ),
-    ),
+    verdict(health),
+    ...notices(health),
     restore && restoreCard(restore),
-    ...jobs.map((job) => jobCard(job, runOf(job))),
-    ...providers.map((provider) => charts(provider, newest(provider))),
+    ...health.jobs.map((job) => jobCard(job, backups)),
+    ...chartCards(health.jobs),
   ];
 }

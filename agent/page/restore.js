@@ -1,10 +1,19 @@
-// Asks where a restore should go, and starts it. The overview shows how it goes.
+// Asks where a restore should go, and starts it. The overview shows how it
+// goes.
+
+/** @import { PageState } from "./replies.js" */
 
 import { call } from "./api.js";
 import { button, dialog, el, field, form, select } from "./dom.js";
 
+const OVERWRITE_CHOICES = [
+  { value: "never", text: "Keep it, and list it" },
+  { value: "older", text: "Replace it if it is older" },
+  { value: "always", text: "Replace it" },
+];
+
 /**
- * @param {State} state
+ * @param {PageState} state
  * @param {Place} place
  */
 export function askToRestore({ home }, { provider, snapshot, path }) {
@@ -13,39 +22,30 @@ export function askToRestore({ home }, { provider, snapshot, path }) {
     autofocus: true,
     value: `${home ?? ""}/Restored ${snapshot}`,
   });
-  const overwrite = select([
-    ["never", "Keep it, and list it"],
-    ["older", "Replace it if it is older"],
-    ["always", "Replace it"],
-  ]);
-  dialog(`Restore ${path || "everything"}`, (close) => {
-    const start = async () => {
-      const paths = path ? [path] : [];
-      await call("POST", "/api/backup/restore", {
-        provider_callsign: provider,
-        snapshot_id: snapshot,
-        paths,
-        into: into.value,
-        overwrite: overwrite.value,
-      });
-      for (const open of document.querySelectorAll("dialog")) open.close();
-      location.assign("#overview");
+  const overwrite = select(OVERWRITE_CHOICES);
+  const start = async () => {
+    const body = {
+      provider_callsign: provider,
+      snapshot_id: snapshot,
+      paths: path ? [path] : [],
+      into: into.value,
+      overwrite: overwrite.value,
     };
-    return [
-      el(
-        "p",
-        "quiet",
-        `From snapshot ${snapshot} at ${provider}. Every file is checked before it gets its name.`,
-      ),
-      form(
-        "Restore",
-        start,
-        [
-          field("Into this folder", into, "whole"),
-          field("If a different file is there", overwrite, "grow"),
-        ],
-        button("Cancel", close),
-      ),
-    ];
-  });
+    await call("POST /api/backup/restore", { body });
+    for (const open of document.querySelectorAll("dialog")) {
+      open.close();
+    }
+    location.assign("#overview");
+  };
+  const note =
+    `From snapshot ${snapshot} at ${provider}. ` +
+    "Every file is checked before it gets its name.";
+  const fields = [
+    field("Into this folder", into, "whole"),
+    field("If a different file is there", overwrite, "grow"),
+  ];
+  dialog(`Restore ${path || "everything"}`, (close) => [
+    el("p", "quiet", note),
+    form("Restore", start, fields, button("Cancel", close)),
+  ]);
 }

@@ -1,79 +1,5 @@
-// The JSON that the agent sends. Only the type checker reads this file.
-
-interface Failure {
-  error: string;
-  message: string;
-}
-
-interface Job {
-  folder: string;
-  provider: string;
-  place: string;
-  in_data_dir: boolean;
-  running: boolean;
-  condition:
-    "ok" | "paused" | "waiting" | "retrying" | "full" | "overdue" | "damaged";
-  last_success: string | null;
-  last_snapshot: string | null;
-  last_drill: string | null;
-  next_run: string | null;
-  last_error: Failure | null;
-  damage: string | null;
-  lost_snapshot: string | null;
-  skipped_files: number;
-  used_bytes: number;
-  quota_bytes: number | null;
-}
-
-interface Run {
-  provider_callsign: string;
-  folder: string;
-  status: "in_progress" | "complete" | "partial" | "failed";
-  progress_percent: number;
-  files_transferred: number;
-  files_total: number;
-  bytes_transferred: number;
-  bytes_total: number;
-  error: Failure | null;
-  problems: (Failure & { path: string })[];
-}
-
-interface State {
-  callsign: string;
-  npub: string;
-  home: string | null;
-  backups: Run[];
-  restore: Run | null;
-  health: {
-    healthy: boolean;
-    key_saved: boolean;
-    jobs: Job[];
-    invites: string[];
-    damaged_clients: [string, number][];
-  };
-}
-
-interface Snapshot {
-  snapshot_id: string;
-  status: string;
-  total_files: number;
-  total_bytes: number;
-  completed_at: string | null;
-  source: string | null;
-  note: string | null;
-}
-
-interface Entry {
-  path: string;
-  name: string;
-  kind: string;
-  size: number;
-  modified_at: string | null;
-  link_target: string | null;
-  stale: boolean;
-  snapshot_id?: string;
-  last_snapshot_id?: string;
-}
+// The page's own types. Only the type checker reads this file. What the agent
+// sends is in replies.d.ts, which is generated from the agent's structs.
 
 /** A path in a snapshot at a provider. */
 interface Place {
@@ -82,31 +8,25 @@ interface Place {
   path: string;
 }
 
-interface Relationship {
-  callsign: string;
-  npub: string | null;
-  status: string;
-  paused_by: string[];
-  append_only: boolean;
-  current_storage_bytes: number;
-  max_storage_bytes: number | null;
-  max_snapshots: number | null;
+/** A search by name, as the address and the agent's query both spell it. */
+interface Search {
+  /** If this is empty, nothing is searched for. */
+  pattern: string;
+  /** "true" searches all snapshots of the folder, and not only one. */
+  everywhere: string;
 }
 
-interface Provider extends Relationship {
-  url: string | null;
-  folder: string | null;
-  backup_interval_days: number;
-  interval_seconds: number | null;
-  last_successful_backup: string | null;
-}
+/** The colour of a banner or a badge. Each is a class in style.css. */
+type Tone = "good" | "warn" | "bad" | "plain";
 
-interface Guest extends Relationship {
-  snapshot_count: number;
-  last_backup_at: string | null;
-}
-
+/** What an element can hold. Falsy values are left out. */
 type Child = Node | string | false | null | undefined;
 
+/** A name and its value, for a list of facts. */
+type Fact = [name: string, ...value: Child[]];
+
 /** Gives what one section shows. */
-type View = (state: State, query: URLSearchParams) => Promise<Child[]>;
+type View = (
+  state: import("./replies.js").PageState,
+  query: URLSearchParams,
+) => Promise<Child[]>;
