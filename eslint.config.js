@@ -4,7 +4,11 @@ import globals from "globals";
 export default [
   { ignores: ["**/target/"] },
   js.configs.recommended,
-  { files: ["agent/page/**"], languageOptions: { globals: globals.browser } },
+  {
+    files: ["agent/page/**"],
+    languageOptions: { globals: globals.browser },
+    rules: { curly: "error", "no-nested-ternary": "error" },
+  },
   {
     files: ["tests/**"],
     languageOptions: { globals: { ...globals.node, ...globals.browser } },
@@ -14,9 +18,9 @@ export default [
       // Names and peers' text must stay text.
       "no-restricted-properties": [
         "error",
-        ...["innerHTML", "outerHTML", "insertAdjacentHTML"].map((property) => ({
-          property,
-        })),
+        { property: "innerHTML" },
+        { property: "outerHTML" },
+        { property: "insertAdjacentHTML" },
       ],
     },
   },
