@@ -116,6 +116,7 @@ pub fn index_page(bytes: &[u8]) -> Result<()> {
         id: OWNER.keyring.identify(bytes),
     };
     let root = Root {
+        listing: None,
         pointer,
         entries: decoded.covers(),
     };

@@ -10,6 +10,7 @@ pub(crate) mod codec;
 pub(crate) mod disk_cache;
 pub(crate) mod fetch;
 pub(crate) mod index_writer;
+mod listing;
 pub(crate) mod manifest;
 pub(crate) mod pack;
 pub(crate) mod page;

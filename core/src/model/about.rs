@@ -4,6 +4,7 @@ use jiff::Timestamp;
 use nix::unistd::{getgid, getuid};
 use serde::{Deserialize, Serialize};
 
+use crate::base::json_file::Unknown;
 use crate::base::monitor::Problem;
 use crate::base::names::{SnapshotId, SourceTag};
 use crate::model::entry::Entry;
@@ -52,6 +53,13 @@ pub struct About {
     /// It is an export of some paths, and says nothing of the others.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub excerpt: bool,
+    /// A hash of its entries, by which a twin at another provider is known. Only format 2 has one,
+    /// and not the snapshots of the first release.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) listing: Option<String>,
+    /// What a later lookback has written, kept so that a rewrite loses none of it.
+    #[serde(flatten)]
+    pub(crate) unknown: Unknown,
 }
 
 impl About {
@@ -75,8 +83,15 @@ impl About {
             skipped: Vec::new(),
             skipped_count: 0,
             excerpt: false,
+            listing: None,
+            unknown: Unknown::new(),
             root_access: (0o755, getuid().as_raw(), getgid().as_raw()),
         }
+    }
+
+    /// Whether both provably have the same entries, in the same positions, with the same chunks.
+    pub(crate) fn is_twin_of(&self, other: &Self) -> bool {
+        self.listing.is_some() && self.listing == other.listing
     }
 
     /// Adds an entry to the totals.

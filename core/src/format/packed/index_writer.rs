@@ -10,6 +10,7 @@
 use std::{collections::HashMap, mem, sync::Arc};
 
 use crate::base::error::Result;
+use crate::format::packed::listing::ListingHasher;
 use crate::format::packed::manifest::Root;
 use crate::format::packed::pack::{PackWriter, SealedPack, TARGET_PACK_BYTES};
 use crate::format::packed::page::{self, Child};
@@ -198,6 +199,7 @@ pub(crate) struct IndexWriter<'a> {
     /// Full leaves that wait for `list_pack` to be sealed.
     waiting: Vec<Draft>,
     leaves: Vec<Unplaced>,
+    listing: ListingHasher,
 }
 
 impl<'a> IndexWriter<'a> {
@@ -220,11 +222,13 @@ impl<'a> IndexWriter<'a> {
             draft: Draft::default(),
             waiting: Vec::new(),
             leaves: Vec::new(),
+            listing: ListingHasher::default(),
         }
     }
 
     /// Takes the next entry, whose extents are holes and chunks.
     pub(crate) fn add(&mut self, mut entry: Entry) -> Result<()> {
+        self.listing.add(&entry);
         if entry.extents.len() > MAX_DIRECT_EXTENTS {
             self.write_lists(mem::take(&mut entry.extents))?;
         }
@@ -336,6 +340,7 @@ impl<'a> IndexWriter<'a> {
         let root = Root {
             pointer: self.store.pointer(&top.id),
             entries: top.entries,
+            listing: Some(self.listing.finish()),
         };
         let pages = self.store.used.iter().map(|id| self.store.pointer(id));
         Ok((root, pages.collect()))

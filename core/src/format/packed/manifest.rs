@@ -33,6 +33,8 @@ pub(crate) struct Manifest {
 pub(crate) struct Root {
     pub pointer: Pointer,
     pub entries: u64,
+    /// See [`About::listing`].
+    pub listing: Option<String>,
 }
 
 /// The associated data of a manifest's seal, which keeps it from passing for another snapshot's.
@@ -41,7 +43,8 @@ fn associated_data(id: SnapshotId) -> Vec<u8> {
 }
 
 impl Manifest {
-    pub(crate) fn new(about: About, root: &Root) -> Self {
+    pub(crate) fn new(mut about: About, root: &Root) -> Self {
+        about.listing.clone_from(&root.listing);
         let mut encoder = Encoder::default();
         encoder.pointer(&root.pointer);
         Self {
@@ -56,6 +59,7 @@ impl Manifest {
         Ok(Root {
             pointer: Decoder::new(&self.root)?.pointer()?,
             entries: self.entries,
+            listing: self.about.listing.clone(),
         })
     }
 
