@@ -148,9 +148,9 @@ impl Error {
         }
     }
 
-    /// Whether stored data is known to be lost, as opposed to the link or this machine failing.
+    /// Whether stored data is at fault, as opposed to the link or this machine.
     pub(crate) fn is_damage(&self) -> bool {
-        matches!(self.fault(), Some(Fault::Missing | Fault::Corrupt))
+        self.fault().is_some()
     }
 
     /// The error for something that was stored and is gone.

@@ -9,6 +9,7 @@ use std::{
 };
 
 use bytes::Bytes;
+use nix::libc::{EMFILE, ENFILE, ENOMEM};
 
 use crate::base::durable::{self, NewFile, TEMP_PREFIX, UNCACHED_BYTES, optional};
 use crate::base::error::{Code, Error, IoContext, Result};
@@ -45,7 +46,7 @@ impl FolderStore {
 
     fn read_range(&self, key: &str, range: Range<u64>) -> Result<Option<Bytes>> {
         let path = self.root.join(key);
-        let Some(mut file) = optional(File::open(&path)).at("read", &path)? else {
+        let Some(mut file) = open(&path)? else {
             self.check_present()?;
             return Ok(None);
         };
@@ -64,6 +65,19 @@ impl FolderStore {
         file.take(len).read_to_end(&mut bytes).at("read", &path)?;
         Ok(Some(bytes.into()))
     }
+}
+
+/// `None` if there is no such file. A process that has run out of descriptors or memory is told to
+/// try again, since that says nothing about the disk.
+fn open(path: &Path) -> Result<Option<File>> {
+    let opened = optional(File::open(path));
+    if let Err(error) = &opened
+        && let Some(EMFILE | ENFILE | ENOMEM) = error.raw_os_error()
+    {
+        let shown = text::escape_path(path);
+        return Code::Busy.fail(format!("cannot read {shown} now: {error}"));
+    }
+    opened.at("read", path)
 }
 
 /// Visits every file and every temporary folder below `folder`, with its path from the top.
