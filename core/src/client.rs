@@ -3,7 +3,7 @@
 //! [`Client`] is only a front. The work is done in the modules below, none of which knows it:
 //!
 //! - What is on this machine: `data_dir`, `cache_dir`, `settings`, `providers` and `jobs`.
-//! - Reaching a provider: `connect`, `typed_target`, `connector`, `route` and `discover`.
+//! - Reaching a provider: `target`, `typed_target`, `connector`, `route` and `discover`.
 //! - The relationship with a provider: `enrol`, `relationships` and `notices`.
 //! - Making backups: `assignments`, `selection` and `backup`.
 //! - Reading, checking and erasing them: `archives`, `exports`, `drill` and `forget`.

@@ -93,6 +93,7 @@ pub use crate::format::snapshot::file::{Access, OpenFile};
 pub use crate::format::snapshot::{Node, Snapshot};
 pub use crate::model::about::About;
 pub use crate::model::entry::{Entry, FileTime, Kind, join};
+pub use crate::model::mending::{Findings, StoreDamage};
 pub use crate::model::status::Status;
 
 // Restoring, exporting and erasing.
@@ -125,6 +126,8 @@ pub use crate::keys::crypto::random_token;
 pub use crate::model::event::Signed;
 #[doc(hidden)]
 pub use crate::model::local::mounts::{MOUNT_SUBTYPE, lookback_mounts, mount_identity, resolve};
+#[doc(hidden)]
+pub use crate::model::mending::Mending;
 #[doc(hidden)]
 pub use crate::model::protocol::request::{Caller, RequestLine};
 #[doc(hidden)]

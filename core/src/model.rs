@@ -6,6 +6,7 @@ pub(crate) mod entry;
 pub(crate) mod event;
 pub(crate) mod layout;
 pub(crate) mod local;
+pub(crate) mod mending;
 pub(crate) mod pointer;
 pub(crate) mod protocol;
 pub(crate) mod provider;

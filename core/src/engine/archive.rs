@@ -4,6 +4,8 @@
 //! which snapshot a person means, `history` asks questions across snapshots, `verify` reads them
 //! back, and `mirrors` turns to other providers when this one fails.
 
+mod authentic_list;
+pub(crate) mod check_up;
 pub(crate) mod history;
 pub(crate) mod mirrors;
 mod sources;
@@ -192,7 +194,7 @@ impl Archive {
     /// first call, the list that the disk cache kept serves in its place.
     pub fn list(&self, manifests: Manifests) -> Result<Vec<Listed>> {
         waiting::permit()?;
-        match self.origin.list(manifests) {
+        match self.authentic_list(manifests) {
             Ok(list) => {
                 self.adopt_list(&list);
                 Ok(list)

@@ -8,6 +8,7 @@ use crate::base::error::Result;
 use crate::base::names::{BlobName, PackId, SnapshotId};
 use crate::host::account::Account;
 use crate::host::upload::Body;
+use crate::model::mending::{Findings, Mending};
 use crate::model::provider::{Begin, Begun, Class, Commit, Committed, Piece, Progress, Provider};
 
 impl Account {
@@ -55,6 +56,10 @@ impl Provider for Account {
 
     fn report_damage(&self, packs: &[PackId]) -> Result<()> {
         Account::report_damage(self, packs)
+    }
+
+    fn mend(&self, _mending: &Mending) -> Result<Option<Findings>> {
+        Ok(None)
     }
 
     fn purge(&self) -> Result<()> {

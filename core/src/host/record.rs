@@ -155,6 +155,7 @@ impl Record {
             sequence: self.sequence,
             generation: self.generation,
             manifest: Vec::new(),
+            trust: None,
         }
     }
 }

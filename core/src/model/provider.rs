@@ -14,6 +14,7 @@ use crate::base::names::{BlobName, PackId, SnapshotId, SourceTag};
 use crate::model::about::About;
 use crate::model::event::Signed;
 use crate::model::layout::Layout;
+use crate::model::mending::{Findings, Mending, Trust};
 use crate::model::status::Status;
 
 /// The most that one file of format 1 may hold.
@@ -58,6 +59,9 @@ pub struct Listed {
     /// The sealed manifest if the list brought it along (see [`Manifests`]), and otherwise empty.
     #[serde(default, with = "base64_bytes", skip_serializing_if = "Vec::is_empty")]
     pub(crate) manifest: Vec<u8>,
+    /// It is absent where the provider is too old to say.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) trust: Option<Trust>,
 }
 
 fn format_1() -> u32 {
@@ -79,6 +83,7 @@ impl Listed {
             sequence: about.sequence,
             generation: about.generation,
             manifest: Vec::new(),
+            trust: Some(Trust::Checked),
         }
     }
 
@@ -276,6 +281,9 @@ pub(crate) trait Provider: Origin {
     fn delete(&self, id: SnapshotId) -> Result<()>;
     /// Makes these packs count as missing, so that the next backup sends their data again.
     fn report_damage(&self, packs: &[PackId]) -> Result<()>;
+    /// Has the provider check its store, and mend what it can with no key. It gives `None` where the
+    /// provider is too old for that.
+    fn mend(&self, mending: &Mending) -> Result<Option<Findings>>;
     /// Drops every unfinished upload and every pack that no snapshot needs, at once.
     fn purge(&self) -> Result<()>;
 

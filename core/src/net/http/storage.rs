@@ -11,6 +11,7 @@ use crate::base::names::{BlobName, PackId, SnapshotId};
 use crate::base::text;
 use crate::format::backup1::document::checked_id;
 use crate::keys::crypto;
+use crate::model::mending::{Findings, Mending};
 use crate::model::protocol::{Completion, MAX_MESSAGE_BYTES, Message};
 use crate::model::provider::{
     Begin, Begun, Class, Commit, Committed, Listed, MAX_MANIFEST_BYTES, Manifests, Object, Origin,
@@ -138,6 +139,22 @@ impl Provider for HttpProvider {
         let body = serde_json::json!({ "packs": packs }).to_string();
         self.call(self.write_request(Method::POST, "damage").body(body.into()))?;
         Ok(())
+    }
+
+    fn mend(&self, mending: &Mending) -> Result<Option<Findings>> {
+        self.learn_key()?;
+        let body = serde_json::to_vec(mending).expect("a request has only strings for keys");
+        let request = self.request(Method::POST, "mend", MAX_LIST_BYTES).slow();
+        let mut findings: Findings = match self.call(request.body(body.into())) {
+            Ok(reply) => self.link.parse(&reply)?,
+            // The first release has no such route.
+            Err(error) if error.code() == Code::NotFound => return Ok(None),
+            Err(error) => return Err(error),
+        };
+        for file in findings.repaired.iter_mut().chain(&mut findings.repairable) {
+            *file = text::from_peer(file);
+        }
+        Ok(Some(findings))
     }
 
     fn purge(&self) -> Result<()> {
