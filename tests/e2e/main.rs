@@ -3,6 +3,7 @@
 
 mod support {
     pub(crate) mod daemon;
+    pub(crate) mod damage;
     pub(crate) mod device;
     pub(crate) mod files;
     pub(crate) mod frames;
