@@ -2,6 +2,7 @@
 //! nothing here knows what a backup is.
 
 pub(crate) mod byte_lru;
+pub(crate) mod checked_json;
 pub(crate) mod clock;
 pub mod durable;
 pub(crate) mod error;
