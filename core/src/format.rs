@@ -3,4 +3,5 @@
 pub(crate) mod backup1;
 pub(crate) mod geogram;
 pub(crate) mod packed;
+pub(crate) mod parity;
 pub(crate) mod snapshot;
