@@ -4,29 +4,38 @@
 pub(crate) mod account;
 pub(crate) mod admission;
 pub(crate) mod begin;
+pub(crate) mod check;
+pub(crate) mod check_records;
 pub(crate) mod client_folder;
 pub(crate) mod commit;
+pub(crate) mod corrections;
+pub(crate) mod damage;
 pub(crate) mod delete;
 pub(crate) mod documents;
 pub(crate) mod in_process;
 pub(crate) mod ledger;
 pub(crate) mod maintenance;
 pub(crate) mod messages;
+pub(crate) mod pack_use;
 pub(crate) mod pieces;
+pub(crate) mod protection;
 pub(crate) mod quota;
 pub(crate) mod reading;
 pub(crate) mod record;
+pub(crate) mod redundancy;
 pub(crate) mod registry;
 pub(crate) mod relationship;
 pub(crate) mod retention;
 pub(crate) mod scrub;
 pub(crate) mod settings;
+pub(crate) mod statuses;
 pub(crate) mod store;
+pub(crate) mod stored_pack;
 pub(crate) mod sweep;
 pub(crate) mod upload;
 pub(crate) mod usage;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -37,7 +46,7 @@ use parking_lot::Mutex;
 
 use crate::base::clock::Clock;
 use crate::base::durable::Lock;
-use crate::base::names::Callsign;
+use crate::base::names::{Callsign, PackId};
 use crate::host::store::Store;
 use crate::host::store::bucket::Bucket;
 use crate::host::store::folder::FolderStore;
@@ -71,6 +80,9 @@ pub struct Host {
     usage: Usage,
     /// Where each key's relationship was last found.
     callsigns: Mutex<HashMap<Npub, Callsign>>,
+    /// The packs in which a read has met damage. Reading writes nothing, so they wait here for the
+    /// next check.
+    suspects: Mutex<HashSet<(Callsign, PackId)>>,
     seen: SeenEvents,
     /// The discovery challenges that were answered last.
     challenges: Mutex<LruCache<EventId, ()>>,
@@ -97,6 +109,7 @@ impl Host {
             role: Role::Server,
             usage: Usage::default(),
             callsigns: Mutex::default(),
+            suspects: Mutex::default(),
         }
     }
 

@@ -108,6 +108,7 @@ pub use crate::format::backup1::keys::{Did, Foreign, Recipient};
 // Providers, and being one.
 pub use crate::host::Host;
 pub use crate::host::account::Account;
+pub use crate::host::redundancy::Parity;
 pub use crate::host::relationship::{ClientRef, HostSettings, Relationship, Terms};
 pub use crate::model::provider::{Listed, Manifests, Object, Origin, Progress};
 pub use crate::model::standing::{Party, Standing};

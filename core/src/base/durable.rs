@@ -3,7 +3,8 @@
 use std::{
     fs::{self, File, TryLockError},
     io::{self, Write},
-    os::unix::fs::{DirBuilderExt, OpenOptionsExt},
+    ops::Range,
+    os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt},
     path::{Path, PathBuf},
 };
 
@@ -78,6 +79,11 @@ impl NewFile {
 
     pub(crate) fn write(&mut self, bytes: &[u8]) -> Result<()> {
         self.file.as_file().write_all(bytes).at("write", &self.path)
+    }
+
+    /// A range of what has been written so far.
+    pub(crate) fn read_back(&self, range: Range<u64>) -> Result<Vec<u8>> {
+        read_range(self.file.as_file(), range).at("read", &self.path)
     }
 
     /// Gives the file its name, replacing any file that has it. The content is synced before the
@@ -193,4 +199,11 @@ impl Drop for Lock {
         // Closing is not enough while a child between fork and exec shares the descriptor.
         let _ = self.0.unlock();
     }
+}
+
+/// A range that lies inside `file`. Its position does not move.
+pub(crate) fn read_range(file: &File, range: Range<u64>) -> io::Result<Vec<u8>> {
+    let mut bytes = vec![0; (range.end - range.start) as usize];
+    file.read_exact_at(&mut bytes, range.start)?;
+    Ok(bytes)
 }

@@ -113,6 +113,10 @@ impl Host {
         }
         client.max_storage_bytes = terms.max_storage_bytes.or(client.max_storage_bytes);
         client.max_snapshots = terms.max_snapshots.or(client.max_snapshots);
+        client.parity_percent = terms.parity_percent.or(client.parity_percent);
+        if terms.max_snapshots.is_some() {
+            client.terms_in_doubt = false;
+        }
         if let Some(did) = &terms.did {
             self.check_did_is_free(did, &client.client_callsign)?;
             client.did = Some(did.clone());

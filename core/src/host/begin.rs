@@ -2,6 +2,7 @@
 
 use jiff::civil::Date;
 
+use crate::base::checked_json::Provenance;
 use crate::base::error::{Code, Result};
 use crate::base::names::SnapshotId;
 use crate::host::account::Account;
@@ -34,7 +35,7 @@ fn replaceable<'a>(of_date: &[&'a Record], begin: &Begin) -> Option<&'a Record> 
     let sharing_its_id = of_date
         .iter()
         .filter(|other| other.snapshot_id == old.snapshot_id);
-    if old.guessed || sharing_its_id.count() > 1 {
+    if old.is_untrusted() || sharing_its_id.count() > 1 {
         return None;
     }
     Some(old)
@@ -49,6 +50,9 @@ impl Account {
                 .fail(format!("this provider cannot store format {number}"));
         }
         let _lock = self.lock()?;
+        if client.provenance == Provenance::Spare {
+            self.restore_config()?;
+        }
         let records = self.settled_records()?;
         let now = self.host.clock.now();
         let date = match wanted_id(begin) {
@@ -150,13 +154,15 @@ impl Account {
             .map(|record| record.snapshot_id.number)
             .max()
             .unwrap_or(0);
-        let mut ledger = self.folder().ledger()?;
-        let highest_given = ledger.last_numbers.get(&date).copied().unwrap_or(0);
-        let number = highest_present.max(highest_given).saturating_add(1);
-        ledger.last_numbers.insert(date, number);
-        self.folder()
-            .save_ledger(&ledger)
-            .map_err(disk_full_as_quota)?;
+        let highest_given = self.folder().ledger()?.last_numbers.get(&date).copied();
+        let number = highest_present
+            .max(highest_given.unwrap_or(0))
+            .saturating_add(1);
+        let saved = self.update_ledger(|ledger| {
+            ledger.last_numbers.insert(date, number);
+            Ok(())
+        });
+        saved.map_err(disk_full_as_quota)?;
         Ok(SnapshotId { date, number })
     }
 }

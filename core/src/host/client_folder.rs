@@ -4,17 +4,52 @@ use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::path::Path;
 
-use crate::base::error::{Error, Fault, Result};
-use crate::base::json_file;
+use bytes::Bytes;
+
+use crate::base::checked_json::{self, Copy, Provenance, SPARE_PREFIX};
+use crate::base::error::{Code, Error, Result};
 use crate::base::names::{BlobName, Callsign, PackId, SnapshotId};
 use crate::base::parallel;
-use crate::format::packed::manifest::Manifest;
 use crate::host::ledger::Ledger;
 use crate::host::record::{Record, Slot};
-use crate::host::store::{Store, StoredObject, if_readable};
-use crate::model::layout::Layout;
+use crate::host::store::{Store, if_readable};
+use crate::host::stored_pack::{PARITY_SUFFIX, SPARE_SUFFIX, StoredPack};
 use crate::model::provider::{decode_packs, encode_packs};
-use crate::model::status::Status;
+
+/// The key of the spare copy of a file that is not a pack.
+pub(super) fn spare_key(key: &str) -> String {
+    match key.rsplit_once('/') {
+        Some((folder, name)) => format!("{folder}/{SPARE_PREFIX}{name}"),
+        None => format!("{SPARE_PREFIX}{key}"),
+    }
+}
+
+/// A pack list ends in its own hash: a damaged one must never pass for a shorter one.
+pub(super) fn pack_list_bytes(packs: &[PackId]) -> Vec<u8> {
+    let mut bytes = encode_packs(packs);
+    let hash = blake3::hash(&bytes);
+    bytes.extend(hash.as_bytes());
+    bytes
+}
+
+fn parse_pack_list(bytes: &[u8]) -> Option<Vec<PackId>> {
+    let (names, hash) = bytes.split_last_chunk::<32>()?;
+    if blake3::hash(names) != *hash {
+        return None;
+    }
+    decode_packs(names)
+}
+
+/// What a store has under the name of one pack.
+#[derive(Default)]
+pub(super) struct PackFiles {
+    /// That of the larger of its copies. `None` where only its parity is left.
+    pub size: Option<u64>,
+    /// Whether it has parity or a spare.
+    pub is_protected: bool,
+    /// What all these files take.
+    pub stored_bytes: u64,
+}
 
 /// The files of one client, at `<callsign>/` in a store. It takes no lock and checks no right.
 pub(super) struct ClientFolder<'a> {
@@ -22,7 +57,7 @@ pub(super) struct ClientFolder<'a> {
     pub callsign: &'a Callsign,
 }
 
-impl ClientFolder<'_> {
+impl<'a> ClientFolder<'a> {
     /// The store's key for a path in this client's folder.
     pub(super) fn key(&self, rest: impl Display) -> String {
         format!("{}/{rest}", self.callsign)
@@ -46,7 +81,7 @@ impl ClientFolder<'_> {
         self.key_in(record, format_args!("files/{name}"))
     }
 
-    fn status_key(&self, id: SnapshotId, slot: Slot) -> String {
+    pub(super) fn status_key(&self, id: SnapshotId, slot: Slot) -> String {
         self.key(format_args!("{}/status.json", slot.folder_name(id)))
     }
 
@@ -68,65 +103,53 @@ impl ClientFolder<'_> {
         self.generation_key(record, "packs")
     }
 
-    /// Every stored pack, with its size.
-    pub(super) fn packs(&self) -> Result<BTreeMap<PackId, u64>> {
-        let mut packs = BTreeMap::new();
+    pub(super) fn ledger_key(&self) -> String {
+        self.key("ledger.json")
+    }
+
+    pub(super) fn pack(&self, name: PackId) -> StoredPack<'a> {
+        StoredPack {
+            store: self.store,
+            name,
+            key: self.pack_key(name),
+        }
+    }
+
+    /// Every name under which there is a pack, a spare or parity.
+    pub(super) fn pack_files(&self) -> Result<BTreeMap<PackId, PackFiles>> {
+        let mut packs = BTreeMap::<PackId, PackFiles>::new();
         for object in self.store.list(&self.key("objects"))? {
-            if let Some((subfolder, name)) = object.path.split_once('/')
-                && name.starts_with(subfolder)
-                && let Ok(pack) = name.parse()
+            let Some((subfolder, file)) = object.path.split_once('/') else {
+                continue;
+            };
+            let (name, suffix) = file.split_at(file.find('.').unwrap_or(file.len()));
+            if name.starts_with(subfolder)
+                && ["", SPARE_SUFFIX, PARITY_SUFFIX].contains(&suffix)
+                && let Ok(name) = name.parse()
             {
-                packs.insert(pack, object.size);
+                let files = packs.entry(name).or_default();
+                files.stored_bytes += object.size;
+                files.is_protected |= !suffix.is_empty();
+                if suffix != PARITY_SUFFIX {
+                    files.size = files.size.max(Some(object.size));
+                }
             }
         }
         Ok(packs)
     }
 
-    /// The record of the snapshot or upload in one folder, if that holds one.
-    fn record(&self, id: SnapshotId, slot: Slot) -> Result<Option<Record>> {
-        let key = self.status_key(id, slot);
-        match self.store.read_all(&key) {
-            Ok(Some(bytes)) => match json_file::parse::<Record>(&bytes, Path::new(&key)) {
-                Ok(mut record) => {
-                    record.snapshot_id = id;
-                    record.slot = slot;
-                    return Ok(Some(record));
-                }
-                Err(error) => tracing::warn!("{error}"),
-            },
-            Ok(None) => {}
-            // A bad sector, or a folder that root has made, must not hide the other snapshots.
-            Err(error) if error.fault() == Some(Fault::Unreadable) && slot == Slot::Main => {
-                tracing::warn!("{error}");
-            }
-            Err(error) => return Err(error),
-        }
-        match slot {
-            Slot::Main => self.guess_record(id),
-            Slot::Staged => Ok(None),
-        }
+    /// Every pack of which there is a copy, with its size.
+    pub(super) fn packs(&self) -> Result<BTreeMap<PackId, u64>> {
+        let files = self.pack_files()?.into_iter();
+        Ok(files
+            .filter_map(|(name, files)| Some((name, files.size?)))
+            .collect())
     }
 
-    /// A snapshot is whole without its status: its manifest says all that a reader needs.
-    fn guess_record(&self, id: SnapshotId) -> Result<Option<Record>> {
-        let mut record = Record::new(id, Slot::Main, Layout::Packed);
-        record.status = Status::Complete;
-        record.guessed = true;
-        let Some(files) = if_readable(self.store.list(&self.key_of(&record)))? else {
-            // What cannot even be listed may need any pack, and its unreadable list keeps them all.
-            return Ok(Some(record));
-        };
-        let Some(generation) = files.iter().filter_map(generation_of_manifest).max() else {
-            return Ok(None);
-        };
-        record.generation = generation;
-        let start = self.store.read(&self.manifest_key(&record), 0..8);
-        if let Some(start) = if_readable(start)?
-            && !start.is_some_and(|start| Manifest::is_packed(&start))
-        {
-            record.format = Layout::Geogram;
-        }
-        Ok(Some(record))
+    /// The folders that are named as those of snapshots are.
+    pub(super) fn snapshot_folders(&self) -> Result<Vec<(SnapshotId, Slot)>> {
+        let names = self.store.folders(&self.callsign.0)?;
+        Ok(names.iter().filter_map(|name| Slot::parse(name)).collect())
     }
 
     /// Calls `read` on every item: several at a time, where each is a request.
@@ -142,52 +165,53 @@ impl ClientFolder<'_> {
         }
     }
 
-    /// Every snapshot in commit order, and then every upload.
-    pub(super) fn records(&self) -> Result<Vec<Record>> {
-        let names = self.store.folders(&self.callsign.0)?;
-        let places = names.iter().filter_map(|name| Slot::parse(name)).collect();
-        let found = self.read_each(places, |(id, slot)| self.record(id, slot))?;
-        let mut records: Vec<Record> = found.into_iter().flatten().collect();
-        records.sort_by_key(|record| (!record.is_published(), record.sequence, record.snapshot_id));
-        Ok(records)
+    /// Writes the first copy of a status.
+    pub(super) fn save(&self, record: &Record) -> Result<()> {
+        let key = self.status_key(record.snapshot_id, record.slot);
+        self.store.write(&key, &checked_json::to_bytes(record))
     }
 
-    /// What a reader gets under this id. A staged snapshot takes over the moment that it is
-    /// published.
-    pub(super) fn current(&self, id: SnapshotId) -> Result<Option<Record>> {
-        let staged_key = self.status_key(id, Slot::Staged);
-        if self.store.size(&staged_key)?.is_some()
-            && let Some(staged) = self.record(id, Slot::Staged)?
-            && staged.is_published()
-        {
-            return Ok(Some(staged));
-        }
-        self.record(id, Slot::Main)
+    pub(super) fn has_spare_status(&self, record: &Record) -> Result<bool> {
+        let key = spare_key(&self.status_key(record.snapshot_id, record.slot));
+        Ok(if_readable(self.store.size(&key))?.flatten().is_some())
     }
 
-    /// The upload that is in progress under this id.
-    pub(super) fn upload(&self, id: SnapshotId) -> Result<Option<Record>> {
-        for slot in [Slot::Main, Slot::Staged] {
-            if let Some(record) = self.record(id, slot)?
-                && record.status == Status::InProgress
+    /// What `parse` makes of the first copy of a file that it takes.
+    fn first_sound<T>(&self, key: &str, parse: impl Fn(Bytes) -> Option<T>) -> Result<Option<T>> {
+        for copy in [key, &spare_key(key)] {
+            if let Some(Some(bytes)) = if_readable(self.store.read_all(copy))?
+                && let Some(value) = parse(bytes)
             {
-                return Ok(Some(record));
+                return Ok(Some(value));
             }
         }
         Ok(None)
     }
 
-    pub(super) fn save(&self, record: &Record) -> Result<()> {
-        let key = self.status_key(record.snapshot_id, record.slot);
-        self.store.write(&key, &json_file::to_bytes(record))
+    /// The copy of the manifest that has the hash in the status. With no hash, any that is there.
+    pub(super) fn sound_manifest(&self, record: &Record) -> Result<Option<Bytes>> {
+        self.first_sound(&self.manifest_key(record), |bytes| {
+            let is_sound = match &record.manifest_blake3 {
+                Some(hash) => blake3::hash(&bytes).to_hex().as_str() == hash,
+                None => !bytes.is_empty(),
+            };
+            is_sound.then_some(bytes)
+        })
     }
 
-    /// The list ends in its own hash: a damaged one must never pass for a shorter one.
+    /// The manifest that a reader gets. Where no copy is sound, the client's key has the last word.
+    pub(super) fn manifest(&self, record: &Record) -> Result<Bytes> {
+        if let Some(manifest) = self.sound_manifest(record)? {
+            return Ok(manifest);
+        }
+        let id = record.snapshot_id;
+        let first = self.store.read_all(&self.manifest_key(record))?;
+        first.ok_or_else(|| Error::missing(format!("the provider has lost the manifest of {id}")))
+    }
+
     pub(super) fn save_pack_list(&self, record: &Record, packs: &[PackId]) -> Result<()> {
-        let mut bytes = encode_packs(packs);
-        let hash = blake3::hash(&bytes);
-        bytes.extend(hash.as_bytes());
-        self.store.write(&self.pack_list_key(record), &bytes)
+        self.store
+            .write(&self.pack_list_key(record), &pack_list_bytes(packs))
     }
 
     /// The packs that a snapshot needs.
@@ -195,35 +219,56 @@ impl ClientFolder<'_> {
         if !record.needs_packs() {
             return Ok(Vec::new());
         }
-        if let Some(bytes) = self.store.read_all(&self.pack_list_key(record))?
-            && let Some((names, hash)) = bytes.split_last_chunk::<32>()
-            && blake3::hash(names) == *hash
-            && let Some(packs) = decode_packs(names)
-        {
-            return Ok(packs);
-        }
         let id = record.snapshot_id;
-        Err(Error::corrupt(format!("the pack list of snapshot {id}")))
+        let packs = self.pack_list_at(&self.pack_list_key(record))?;
+        packs.ok_or_else(|| Error::corrupt(format!("the pack list of snapshot {id}")))
     }
 
-    /// A ledger that is missing or does not parse counts as empty.
+    /// `None` if neither the list at `key` nor its spare is sound.
+    pub(super) fn pack_list_at(&self, key: &str) -> Result<Option<Vec<PackId>>> {
+        self.first_sound(key, |bytes| parse_pack_list(&bytes))
+    }
+
+    /// A ledger of which no copy is sound counts as empty.
     pub(super) fn ledger(&self) -> Result<Ledger> {
-        let Some(bytes) = self.store.read_all(&self.key("ledger.json"))? else {
-            return Ok(Ledger::default());
+        let key = self.ledger_key();
+        let read = |key: &str| Copy::<Ledger>::of(self.store.read_all(key), Path::new(key));
+        let read_spare = || {
+            if self.store.is_remote() {
+                return Copy::Missing;
+            }
+            read(&spare_key(&key))
         };
-        Ok(serde_json::from_slice(&bytes).unwrap_or_default())
+        let mut ledger = Ledger::default();
+        match checked_json::choose(read(&key), read_spare) {
+            Ok(None) => {}
+            Ok(Some((_, Provenance::Doubtful))) => ledger.provenance = Provenance::Doubtful,
+            Ok(Some((stored, provenance))) => {
+                ledger = stored;
+                ledger.provenance = provenance;
+            }
+            Err(error) if error.is_damage() || error.code() == Code::InvalidSettings => {
+                ledger.provenance = Provenance::Doubtful;
+            }
+            Err(error) => return Err(error),
+        }
+        if ledger.provenance == Provenance::Unchecked {
+            // The first release has been at work here, and it drops snapshots without noting that.
+            ledger.snapshots.clear();
+            ledger.vanished.clear();
+        }
+        Ok(ledger)
     }
 
+    /// The spare goes first, so that no crash leaves it behind the times. One that cannot be written
+    /// is removed, for the same reason.
     pub(super) fn save_ledger(&self, ledger: &Ledger) -> Result<()> {
-        let bytes = json_file::to_bytes(ledger);
-        self.store.write(&self.key("ledger.json"), &bytes)
-    }
-}
-
-/// `None` for a file that is not a manifest.
-fn generation_of_manifest(file: &StoredObject) -> Option<u32> {
-    match file.path.strip_suffix("manifest.json")? {
-        "" => Some(0),
-        prefix => prefix.strip_suffix('.')?.parse().ok(),
+        let key = self.ledger_key();
+        let spare = spare_key(&key);
+        let bytes = checked_json::to_bytes(ledger);
+        if !self.store.is_remote() && self.store.write(&spare, &bytes).is_err() {
+            let _ = self.store.remove(&[spare]);
+        }
+        self.store.write(&key, &bytes)
     }
 }

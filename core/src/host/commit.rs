@@ -3,17 +3,21 @@
 //! Packs, manifest and pack list are each synced before `status.json` says that they count, and
 //! nothing is dropped until after that. So a crash at any point leaves the old state or the new.
 
+use std::collections::BTreeSet;
+
 use bytes::Bytes;
 
 use crate::base::error::{Code, Result};
 use crate::base::names::PackId;
 use crate::host::account::Account;
+use crate::host::client_folder::spare_key;
 use crate::host::quota::{Reservation, disk_full_as_quota};
 use crate::host::record::{Record, Slot};
 use crate::host::retention;
 use crate::host::sweep::Urgency;
 use crate::keys::crypto;
 use crate::model::event::Signed;
+use crate::model::mending::Trust;
 use crate::model::protocol::Receipt;
 use crate::model::provider::{Class, Commit, Committed, MAX_MANIFEST_BYTES};
 use crate::model::status::Status;
@@ -53,7 +57,7 @@ impl Account {
         let folder = self.folder();
         let is_it = |record: &&Record| record.snapshot_id == commit.id && record.is_published();
         if let Some(record) = records.iter().find(is_it)
-            && let Some(stored) = folder.store.read_all(&folder.manifest_key(record))?
+            && let Some(stored) = folder.sound_manifest(record)?
             && stored == commit.manifest
         {
             return Ok(Some(record));
@@ -75,10 +79,12 @@ impl Account {
         }
         self.store_pack_list(&record, commit)?;
         let manifest = self.store_manifest(&record, commit)?;
-        set_totals(&mut record, commit);
+        record.note_manifest(&manifest);
+        record.set_totals(commit.outcome.total_files, commit.outcome.total_bytes);
         self.mark_published(&mut record, commit.outcome.status, records)?;
         self.folder().save(&record).map_err(disk_full_as_quota)?;
 
+        warn_if_untidy(&record, self.store_spares(&record, &manifest));
         warn_if_untidy(&record, self.after_publishing(&record));
         self.receipt(&record, &manifest)
     }
@@ -93,22 +99,60 @@ impl Account {
             return Code::Conflict
                 .fail(format!("snapshot {id} was rewritten meanwhile; try again"));
         }
-        record.generation = generation;
-        let missing = self.missing_packs(&record, commit)?;
+        // What the snapshot lacked before, it may go on lacking: a repair heals as much as it can.
+        let mut missing = self.missing_packs(&record, commit)?;
+        if !missing.is_empty() {
+            let excused = self.packs_named_before(&record)?;
+            missing.retain(|name| !excused.contains(name));
+        }
         if !missing.is_empty() {
             return Ok(Committed::Missing(missing));
         }
+        if !record.format.uses_packs() {
+            self.let_go_of_manifest(&mut record)?;
+        }
+        record.generation = generation;
         self.store_pack_list(&record, commit)?;
         // Before the manifest: once that has lost their names, nobody could ask for these to go.
         let blobs = commit.outcome.remove_blobs.iter();
         let blob_keys: Vec<String> = blobs.map(|name| folder.blob_key(&record, name)).collect();
         folder.store.remove(&blob_keys)?;
         let manifest = self.store_manifest(&record, commit)?;
-        set_totals(&mut record, commit);
+        record.note_manifest(&manifest);
+        record.set_totals(commit.outcome.total_files, commit.outcome.total_bytes);
         folder.save(&record).map_err(disk_full_as_quota)?;
 
+        warn_if_untidy(&record, self.store_spares(&record, &manifest));
         warn_if_untidy(&record, self.remove_other_generations(&record));
         self.receipt(&record, &manifest)
+    }
+
+    /// Where a snapshot's list is lost, it may have named any damaged pack.
+    fn packs_named_before(&self, record: &Record) -> Result<BTreeSet<PackId>> {
+        match self.folder().pack_list(record) {
+            Ok(packs) => Ok(packs.into_iter().collect()),
+            Err(error) if error.is_damage() => Ok(self.folder().ledger()?.damaged),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// A format 1 manifest is replaced where it lies. Its hash and its spare go first, or a crash
+    /// would make the new one look damaged, and the old one would be put back.
+    fn let_go_of_manifest(&self, record: &mut Record) -> Result<()> {
+        let folder = self.folder();
+        let manifest_key = folder.manifest_key(record);
+        let status_key = folder.status_key(record.snapshot_id, record.slot);
+        // The first copy is about to be the only one.
+        let manifest = folder.manifest(record)?;
+        folder
+            .store
+            .write(&manifest_key, &manifest)
+            .map_err(disk_full_as_quota)?;
+        record.manifest_blake3 = None;
+        folder.save(record).map_err(disk_full_as_quota)?;
+        folder
+            .store
+            .remove(&[spare_key(&status_key), spare_key(&manifest_key)])
     }
 
     fn missing_packs(&self, record: &Record, commit: &Commit) -> Result<Vec<PackId>> {
@@ -135,13 +179,13 @@ impl Account {
     fn store_manifest(&self, record: &Record, commit: &Commit) -> Result<Bytes> {
         let store = &self.host.store;
         let key = self.folder().manifest_key(record);
-        let uploaded = store.read_all(&key)?.unwrap_or_default();
         if !commit.manifest.is_empty() {
             store
                 .write(&key, &commit.manifest)
                 .map_err(disk_full_as_quota)?;
             return Ok(Bytes::copy_from_slice(&commit.manifest));
         }
+        let uploaded = store.read_all(&key)?.unwrap_or_default();
         if uploaded.is_empty() {
             return Code::InvalidInput
                 .fail("a snapshot needs a manifest: send it with the message, or upload it first");
@@ -170,7 +214,10 @@ impl Account {
         }
         let last_sequence = records.iter().map(|other| other.sequence).max();
         record.status = status;
-        record.sequence = last_sequence.unwrap_or(0) + 1;
+        record.trust = Trust::Checked;
+        // An untrusted snapshot may turn out to be the newest so far, and then it needs a number.
+        let gap = records.iter().filter(|other| other.is_untrusted()).count() as u64;
+        record.sequence = last_sequence.unwrap_or(0).saturating_add(gap + 1);
         record.completed_at = Some(self.host.clock.now());
         record.last_activity_at = record.completed_at;
         Ok(())
@@ -191,37 +238,29 @@ impl Account {
         let of_source: Vec<&Record> = records
             .iter()
             .filter(|record| record.source == new.source)
-            .filter(|record| record.is_published() && !record.guessed)
+            .filter(|record| record.is_published() && !record.is_untrusted())
             .collect();
         let is_old_enough = |record: &Record| match client.append_only_days {
             Some(days) => self.age_in_seconds(record) >= i64::from(days) * SECONDS_A_DAY,
             None => true,
         };
-        let expired = retention::expired(&of_source, client.max_snapshots, is_old_enough);
+        let mut expired = retention::expired(&of_source, client.max_snapshots, is_old_enough);
+        if client.terms_in_doubt && !expired.is_empty() {
+            tracing::warn!(
+                "the config of {} was damaged, so no snapshot is dropped until its terms are set \
+                 again, with --max-snapshots",
+                self.callsign
+            );
+            expired.clear();
+        }
         self.drop_and_sweep(&records, &expired, Urgency::Routine)
     }
 
     fn age_in_seconds(&self, record: &Record) -> i64 {
-        match record.finished_at() {
+        match record.corrected_at.or(record.finished_at()) {
             Some(then) => self.host.clock.since(then),
             None => 0,
         }
-    }
-
-    /// Removes the manifests and pack lists that a rewrite has replaced.
-    pub(super) fn remove_other_generations(&self, record: &Record) -> Result<()> {
-        let folder = self.folder();
-        let current = [folder.manifest_key(record), folder.pack_list_key(record)];
-        let mut replaced = Vec::new();
-        for file in folder.store.list(&folder.key_of(record))? {
-            let name = file.path;
-            let has_generations = name.ends_with("manifest.json") || name.ends_with("packs");
-            let key = folder.key_in(record, &name);
-            if has_generations && !name.contains('/') && !current.contains(&key) {
-                replaced.push(key);
-            }
-        }
-        folder.store.remove(&replaced)
     }
 
     fn receipt(&self, record: &Record, manifest: &[u8]) -> Result<Committed> {
@@ -243,13 +282,6 @@ impl Account {
         )?;
         Ok(Committed::Done(Box::new(event)))
     }
-}
-
-fn set_totals(record: &mut Record, commit: &Commit) {
-    record.total_files = Some(commit.outcome.total_files);
-    record.total_bytes = Some(commit.outcome.total_bytes);
-    record.files_transferred = commit.outcome.total_files;
-    record.bytes_transferred = commit.outcome.total_bytes;
 }
 
 /// The snapshot is safe by now. Housekeeping that fails is done by the next commit.

@@ -16,10 +16,12 @@ impl Account {
             .iter()
             .filter(|record| record.snapshot_id == id)
             .collect();
+        // Even with nothing to drop, the sweep finishes a deletion that was interrupted.
+        self.drop_and_sweep(&records, &doomed, Urgency::Routine)?;
         if doomed.is_empty() {
             return Err(no_snapshot_error(id));
         }
-        self.drop_and_sweep(&records, &doomed, Urgency::Routine)
+        Ok(())
     }
 
     /// Drops every unfinished upload and every pack that no snapshot needs, at once.
@@ -27,7 +29,7 @@ impl Account {
         self.require_erasable()?;
         let _lock = self.lock()?;
         let records = self.settled_records()?;
-        for record in records.iter().filter(|record| record.generation > 0) {
+        for record in records.iter().filter(|record| record.is_published()) {
             self.remove_other_generations(record)?;
         }
         let unfinished: Vec<&Record> = records

@@ -58,8 +58,8 @@ impl Provider for Account {
         Account::report_damage(self, packs)
     }
 
-    fn mend(&self, _mending: &Mending) -> Result<Option<Findings>> {
-        Ok(None)
+    fn mend(&self, mending: &Mending) -> Result<Option<Findings>> {
+        Ok(Some(Account::mend(self, mending)?))
     }
 
     fn purge(&self) -> Result<()> {

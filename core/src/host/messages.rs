@@ -8,6 +8,7 @@ use crate::base::names::SnapshotId;
 use crate::base::text;
 use crate::host::Host;
 use crate::host::account::stranger_error;
+use crate::host::client_folder::ClientFolder;
 use crate::host::relationship::{ClientRef, Relationship};
 use crate::keys::crypto;
 use crate::keys::identity::Npub;
@@ -198,7 +199,18 @@ impl Host {
     /// The terms of a relationship, as its client is told them.
     pub(crate) fn grant_for(&self, client: &Relationship) -> Grant {
         let refusal = client.require_active().err();
+        let folder = ClientFolder {
+            store: &*self.store,
+            callsign: &client.client_callsign,
+        };
+        let mut damage = None;
+        if client.may_read()
+            && let Ok(ledger) = folder.ledger()
+        {
+            damage = Some(ledger.damage());
+        }
         Grant {
+            damage,
             accepted: matches!(client.status, Standing::Active | Standing::Paused),
             max_storage_bytes: client.max_storage_bytes,
             max_snapshots: client.max_snapshots,

@@ -124,7 +124,8 @@ impl Reservation {
         self.try_grow_to(bytes)
     }
 
-    fn try_grow_to(&mut self, bytes: u64) -> Result<()> {
+    /// As [`grow_to`](Self::grow_to), but it frees nothing, and so takes no lock.
+    pub(super) fn try_grow_to(&mut self, bytes: u64) -> Result<()> {
         let host = &self.account.host;
         if self.is_limited() {
             // This measures each client whose count is not known.

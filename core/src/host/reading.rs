@@ -7,10 +7,10 @@ use std::ops::Range;
 use bytes::Bytes;
 
 use crate::base::error::{Error, Result};
-use crate::base::names::{PackId, SnapshotId};
+use crate::base::names::{BlobName, PackId, SnapshotId};
 use crate::host::account::{Account, no_snapshot_error};
 use crate::host::record::{Record, Slot};
-use crate::host::store::if_readable;
+use crate::model::mending::Trust;
 use crate::model::provider::{Listed, Manifests, Object, Origin};
 use crate::model::status::Status;
 
@@ -45,21 +45,39 @@ struct Row<'a> {
 }
 
 impl Account {
-    fn object_key(&self, object: &Object) -> Result<String> {
-        let folder = self.folder();
-        match object {
-            Object::Pack(name) => Ok(folder.pack_key(*name)),
-            Object::Blob(id, name) => match folder.current(*id)? {
-                Some(record) => Ok(folder.blob_key(&record, name)),
-                None => Err(no_snapshot_error(*id)),
-            },
+    fn blob_key(&self, id: SnapshotId, name: &BlobName) -> Result<String> {
+        match self.folder().current(id)? {
+            Some(record) => Ok(self.folder().blob_key(&record, name)),
+            None => Err(no_snapshot_error(id)),
         }
     }
 
     /// The length of a pack or blob, in bytes.
     pub fn size(&self, object: &Object) -> Result<u64> {
-        let key = self.object_key(object)?;
-        self.host.store.size(&key)?.ok_or_else(lost_error)
+        let size = match object {
+            Object::Pack(name) => self.folder().pack(*name).size()?,
+            Object::Blob(id, name) => self.host.store.size(&self.blob_key(*id, name)?)?,
+        };
+        size.ok_or_else(lost_error)
+    }
+
+    fn read_pack(&self, name: PackId, range: Range<u64>) -> Result<Option<Bytes>> {
+        let read = self.folder().pack(name).read(range)?;
+        if read.met_damage {
+            let is_news = self
+                .host
+                .suspects
+                .lock()
+                .insert((self.callsign.clone(), name));
+            if is_news {
+                tracing::warn!(
+                    "pack {name:.12} of {} is damaged on the disk, which may be failing; \
+                     `lookback repair` writes back what can be mended",
+                    self.callsign
+                );
+            }
+        }
+        Ok(read.bytes)
     }
 
     /// Every pack that is not known to be damaged, with its size.
@@ -74,9 +92,11 @@ impl Account {
     fn listed(&self, row: Row) -> Result<Listed> {
         let mut listed = row.record.listed();
         if row.with_manifest {
-            let key = self.folder().manifest_key(row.record);
-            let manifest = if_readable(self.host.store.read_all(&key))?.flatten();
-            listed.manifest = manifest.unwrap_or_default().into();
+            match self.folder().manifest(row.record) {
+                Ok(manifest) => listed.manifest = manifest.into(),
+                Err(error) if error.is_damage() => {}
+                Err(error) => return Err(error),
+            }
         }
         Ok(listed)
     }
@@ -95,7 +115,7 @@ impl Origin for Account {
             }
             let is_wanted = match manifests {
                 Manifests::None => false,
-                Manifests::Newest => is_newest || record.guessed,
+                Manifests::Newest => is_newest || record.trust != Trust::Checked,
                 Manifests::All => true,
             };
             rows.push(Row {
@@ -107,14 +127,14 @@ impl Origin for Account {
     }
 
     fn manifest(&self, id: SnapshotId) -> Result<Bytes> {
-        let key = self.folder().manifest_key(&self.published(id)?);
-        let manifest = self.host.store.read_all(&key)?;
-        manifest
-            .ok_or_else(|| Error::missing(format!("the provider has lost the manifest of {id}")))
+        self.folder().manifest(&self.published(id)?)
     }
 
     fn read(&self, object: &Object, range: Range<u64>) -> Result<Bytes> {
-        let key = self.object_key(object)?;
-        self.host.store.read(&key, range)?.ok_or_else(lost_error)
+        let bytes = match object {
+            Object::Pack(name) => self.read_pack(*name, range)?,
+            Object::Blob(id, name) => self.host.store.read(&self.blob_key(*id, name)?, range)?,
+        };
+        bytes.ok_or_else(lost_error)
     }
 }

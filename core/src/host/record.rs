@@ -3,10 +3,12 @@
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
+use crate::base::checked_json::Provenance;
 use crate::base::clock::lenient_time;
 use crate::base::json_file::Unknown;
 use crate::base::names::{SnapshotId, SourceTag};
 use crate::model::layout::Layout;
+use crate::model::mending::Trust;
 use crate::model::provider::Listed;
 use crate::model::status::Status;
 
@@ -72,14 +74,22 @@ pub(super) struct Record {
     /// How often the snapshot has been rewritten.
     #[serde(default)]
     pub generation: u32,
+    /// How far the other fields can be believed. It is stored, so that a checksum which is added
+    /// later does not make a guess look certain.
+    #[serde(default)]
+    pub trust: Trust,
+    /// The hash of the manifest, which tells a sound copy of it from a damaged one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub manifest_blake3: Option<String>,
+    /// When a client last set this status right. Under append-only, its age counts from then.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub corrected_at: Option<Timestamp>,
     #[serde(flatten)]
     pub unknown: Unknown,
     #[serde(skip)]
     pub slot: Slot,
-    /// The file was lost or unreadable, and this stands in for it. Such a snapshot is never dropped
-    /// unasked.
     #[serde(skip)]
-    pub guessed: bool,
+    pub provenance: Provenance,
 }
 
 impl Record {
@@ -104,7 +114,10 @@ impl Record {
             generation: 0,
             unknown: Unknown::new(),
             slot,
-            guessed: false,
+            trust: Trust::Checked,
+            manifest_blake3: None,
+            corrected_at: None,
+            provenance: Provenance::Checked,
         }
     }
 
@@ -119,6 +132,22 @@ impl Record {
 
     pub(super) fn is_published(&self) -> bool {
         self.status.is_published()
+    }
+
+    /// Whether it is a guess. Such a snapshot is never dropped unasked.
+    pub(super) fn is_untrusted(&self) -> bool {
+        self.trust == Trust::Untrusted
+    }
+
+    pub(super) fn note_manifest(&mut self, manifest: &[u8]) {
+        self.manifest_blake3 = Some(blake3::hash(manifest).to_string());
+    }
+
+    pub(super) fn set_totals(&mut self, files: u64, bytes: u64) {
+        self.total_files = Some(files);
+        self.total_bytes = Some(bytes);
+        self.files_transferred = files;
+        self.bytes_transferred = bytes;
     }
 
     /// Whether it is a published snapshot that has a pack list.
@@ -155,7 +184,7 @@ impl Record {
             sequence: self.sequence,
             generation: self.generation,
             manifest: Vec::new(),
-            trust: None,
+            trust: Some(self.trust),
         }
     }
 }

@@ -3,9 +3,9 @@
 use std::fs;
 use std::path::PathBuf;
 
+use crate::base::checked_json::{self, Copy, Provenance};
 use crate::base::durable::{self, Lock};
 use crate::base::error::{Code, Result};
-use crate::base::json_file;
 use crate::base::names::Callsign;
 use crate::host::Host;
 use crate::host::relationship::{ClientRef, Relationship};
@@ -44,9 +44,22 @@ impl Host {
         is_waiting && client.created_at.is_some_and(is_old)
     }
 
+    fn read_config(&self, callsign: &Callsign) -> Result<Option<Relationship>> {
+        let stored = checked_json::read::<Relationship>(&self.config_path(callsign))?;
+        let Some((mut client, provenance)) = stored else {
+            return Ok(None);
+        };
+        client.provenance = provenance;
+        client.terms_in_doubt |= provenance == Provenance::Doubtful;
+        Ok(Some(client))
+    }
+
+    pub(super) fn spare_config(&self, callsign: &Callsign) -> Copy<Relationship> {
+        Copy::read(&checked_json::spare_path(&self.config_path(callsign)))
+    }
+
     pub(super) fn relationship(&self, callsign: &Callsign) -> Result<Option<Relationship>> {
-        let stored = json_file::read::<Relationship>(&self.config_path(callsign))?;
-        let Some(mut client) = stored else {
+        let Some(mut client) = self.read_config(callsign)? else {
             return Ok(None);
         };
         if self.has_expired(&client) {
@@ -124,7 +137,11 @@ impl Host {
 
     /// Needs the registry's lock.
     pub(super) fn save(&self, client: Relationship) -> Result<Relationship> {
-        json_file::write(&self.config_path(&client.client_callsign), &client)?;
+        let path = self.config_path(&client.client_callsign);
+        if client.provenance == Provenance::Spare {
+            checked_json::warn_of_spare(&path);
+        }
+        checked_json::write(&path, &client)?;
         Ok(client)
     }
 
@@ -145,10 +162,11 @@ impl Host {
         let mut waiting = 0;
         for callsign in self.callsigns_on_disk()? {
             let path = self.config_path(&callsign);
-            let Ok(Some(client)) = json_file::read::<Relationship>(&path) else {
+            let Ok(Some(client)) = self.read_config(&callsign) else {
                 continue;
             };
             if self.has_expired(&client) {
+                let _ = fs::remove_file(checked_json::spare_path(&path));
                 if fs::remove_file(path).is_ok() {
                     let _ = fs::remove_dir(self.root.join(&callsign.0));
                 }

@@ -5,11 +5,13 @@ use std::{fmt, str::FromStr};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
+use crate::base::checked_json::Provenance;
 use crate::base::clock::lenient_time;
 use crate::base::error::{Code, Error, Result};
 use crate::base::json_file::Unknown;
 use crate::base::names::Callsign;
 use crate::format::backup1::keys::Did;
+use crate::host::redundancy::Parity;
 use crate::keys::identity::Npub;
 use crate::model::standing::{Party, Standing};
 use crate::model::status::Status;
@@ -31,6 +33,8 @@ pub struct HostSettings {
     pub auto_accept_from_contacts: bool,
     /// Keys whose invites are taken even when too many others are waiting.
     pub contacts: Vec<Npub>,
+    /// How much parity is kept, for each client that has no setting of its own.
+    pub parity_percent: Parity,
     /// When lookback last saved them.
     #[serde(deserialize_with = "lenient_time")]
     pub updated_at: Option<Timestamp>,
@@ -47,6 +51,7 @@ impl Default for HostSettings {
             default_max_snapshots: 10,
             auto_accept_from_contacts: false,
             contacts: Vec::new(),
+            parity_percent: Parity::default(),
             updated_at: None,
             unknown: Unknown::new(),
         }
@@ -93,6 +98,15 @@ pub struct Relationship {
     /// The owner of its backup@1 documents.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub did: Option<Did>,
+    /// How much parity is kept, where that is not as in the provider's settings.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub parity_percent: Option<Parity>,
+    /// The file once failed its checksum with no sound spare, so any limit in it may be wrong.
+    /// Retention drops nothing until the owner has set the terms again.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(super) terms_in_doubt: bool,
+    #[serde(skip)]
+    pub(super) provenance: Provenance,
     /// It was accepted once, so it may hold data even while a new invite is pending or declined.
     #[serde(default)]
     pub(super) was_accepted: bool,
@@ -120,6 +134,9 @@ impl Relationship {
             paused_by: Vec::new(),
             append_only_days: None,
             did: None,
+            parity_percent: None,
+            terms_in_doubt: false,
+            provenance: Provenance::Checked,
             was_accepted: false,
             unknown: Unknown::new(),
         }
@@ -250,6 +267,8 @@ pub struct Terms {
     pub append_only: Option<bool>,
     /// Under append-only, retention drops nothing younger than this.
     pub append_only_days: Option<u32>,
+    /// How much parity is kept for this client.
+    pub parity_percent: Option<Parity>,
     /// The label for a new key whose own callsign is taken.
     pub callsign: Option<Callsign>,
     /// For a backup@1 client that cannot prove its own.

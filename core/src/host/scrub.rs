@@ -1,12 +1,23 @@
-//! Checks stored packs against their names, and notes those that are damaged. That takes no key.
+//! Checks stored packs against their names, writes back what parity or a spare can mend, and notes
+//! those that are beyond that. It takes no key.
+
+use std::ops::Range;
+
+use bytes::Bytes;
 
 use crate::base::error::Result;
 use crate::base::names::PackId;
+use crate::format::packed::pack::MAX_PACK_BYTES;
+use crate::format::parity::Shape;
 use crate::host::account::Account;
+use crate::host::check::Check;
+use crate::host::protection::Protection;
+use crate::host::redundancy::Parity;
 use crate::host::store::if_readable;
+use crate::host::stored_pack::{SMALL_PACK_BYTES, StoredPack};
+use crate::model::mending::Mode;
 
 const SCRUB_INTERVAL_SECONDS: i64 = 30 * 86_400;
-const SCRUB_STEP_BYTES: u64 = 4 << 20;
 
 impl Account {
     pub(super) fn is_scrub_due(&self) -> Result<bool> {
@@ -17,54 +28,103 @@ impl Account {
             None => Ok(true),
         }
     }
+}
 
-    /// Hashes every pack, and marks those that no longer match their names. Returns how many are
-    /// marked.
-    pub(super) fn scrub(&self) -> Result<usize> {
-        let folder = self.folder();
+impl Check<'_> {
+    /// Checks and mends each of `packs`. The lock is taken only to write, so backups go on meanwhile.
+    pub(super) fn packs(&mut self, packs: &[PackId]) -> Result<()> {
+        let account = self.account;
+        let mut sound = Vec::new();
         let mut damaged = Vec::new();
-        for (name, size) in folder.packs()? {
-            if !self.matches_its_name(name, size)? {
-                damaged.push(name);
-            }
-        }
-        self.report_damage(&damaged)?;
-        let _lock = self.lock()?;
-        let mut ledger = folder.ledger()?;
-        ledger.scrubbed_at = Some(self.host.clock.now());
-        folder.save_ledger(&ledger)?;
-        Ok(ledger.damaged.len())
-    }
-
-    fn matches_its_name(&self, name: PackId, size: u64) -> Result<bool> {
-        let key = self.folder().pack_key(name);
-        let mut hasher = blake3::Hasher::new();
-        for start in (0..size).step_by(SCRUB_STEP_BYTES as usize) {
-            let read = self.host.store.read(&key, start..start + SCRUB_STEP_BYTES);
-            // A sector that cannot be read is left out of the hash, and so counts as damage too.
-            if let Some(bytes) = if_readable(read)?.flatten() {
-                hasher.update(&bytes);
-            }
-        }
-        Ok(hasher.finalize() == name.0)
-    }
-
-    /// Makes these packs count as missing. They stay readable, for what is still sound in them.
-    pub fn report_damage(&self, packs: &[PackId]) -> Result<()> {
-        let folder = self.folder();
-        let _lock = self.lock()?;
-        let mut ledger = folder.ledger()?;
-        let stored = folder.packs()?;
         for name in packs {
-            if stored.contains_key(name) {
-                ledger.damaged.insert(*name);
+            account
+                .host
+                .suspects
+                .lock()
+                .remove(&(account.callsign.clone(), *name));
+            if self.pack(&account.folder().pack(*name))? {
+                sound.push(*name);
+            } else {
+                damaged.push(*name);
             }
         }
-        folder.save_ledger(&ledger)
+        let _lock = self.lock()?;
+        let marked = account.folder().ledger()?.damaged;
+        let mut bad = Vec::new();
+        for name in damaged {
+            // One that is gone may have been freed meanwhile. The pack lists say if it is missed.
+            if marked.contains(&name) || self.is_stored(&account.folder().pack(name))? {
+                bad.push(name);
+            }
+        }
+        let ledger = self.record(|ledger| {
+            ledger.damaged.extend(bad);
+            for name in sound.iter().filter(|name| !ledger.disputed.contains(name)) {
+                ledger.damaged.remove(name);
+            }
+            Ok(())
+        })?;
+        let harmful = ledger.harmful_packs();
+        let checked = packs.iter().filter(|name| harmful.contains(name));
+        self.findings.damaged_packs.extend(checked);
+        Ok(())
     }
 
-    /// How many packs are marked as damaged.
-    pub fn damaged_packs(&self) -> Result<usize> {
-        Ok(self.folder().ledger()?.damaged.len())
+    fn is_stored(&self, pack: &StoredPack) -> Result<bool> {
+        // What cannot even be measured is there, and damaged.
+        Ok(if_readable(pack.size())? != Some(None))
+    }
+
+    /// Says whether the pack is whole, or can be read whole.
+    fn pack(&mut self, pack: &StoredPack) -> Result<bool> {
+        if let Some(bytes) = pack.sound_copy(&pack.key)? {
+            self.protection(pack, &bytes)?;
+            return Ok(true);
+        }
+        let mended = if_readable(pack.read(0..MAX_PACK_BYTES))?.and_then(|read| read.bytes);
+        let Some(bytes) = mended.filter(|bytes| pack.has_its_name(bytes)) else {
+            return Ok(false);
+        };
+        let lock = self.lock()?;
+        // Writing back one that was freed meanwhile could bring back what `forget` has erased.
+        if self.is_stored(pack)? {
+            self.repair(&pack.key, &bytes);
+        }
+        drop(lock);
+        self.protection(pack, &bytes)?;
+        Ok(true)
+    }
+
+    /// Sees to it that a sound pack has its sidecar or spare, and that this is sound too.
+    fn protection(&mut self, pack: &StoredPack, bytes: &Bytes) -> Result<()> {
+        if self.parity == Parity::OFF || bytes.is_empty() {
+            return Ok(());
+        }
+        let len = bytes.len() as u64;
+        let read = |range: Range<u64>| Ok(bytes.slice(range.start as usize..range.end as usize));
+        let wanted = Protection::of(pack, len, self.parity, read)?;
+        let stored = if_readable(pack.store.read(&wanted.key, 0..MAX_PACK_BYTES))?;
+        let is_damaged = match &stored {
+            Some(None) => false,
+            Some(Some(stored)) if *stored == wanted.bytes => return Ok(()),
+            // It may be sound, and made when another share of parity was set.
+            Some(Some(stored)) if len >= SMALL_PACK_BYTES => {
+                match Shape::parse(pack.name, stored) {
+                    Some(shape) if shape.pack_bytes == len => shape.encode(read)? != *stored,
+                    _ => true,
+                }
+            }
+            Some(Some(_)) | None => true,
+        };
+        let _lock = self.lock()?;
+        if self.mode == Mode::Mend && !self.is_stored(pack)? {
+            return Ok(());
+        }
+        if is_damaged {
+            self.repair(&wanted.key, &wanted.bytes);
+        } else {
+            self.protect(&wanted.key, &wanted.bytes);
+        }
+        Ok(())
     }
 }

@@ -87,5 +87,7 @@ pub(crate) trait Store: Send + Sync {
 /// An object on its way. Dropping it leaves nothing.
 pub(crate) trait Upload: Send {
     fn write(&mut self, bytes: &[u8]) -> Result<()>;
+    /// A range of what has been written so far.
+    fn read_back(&self, range: Range<u64>) -> Result<Bytes>;
     fn finish(self: Box<Self>) -> Result<()>;
 }

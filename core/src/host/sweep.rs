@@ -1,16 +1,20 @@
 //! Frees what no snapshot needs. That takes no key.
 //!
 //! A snapshot's folder goes first, in one step. Then each pack that no remaining pack list names is
-//! *released*: it lingers for some hours, and a later sweep removes it. A crash between the two
-//! leaves only unneeded packs, which the next sweep finds.
+//! *released*: it lingers for some hours, and a later sweep removes it, with its parity or spare. A
+//! crash between the two leaves only unneeded packs, which the next sweep finds.
+//!
+//! Whenever it is in doubt what the snapshots need, nothing is freed.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::HashSet;
 use std::sync::Arc;
 
+use crate::base::checked_json::Provenance;
 use crate::base::error::Result;
 use crate::base::names::PackId;
 use crate::host::Host;
 use crate::host::account::Account;
+use crate::host::damage::published_ids;
 use crate::host::ledger::Ledger;
 use crate::host::record::{Record, Slot};
 use crate::host::store::if_readable;
@@ -38,6 +42,7 @@ impl Account {
     pub(super) fn settled_records(&self) -> Result<Vec<Record>> {
         let folder = self.folder();
         let records = folder.records()?;
+        self.restore_statuses(&records);
         let is_due = |record: &Record| record.slot == Slot::Staged && record.is_published();
         if !records.iter().any(is_due) {
             return Ok(records);
@@ -52,28 +57,33 @@ impl Account {
         folder.records()
     }
 
-    /// The stored packs that none of `records` needs. Fails if any list is damaged: then nothing
-    /// may be freed.
-    fn unneeded_packs(&self, records: &[&Record]) -> Result<BTreeMap<PackId, u64>> {
-        let mut packs = self.folder().packs()?;
-        for record in records.iter().rev() {
-            if packs.is_empty() {
-                break;
-            }
-            for name in self.folder().pack_list(record)? {
-                packs.remove(&name);
+    /// Writes back the statuses that were read from their spares. What fails is tried again later.
+    fn restore_statuses(&self, records: &[Record]) {
+        let mut restored = 0;
+        for record in records
+            .iter()
+            .filter(|record| record.provenance == Provenance::Spare)
+        {
+            if self.folder().save(record).is_ok() {
+                let id = record.snapshot_id;
+                tracing::warn!(
+                    "the status of {id} was damaged, and is written back from its spare"
+                );
+                restored += 1;
             }
         }
-        Ok(packs)
+        if restored > 0 {
+            let _ = self.note_repairs(restored);
+        }
     }
 
     /// The size of the packs that uploads have sent, and no snapshot names yet.
     pub(super) fn uncommitted_bytes(&self) -> Result<u64> {
         let records = self.folder().records()?;
-        let mut packs = self.unneeded_packs(&Vec::from_iter(&records))?;
+        let mut packs = self.packs_not_in(&Vec::from_iter(&records))?;
         let ledger = self.folder().ledger()?;
         packs.retain(|name, _| !ledger.released.contains_key(name));
-        Ok(packs.values().sum())
+        Ok(packs.values().filter_map(|files| files.size).sum())
     }
 
     /// The size of the released packs, which go as soon as their room is wanted.
@@ -81,7 +91,9 @@ impl Account {
         let folder = self.folder();
         let mut bytes = 0;
         for name in folder.ledger()?.released.into_keys() {
-            bytes += folder.store.size(&folder.pack_key(name))?.unwrap_or(0);
+            for key in self.keys_of_pack(name) {
+                bytes += if_readable(folder.store.size(&key))?.flatten().unwrap_or(0);
+            }
         }
         Ok(bytes)
     }
@@ -101,31 +113,45 @@ impl Account {
         urgency: Urgency,
     ) -> Result<()> {
         let folder = self.folder();
-        let mut kept = Vec::new();
+        let is_going = |record: &&Record| {
+            doomed.iter().any(|other| other.shares_folder_with(record))
+                || self.is_expired_upload(record)
+        };
+        let (going, kept): (Vec<&Record>, Vec<&Record>) = records.iter().partition(is_going);
+        // The ledger hears of it first, or a crash would make these look as if they had vanished. A
+        // full disk must not stop a deletion, so if that fails, it is tried again below.
+        let dropped = published_ids(going.iter().copied());
+        let note_dropped = |ledger: &mut Ledger| {
+            ledger.snapshots = &ledger.snapshots - &dropped;
+            self.reconcile(ledger, &kept)
+        };
+        let _ = self.update_ledger(note_dropped);
         let mut let_go = HashSet::new();
-        for record in records {
-            let is_doomed = doomed.iter().any(|other| other.shares_folder_with(record));
-            if is_doomed || self.is_expired_upload(record) {
-                let_go.extend(folder.pack_list(record).unwrap_or_default());
-                folder.store.remove_folder(&folder.key_of(record))?;
-            } else {
-                kept.push(record);
-            }
+        for record in going {
+            let_go.extend(folder.pack_list(record).unwrap_or_default());
+            folder.store.remove_folder(&folder.key_of(record))?;
         }
+        let mut ledger = folder.ledger()?;
+        note_dropped(&mut ledger)?;
         let tidied = folder.store.tidy(&self.callsign.0);
         if urgency == Urgency::Erase {
             tidied?;
         } else {
             if_readable(tidied)?;
         }
-        match self.unneeded_packs(&kept) {
-            Ok(unneeded) => self.free(unneeded, &let_go, &kept, urgency)?,
+        match self.unneeded_packs(&kept, &ledger) {
+            Ok(unneeded) => self.free(unneeded, &let_go, &kept, urgency, &mut ledger)?,
             Err(error) if urgency == Urgency::Erase => return Err(error),
-            Err(error) => tracing::warn!(
-                "client {}: no space is freed until that snapshot is deleted: {error}",
-                self.callsign
-            ),
+            Err(error) => {
+                tracing::warn!(
+                    "client {}: no space is freed for now: {error}",
+                    self.callsign
+                );
+                // Nothing is known to be unneeded now.
+                ledger.released.clear();
+            }
         }
+        self.save_ledger_or_stop_lingering(ledger)?;
         self.update_totals(&kept)
     }
 
@@ -148,22 +174,20 @@ impl Account {
     /// the packs of the snapshots that have just been dropped.
     fn free(
         &self,
-        unneeded: BTreeMap<PackId, u64>,
+        unneeded: Vec<PackId>,
         let_go: &HashSet<PackId>,
         kept: &[&Record],
         urgency: Urgency,
+        ledger: &mut Ledger,
     ) -> Result<()> {
-        let folder = self.folder();
         let clock = &self.host.clock;
         let is_uploading = kept
             .iter()
             .any(|record| record.status == Status::InProgress && record.format.uses_packs());
-        let before = folder.ledger()?;
-        let mut ledger = before.clone();
-        ledger.released.clear();
+        let released_before = std::mem::take(&mut ledger.released);
         let mut due = Vec::new();
-        for name in unneeded.into_keys() {
-            let mut released_at = before.released.get(&name).copied();
+        for name in unneeded {
+            let mut released_at = released_before.get(&name).copied();
             if released_at.is_none() && let_go.contains(&name) {
                 released_at = Some(clock.now());
             }
@@ -185,29 +209,44 @@ impl Account {
         // Before the ledger: an upload that finds nothing lingering there must also find the room
         // that this has made.
         self.host.usage.invalidate(&self.callsign);
-        if ledger != before {
-            self.save_ledger_or_stop_lingering(ledger)?;
-        }
         Ok(())
     }
 
     fn save_ledger_or_stop_lingering(&self, mut ledger: Ledger) -> Result<()> {
-        if self.folder().save_ledger(&ledger).is_ok() {
+        let save = |new: &Ledger| {
+            self.update_ledger(|stored| {
+                stored.clone_from(new);
+                Ok(())
+            })
+        };
+        if save(&ledger).is_ok() {
             return Ok(());
         }
-        // Most likely the disk is full, which is no time to linger.
+        // Most likely the disk is full, which is no time to linger. Only what this sweep has found
+        // to be unneeded may go.
         let lingering = std::mem::take(&mut ledger.released);
         self.remove_packs(lingering.into_keys())?;
-        self.folder().save_ledger(&ledger)
+        self.host.usage.invalidate(&self.callsign);
+        save(&ledger)?;
+        Ok(())
+    }
+
+    /// The first copy comes last: a crash must not leave a pack that has only its spare, since the
+    /// first release would take that for gone and today's for present.
+    fn keys_of_pack(&self, name: PackId) -> Vec<String> {
+        let pack = self.folder().pack(name);
+        if pack.store.is_remote() {
+            return vec![pack.key];
+        }
+        vec![pack.spare_key(), pack.parity_key(), pack.key]
     }
 
     fn remove_packs(&self, packs: impl IntoIterator<Item = PackId>) -> Result<()> {
-        let folder = self.folder();
         let keys: Vec<String> = packs
             .into_iter()
-            .map(|name| folder.pack_key(name))
+            .flat_map(|name| self.keys_of_pack(name))
             .collect();
-        folder.store.remove(&keys)
+        self.host.store.remove(&keys)
     }
 
     pub(super) fn sweep(&self, urgency: Urgency) -> Result<()> {

@@ -199,7 +199,15 @@ impl Incoming {
     /// Checks the body, and stores it for good.
     pub fn finish(mut self) -> Result<()> {
         self.check_hashes()?;
-        if let Body::Pack(..) = self.body {
+        if let Body::Pack(name, _) = self.body {
+            let pack = self.account.folder().pack(name);
+            let read = |range| self.upload.read_back(range);
+            if let Err(error) = self
+                .account
+                .protect_new_pack(&pack, self.received_bytes, read)
+            {
+                tracing::warn!("a pack is stored without parity for now: {error}");
+            }
             return self.store();
         }
         // Unlike a pack, a blob or manifest is not named by its content: one that was held back

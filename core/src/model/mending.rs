@@ -65,10 +65,11 @@ pub(crate) struct Correction {
 }
 
 /// How far a provider vouches for what it lists of a snapshot.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Trust {
     /// Its status has had a checksum ever since a client with the key vouched for it.
+    #[default]
     Checked,
     /// Its status was stored with no checksum, and nothing contradicts it.
     Unchecked,

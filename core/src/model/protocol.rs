@@ -12,6 +12,7 @@ use crate::base::error::{Code, Error, Result};
 use crate::base::json_file::{Unknown, base64_bytes};
 use crate::base::names::{Callsign, SnapshotId};
 use crate::model::event::{Signed, malformed};
+use crate::model::mending::StoreDamage;
 use crate::model::provider::Outcome;
 use crate::model::standing::{Party, Standing};
 use crate::model::status::Status;
@@ -110,6 +111,9 @@ pub(crate) struct Grant {
     #[serde(default)]
     pub append_only: bool,
     pub provider_callsign: Option<Callsign>,
+    /// What the provider has on record about damage. The first release does not say.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub damage: Option<StoreDamage>,
     /// Why no backup can be made now.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub reason: Option<String>,

@@ -62,7 +62,14 @@ impl FolderStore {
         if len > 0 && range.start > 0 {
             file.seek(SeekFrom::Start(range.start)).at("read", &path)?;
         }
-        file.take(len).read_to_end(&mut bytes).at("read", &path)?;
+        let read = file.take(len).read_to_end(&mut bytes);
+        // The page cache fails all of a large page for one bad sector in it.
+        if read.is_err()
+            && let Some(bytes) = direct::read(&path, range.start, len as usize)
+        {
+            return Ok(Some(bytes));
+        }
+        read.at("read", &path)?;
         Ok(Some(bytes.into()))
     }
 }
@@ -221,6 +228,10 @@ impl Store for FolderStore {
 impl Upload for NewFile {
     fn write(&mut self, bytes: &[u8]) -> Result<()> {
         NewFile::write(self, bytes)
+    }
+
+    fn read_back(&self, range: Range<u64>) -> Result<Bytes> {
+        Ok(NewFile::read_back(self, range)?.into())
     }
 
     fn finish(self: Box<Self>) -> Result<()> {

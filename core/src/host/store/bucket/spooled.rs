@@ -3,12 +3,15 @@
 
 use std::fs::File;
 use std::io::{Read, Seek, Write};
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use bytes::Bytes;
 use object_store::{MultipartUpload, ObjectStoreExt, PutPayload};
 use tokio::sync::Semaphore;
 
+use crate::base::durable;
 use crate::base::error::{IoContext, Result};
 use crate::base::runtime::runtime;
 use crate::host::store::Upload;
@@ -77,6 +80,11 @@ impl Upload for Spooled {
     fn write(&mut self, bytes: &[u8]) -> Result<()> {
         self.len += bytes.len() as u64;
         self.spool.write_all(bytes).at("write to", &self.folder)
+    }
+
+    fn read_back(&self, range: Range<u64>) -> Result<Bytes> {
+        let bytes = durable::read_range(&self.spool, range).at("read from", &self.folder)?;
+        Ok(bytes.into())
     }
 
     fn finish(mut self: Box<Self>) -> Result<()> {
