@@ -3,7 +3,9 @@
 use axum::Json;
 use axum::response::{IntoResponse, Response};
 use lookback_core::summaries::ClientSummary;
-use lookback_core::{Npub, Origin, PackId, Party, Progress, Result, Standing, Terms};
+use lookback_core::{
+    Findings, Mending, Npub, Origin, PackId, Party, Progress, Result, Standing, Terms,
+};
 use serde::Deserialize;
 
 use crate::replies::{ClientList, Done, PackList, ProviderSettings, StoredSnapshots};
@@ -147,6 +149,15 @@ pub(super) fn report_damage(call: Call) -> Result<Json<Done>> {
     let report: Report = call.body()?;
     account.report_damage(&report.packs)?;
     Ok(Json(Done::SUCCESS))
+}
+
+pub(super) fn mend(call: Call) -> Result<Json<Findings>> {
+    if let Some(caller) = &call.caller {
+        caller.require_addressed()?;
+    }
+    let account = call.account()?;
+    let mending: Mending = call.body()?;
+    Ok(Json(account.mend(&mending)?))
 }
 
 pub(super) fn purge(call: Call) -> Result<Json<Done>> {
