@@ -10,6 +10,7 @@ mod confirm;
 mod context;
 mod exit;
 mod log;
+mod mended;
 mod output;
 mod problems;
 mod progress;

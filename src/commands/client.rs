@@ -4,7 +4,9 @@ use std::{io, slice, sync::Arc};
 
 use clap::{Args, Subcommand, value_parser};
 use lookback_core::summaries::ClientSummary;
-use lookback_core::{Callsign, ClientRef, Did, Host, Party, Relationship, Standing, Terms, text};
+use lookback_core::{
+    Callsign, ClientRef, Did, Host, Parity, Party, Relationship, Standing, Terms, text,
+};
 use serde::Serialize;
 
 use crate::arguments::{parsed, size};
@@ -12,6 +14,7 @@ use crate::commands::client_settings::Settings;
 use crate::confirm::confirm;
 use crate::context::Context;
 use crate::exit::{Exit, Outcome};
+use crate::mended::print_repairs;
 use crate::output::{local_time, say, storage_used, table};
 
 /// The client that a command is about. It is not parsed by clap, which would print a secret key
@@ -37,17 +40,21 @@ pub(crate) struct Limits {
     /// How many snapshots to keep of each folder
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..))]
     max_snapshots: Option<u32>,
+    /// How much parity to keep against a failing disk, such as 5%, or `off` [default: 2%]
+    #[arg(long, value_name = "PERCENT", value_parser = parsed::<Parity>)]
+    parity: Option<Parity>,
 }
 
 impl Limits {
-    /// The limits as terms, or `None` if neither was given.
+    /// The limits as terms, or `None` if none was given.
     pub(super) fn terms(&self) -> Option<Terms> {
-        if self.quota.is_none() && self.max_snapshots.is_none() {
+        if self.quota.is_none() && self.max_snapshots.is_none() && self.parity.is_none() {
             return None;
         }
         let mut terms = Terms::default();
         terms.max_storage_bytes = self.quota;
         terms.max_snapshots = self.max_snapshots;
+        terms.parity_percent = self.parity;
         Some(terms)
     }
 }
@@ -203,29 +210,44 @@ impl Remove {
     }
 }
 
-#[derive(Serialize)]
+#[derive(Default, Serialize)]
 struct ScrubReply {
     damaged: Vec<DamagedClient>,
+    /// The files that were written back from parity or a spare copy.
+    repaired: Vec<String>,
+    /// Those that could be, had the disk taken them.
+    repairable: Vec<String>,
 }
 
 #[derive(Serialize)]
 struct DamagedClient {
     callsign: Callsign,
     damaged_packs: u64,
+    /// Those that have vanished, or have lost their manifest or pack list.
+    damaged_snapshots: u64,
 }
 
 fn scrub(context: &Context, host: &Arc<Host>) -> Outcome {
     let scrub_now = true;
-    let mut damaged = Vec::new();
-    for (callsign, packs) in host.maintain(scrub_now)? {
-        damaged.push(DamagedClient {
-            callsign,
-            damaged_packs: packs as u64,
-        });
+    let mut reply = ScrubReply::default();
+    for (callsign, findings) in host.look_after(scrub_now)? {
+        let damaged_packs = findings.damaged_packs.len() as u64;
+        let lost = findings
+            .broken_snapshots
+            .union(&findings.vanished_snapshots);
+        let damaged_snapshots = lost.count() as u64;
+        if damaged_packs + damaged_snapshots > 0 {
+            reply.damaged.push(DamagedClient {
+                callsign,
+                damaged_packs,
+                damaged_snapshots,
+            });
+        }
+        reply.repaired.extend(findings.repaired);
+        reply.repairable.extend(findings.repairable);
     }
-    let reply = ScrubReply { damaged };
     context.print(&reply, || reply.print())?;
-    if reply.damaged.is_empty() {
+    if reply.damaged.is_empty() && reply.repairable.is_empty() {
         Ok(Exit::Done)
     } else {
         Ok(Exit::Partly)
@@ -234,14 +256,16 @@ fn scrub(context: &Context, host: &Arc<Host>) -> Outcome {
 
 impl ScrubReply {
     fn print(&self) -> io::Result<()> {
-        if self.damaged.is_empty() {
+        print_repairs(&self.repaired, &self.repairable)?;
+        if self.damaged.is_empty() && self.repairable.is_empty() {
             return say!("Every pack matches its hash.");
         }
         for client in &self.damaged {
+            let what = text::damage(client.damaged_packs, client.damaged_snapshots);
             say!(
-                "{} has {}. Its next backup sends that data again.",
-                client.callsign,
-                text::count(client.damaged_packs, "damaged pack")
+                "{} has {what}. Its next backup sends that data again, and `lookback repair` on \
+                 its side heals older snapshots.",
+                client.callsign
             )?;
         }
         Ok(())

@@ -3,9 +3,9 @@
 use std::io;
 
 use clap::Args;
-use lookback_core::{Host, HostSettings, Npub, Result, text};
+use lookback_core::{Host, HostSettings, Npub, Parity, Result, text};
 
-use crate::arguments::size;
+use crate::arguments::{parsed, size};
 use crate::context::Context;
 use crate::exit::Outcome;
 use crate::output::say;
@@ -28,6 +28,9 @@ pub(crate) struct Settings {
     /// Whether contacts' invites are accepted unasked
     #[arg(long, value_name = "BOOL")]
     auto_accept_from_contacts: Option<bool>,
+    /// How much parity to keep against a failing disk, such as 5%, or `off`
+    #[arg(long, value_name = "PERCENT", value_parser = parsed::<Parity>)]
+    parity: Option<Parity>,
     #[arg(long, value_name = "NPUB")]
     add_contact: Vec<String>,
     #[arg(long, value_name = "NPUB")]
@@ -62,6 +65,9 @@ impl Settings {
         if let Some(count) = self.default_max_snapshots {
             settings.default_max_snapshots = count;
         }
+        if let Some(parity) = self.parity {
+            settings.parity_percent = parity;
+        }
         if let Some(accept) = self.auto_accept_from_contacts {
             settings.auto_accept_from_contacts = accept;
         }
@@ -87,6 +93,7 @@ fn print(settings: &HostSettings) -> io::Result<()> {
         text::size(settings.default_max_client_storage_bytes),
         settings.default_max_snapshots
     )?;
+    say!("Parity: {}", settings.parity_percent)?;
     if settings.auto_accept_from_contacts {
         say!("Contacts are accepted unasked.")?;
     } else {

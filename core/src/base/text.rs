@@ -101,6 +101,18 @@ pub fn count(number: u64, noun: &str) -> String {
     format!("{number} {noun}{ending}")
 }
 
+/// Says how many packs and snapshots are damaged, leaving out a count of none.
+#[doc(hidden)]
+pub fn damage(packs: u64, snapshots: u64) -> String {
+    let damaged_packs = count(packs, "damaged pack");
+    let lost_snapshots = count(snapshots, "lost or broken snapshot");
+    match (packs, snapshots) {
+        (_, 0) => damaged_packs,
+        (0, _) => lost_snapshots,
+        _ => format!("{damaged_packs} and {lost_snapshots}"),
+    }
+}
+
 /// Writes a rough length of time, such as `3 hours`.
 pub fn duration(seconds: u64) -> String {
     match seconds {
