@@ -11,7 +11,8 @@ use crate::archive::ArchiveArgs;
 use crate::arguments::{parsed, target_or_sole};
 use crate::confirm::confirm;
 use crate::context::Context;
-use crate::exit::{Outcome, usage_error};
+use crate::exit::{Exit, Outcome, usage_error};
+use crate::mended::print_repairs;
 use crate::output::{local_time, say, table};
 use crate::problems::Problems;
 use crate::progress;
@@ -92,8 +93,7 @@ fn percent(typed: &str) -> Result<f64, String> {
     }
 }
 
-/// Read snapshots back and check them. The next backup heals what is damaged, if the folder still
-/// has it
+/// Read snapshots back and check them, and write back what parity or a spare copy can mend
 #[derive(Args)]
 #[command(after_help = "Examples:\n  lookback verify\n  lookback verify latest --sample 5%")]
 pub(crate) struct Verify {
@@ -152,27 +152,58 @@ impl Verify {
         {
             return Err(error.into());
         }
+        let store = &reply.verified.store;
+        if let Some(id) = store.vanished_snapshots.first() {
+            let message = format!(
+                "the provider acknowledged snapshot {id}, and has lost it. If it cannot be put \
+                 back, `lookback repair --accept-loss` lets it go"
+            );
+            return Err(Error::new(Code::RolledBack, message).into());
+        }
+        // Damage to other snapshots than the one that was asked for is told, but is no failure.
+        if self.id.is_none() && reply.store_is_damaged() {
+            return Ok(Exit::Partly);
+        }
         Ok(reply.problems.exit())
     }
 }
 
 impl VerifyReply {
+    fn store_is_damaged(&self) -> bool {
+        let store = &self.verified.store;
+        !store.damaged_packs.is_empty() || !store.broken_snapshots.is_empty()
+    }
+
     fn print(&self) -> io::Result<()> {
+        let store = &self.verified.store;
+        print_repairs(&store.repaired, &store.repairable)?;
         let files = text::count(self.verified.files, "file");
         let snapshots = text::count(self.snapshots.len() as u64, "snapshot");
         let size = text::size(self.verified.bytes);
         let verdict = if self.problems.is_empty() {
             "no damage".into()
         } else {
-            let damaged = &self.verified.damaged_snapshots;
-            let ids: Vec<String> = damaged.iter().map(ToString::to_string).collect();
-            format!(
-                "damage in {}. The next backup replaces what the folder still has",
-                ids.join(", ")
-            )
+            format!("damage in {}", joined(&self.verified.damaged_snapshots))
         };
-        say!("Checked {files} in {snapshots}, reading {size}: {verdict}.")
+        say!("Checked {files} in {snapshots}, reading {size}: {verdict}.")?;
+        if self.store_is_damaged() {
+            let packs = store.damaged_packs.len() as u64;
+            let broken = store.broken_snapshots.len() as u64;
+            say!("The store has {}.", text::damage(packs, broken))?;
+        }
+        if !store.vanished_snapshots.is_empty() {
+            say!("Vanished: {}.", joined(&store.vanished_snapshots))?;
+        }
+        if self.store_is_damaged() || !self.problems.is_empty() {
+            say!("`lookback repair` heals what another provider or the folder still has.")?;
+        }
+        Ok(())
     }
+}
+
+fn joined<'a>(ids: impl IntoIterator<Item = &'a SnapshotId>) -> String {
+    let names: Vec<String> = ids.into_iter().map(ToString::to_string).collect();
+    names.join(", ")
 }
 
 /// Delete one snapshot. What other snapshots share with it stays

@@ -9,10 +9,12 @@ use crate::base::monitor::{Counter, Monitor};
 use crate::base::names::SnapshotId;
 use crate::base::parallel;
 use crate::engine::archive::Archive;
+use crate::engine::archive::check_up::Depth;
 use crate::format::snapshot::file::Access;
 use crate::format::snapshot::{Node, Snapshot};
 use crate::keys::crypto;
 use crate::model::entry::{Entry, Extent, join};
+use crate::model::mending::{Findings, Mode};
 use crate::model::pointer::Place;
 use crate::model::provider::Listed;
 
@@ -35,12 +37,32 @@ pub struct Verified {
     /// The snapshots in which something failed. The monitor has the paths, each under its
     /// snapshot's id.
     pub damaged_snapshots: Vec<SnapshotId>,
+    /// What the provider found and mended when it checked its own store. That covers all its
+    /// snapshots, and is empty for an export and for a provider that is too old.
+    #[serde(flatten)]
+    pub store: Findings,
 }
 
 impl Archive {
     /// Checks the whole index of each snapshot, and the given share of its files (0 to 1). Packs
     /// found damaged are reported to the provider, so that the next backup replaces their data.
+    ///
+    /// The provider then checks its own files, and writes back what parity or a spare copy mends.
+    /// With a share of 1, it reads every pack for that.
     pub fn verify(&self, list: &[Listed], share: f64) -> Result<Verified> {
+        if share >= 1.0 {
+            self.verify_to_depth(list, share, Depth::AllPacks { bookmark: None })
+        } else {
+            self.verify_to_depth(list, share, Depth::Records)
+        }
+    }
+
+    pub(crate) fn verify_to_depth(
+        &self,
+        list: &[Listed],
+        share: f64,
+        depth: Depth,
+    ) -> Result<Verified> {
         let verifier = Verifier {
             monitor: &self.monitor,
             share,
@@ -68,6 +90,14 @@ impl Archive {
             }
         }
         self.report_damaged_packs();
+        verified.store = self.check_up(depth, Mode::Mend)?.unwrap_or_default();
+        match self.set_statuses_right(&self.last_list(), Mode::Mend) {
+            Ok(ids) => {
+                let statuses = ids.iter().map(|id| format!("{id}/status.json"));
+                verified.store.repaired.extend(statuses);
+            }
+            Err(error) => tracing::warn!("a snapshot's status could not be set right: {error}"),
+        }
         Ok(verified)
     }
 
