@@ -112,9 +112,8 @@ function notices({ key_saved, jobs, invites, damaged_clients }) {
     banners.push(el("p", "banner plain", el("a", { href: "#friends" }, text)));
   }
   for (const [client, packs] of damaged_clients) {
-    const text =
-      `The backups of ${client} have ${count(packs, "damaged pack")}. ` +
-      "Check this machine's disk.";
+    const damage = packs > 0 ? count(packs, "damaged pack") : "lost snapshots";
+    const text = `The backups of ${client} have ${damage}. Check this machine's disk.`;
     banners.push(banner("bad", text));
   }
   return banners;
@@ -200,6 +199,18 @@ function jobNotices(job) {
       `${messageOf(job.damage)}. ` +
       "A new backup replaces what the folder still has.";
     banners.push(banner("bad", text));
+  }
+  if (job.store_damage) {
+    const text =
+      `This provider has ${job.store_damage}. ` +
+      "`lookback repair` heals what it can, and lists the rest.";
+    banners.push(banner("bad", text));
+  }
+  if (job.repaired_files > 0) {
+    const text =
+      `This provider has had to repair ${count(job.repaired_files, "file")}. ` +
+      "Its disk may be failing.";
+    banners.push(banner("warn", text));
   }
   if (job.lost_snapshot) {
     const text =

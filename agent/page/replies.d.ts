@@ -99,6 +99,7 @@ export type Health = {
   jobs: Array<JobHealth>,
   invites: Array<Callsign>,
   damaged_clients: Array<[Callsign, number]>,
+  last_repair_here: string | null,
 };
 
 export type JobHealth = {
@@ -119,6 +120,9 @@ export type JobHealth = {
   runs_with_unreadable: number,
   damage: string | null,
   lost_snapshot: SnapshotId | null,
+  store_damage: string | null,
+  repaired_files: number,
+  last_repair: string | null,
   used_bytes: number,
   quota_bytes: number | null,
 };

@@ -6,7 +6,7 @@ use std::process::{Command, Stdio};
 use std::{env, io, thread};
 
 use jiff::Timestamp;
-use lookback_core::{Client, Code, Error, text};
+use lookback_core::{Client, Clock, Code, Error, text};
 use parking_lot::Mutex;
 
 use crate::health::{Condition, Health, JobHealth};
@@ -75,6 +75,14 @@ impl Alert {
                 format!("{subject}: {damage}. A new backup replaces what the folder still has.");
             return Some(Self::new(Kind::Damage, subject, message));
         }
+        if let Some(damage) = &job.store_damage {
+            let provider = job.provider.to_string();
+            let message = format!(
+                "The backups at {provider} have {damage}, so its disk may be failing. \
+                 `lookback repair` heals what it can, and lists the rest."
+            );
+            return Some(Self::new(Kind::Damage, provider, message));
+        }
         if job.condition == Condition::Damaged {
             let message =
                 format!("{subject}: the provider has lost snapshots. A new one has been made.");
@@ -118,12 +126,36 @@ pub(crate) fn about_clients(health: &Health) -> Vec<Alert> {
         alerts.push(Alert::new(Kind::Invite, callsign.to_string(), message));
     }
     for (callsign, packs) in &health.damaged_clients {
-        let packs = text::count(*packs as u64, "damaged pack");
+        let damage = match packs {
+            0 => "lost or broken snapshots".to_owned(),
+            packs => text::count(*packs as u64, "damaged pack"),
+        };
         let message =
-            format!("The backups of {callsign} on this machine have {packs}. Check the disk.");
+            format!("The backups of {callsign} on this machine have {damage}. Check the disk.");
         alerts.push(Alert::new(Kind::Damage, callsign.to_string(), message));
     }
     alerts
+}
+
+/// One alert for each disk that has needed a repair within the last day. Nothing was lost, but the
+/// next damage may be more than parity mends.
+pub(crate) fn about_repairs(health: &Health, clock: &Clock) -> Vec<Alert> {
+    let is_recent =
+        |then: Option<Timestamp>| then.is_some_and(|then| clock.since(then).abs() < REPEAT_SECONDS);
+    let mut places = Vec::new();
+    for job in health.jobs.iter().filter(|job| is_recent(job.last_repair)) {
+        places.push(job.provider.to_string());
+    }
+    if is_recent(health.last_repair_here) {
+        places.push("this machine".to_owned());
+    }
+    let alert = |place: String| {
+        let message = format!(
+            "Damaged files in the backups at {place} were repaired. That disk may be failing."
+        );
+        Alert::new(Kind::Damage, format!("repairs at {place}"), message)
+    };
+    places.into_iter().map(alert).collect()
 }
 
 /// Remembers when each alert that still holds was last raised.

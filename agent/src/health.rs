@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 use lookback_core::{
-    Callsign, Client, ClientSettings, Code, Error, FolderConfig, Host, JobState, ProviderConfig,
-    Relationship, Result, SnapshotId, Standing, text,
+    Callsign, Client, ClientSettings, Code, Error, FolderConfig, Host, JobState, Npub,
+    ProviderConfig, Result, SnapshotId, Standing, StoreDamage, text,
 };
 use serde::Serialize;
 
@@ -48,7 +48,7 @@ impl Condition {
         provider: &ProviderConfig,
         now: Timestamp,
     ) -> Self {
-        if state.damage.is_some() || state.lost_snapshot.is_some() {
+        if state.damage.is_some() || state.lost_snapshot.is_some() || provider.has_open_damage() {
             return Self::Damaged;
         }
         if provider.is_stopped_by_user() {
@@ -115,6 +115,13 @@ pub struct JobHealth {
     pub damage: Option<String>,
     /// The last backup found that the provider had lost this snapshot, which it had signed for.
     pub lost_snapshot: Option<SnapshotId>,
+    /// What the provider has lost beyond parity, of any snapshot, until a repair heals it.
+    pub store_damage: Option<String>,
+    /// How many files the provider has ever had to mend from parity or a spare copy.
+    pub repaired_files: u64,
+    /// When it last did.
+    #[cfg_attr(test, ts(as = "Option<String>"))]
+    pub last_repair: Option<Timestamp>,
     /// What all of this device's folders take up at the provider.
     pub used_bytes: u64,
     /// What the provider allows this device, if it sets a limit.
@@ -137,7 +144,15 @@ impl JobHealth {
         } else {
             None
         };
+        let damage = &provider.damage;
+        let mut store_damage = None;
+        if provider.has_open_damage() {
+            store_damage = Some(text::damage(damage.packs, damage.snapshots));
+        }
         Self {
+            store_damage,
+            repaired_files: damage.repaired_files,
+            last_repair: damage.repaired_at,
             folder: text::escape_path(&folder.path),
             provider: callsign.clone(),
             place: provider.place(),
@@ -176,8 +191,12 @@ pub struct Health {
     pub jobs: Vec<JobHealth>,
     /// Those who have asked to back up here.
     pub invites: Vec<Callsign>,
-    /// Clients of this provider with damaged packs, and how many.
+    /// Clients of this provider with damaged data, and how many of their packs are. That is 0 where
+    /// only the files of a snapshot are lost.
     pub damaged_clients: Vec<(Callsign, usize)>,
+    /// When a file that this machine keeps for others last had to be mended.
+    #[cfg_attr(test, ts(as = "Option<String>"))]
+    pub last_repair_here: Option<Timestamp>,
 }
 
 impl Health {
@@ -186,19 +205,27 @@ impl Health {
         let settings = client.settings()?;
         let now = client.clock().now();
         let mut jobs = Vec::new();
-        for (folder, provider) in client.jobs()? {
+        for (folder, mut provider) in client.jobs()? {
+            // The store in the data dir is at hand, and a scrub of it tells no client.
+            if provider.folder.as_deref() == Some(client.data_dir())
+                && let Some(damage) = damage_of(host, client.identity().npub())
+            {
+                provider.damage = damage;
+            }
             jobs.push(JobHealth::of(client, &settings, &folder, &provider, now));
         }
         let mut invites = Vec::new();
         let mut damaged_clients = Vec::new();
+        let mut last_repair_here = None;
         for guest in host.clients()? {
             if guest.client_npub == Some(client.identity().npub()) {
                 continue;
             }
-            if let Some(packs) = damaged_packs(host, &guest)
-                && packs > 0
-            {
-                damaged_clients.push((guest.client_callsign.clone(), packs));
+            if let Some(damage) = guest.client_npub.and_then(|npub| damage_of(host, npub)) {
+                if damage.is_open() {
+                    damaged_clients.push((guest.client_callsign.clone(), damage.packs as usize));
+                }
+                last_repair_here = last_repair_here.max(damage.repaired_at);
             }
             if guest.status == Standing::Pending {
                 invites.push(guest.client_callsign);
@@ -212,12 +239,12 @@ impl Health {
             jobs,
             invites,
             damaged_clients,
+            last_repair_here,
         })
     }
 }
 
-/// How many of a client's packs are damaged, or `None` if its account cannot be read.
-fn damaged_packs(host: &Arc<Host>, guest: &Relationship) -> Option<usize> {
-    let account = host.account(guest.client_npub?).ok()?;
-    account.damaged_packs().ok()
+/// What this machine has on record about damage to a key's data, or `None` if that cannot be read.
+fn damage_of(host: &Arc<Host>, npub: Npub) -> Option<StoreDamage> {
+    host.account(npub).ok()?.damage().ok()
 }

@@ -66,7 +66,7 @@ const JOB_GAUGES: [JobGauge; 10] = [
     },
     JobGauge {
         name: "damaged",
-        help: "1 if the newest snapshot is damaged, or the one before was lost",
+        help: "1 if a snapshot at this provider is damaged or lost",
         read: |job| Some((job.condition == Condition::Damaged).into()),
     },
     JobGauge {

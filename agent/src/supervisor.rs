@@ -110,6 +110,7 @@ impl Agent {
                 current.extend(health.jobs.iter().filter_map(about_job));
             }
             current.extend(alerts::about_clients(&health));
+            current.extend(alerts::about_repairs(&health, self.client.clock()));
         }
         if let Some(error) = schedule_error {
             current.push(Alert::about_schedule(error));

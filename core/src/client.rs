@@ -361,18 +361,18 @@ impl Client {
         monitor: &Monitor,
     ) -> Result<Option<String>> {
         let opener = ArchiveOpener::new(&self.connector, &self.cache, &self.foreign);
-        drill::run(&self.dir, &opener, folder.source, provider, monitor)
+        drill::run(&self.connector, &opener, folder.source, provider, monitor)
     }
 
-    /// Records what a check of the snapshots in `checked` found, for `status` and the agent. Only
-    /// damage to a source's newest snapshot counts, since only that can be healed.
+    /// Records what a check of the snapshots in `checked` found, for `status` and the agent. It
+    /// also asks the provider what damage it has on record.
     pub fn record_check(
         &self,
         archive: &Archive,
         checked: &[SnapshotId],
         verified: &Verified,
     ) -> Result<()> {
-        drill::record_check(&self.dir, archive, checked, verified)
+        drill::record_check(&self.connector, archive, checked, verified)
     }
 
     // Erasing.

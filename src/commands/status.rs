@@ -58,8 +58,15 @@ fn print_health(health: &Health) -> io::Result<()> {
         say!("No folder is backed up from here yet. `lookback agent FOLDER` starts.")?;
     }
     for (client, packs) in &health.damaged_clients {
-        let packs = text::count(*packs as u64, "pack");
-        say!("DAMAGED: {packs} of {client}, kept on this machine. Check the disk.")?;
+        let what = match packs {
+            0 => "snapshots".to_owned(),
+            packs => text::count(*packs as u64, "pack"),
+        };
+        say!("DAMAGED: {what} of {client}, kept on this machine. Check the disk.")?;
+    }
+    if health.last_repair_here.is_some() {
+        let when = time_or(health.last_repair_here, "never");
+        say!("Backups kept on this machine last needed a repair on {when}. Check the disk.")?;
     }
     for client in &health.invites {
         say!("{client} asks to keep backups here; see `lookback client list`.")?;
@@ -105,6 +112,14 @@ fn print_job(job: &JobHealth) -> io::Result<()> {
     }
     if let Some(damage) = &job.damage {
         say!("  damage        {damage}; a new backup heals it")?;
+    }
+    if let Some(damage) = &job.store_damage {
+        say!("  store         {damage}; run `lookback repair`")?;
+    }
+    if job.repaired_files > 0 {
+        let files = text::count(job.repaired_files, "file");
+        let when = time_or(job.last_repair, "never");
+        say!("  repaired      {files} so far, last on {when}; the disk may be failing")?;
     }
     if let Some(id) = &job.lost_snapshot {
         say!("  lost          snapshot {id}, and perhaps earlier ones; ask why")?;

@@ -8,11 +8,14 @@ use crate::base::monitor::Monitor;
 use crate::base::names::{Callsign, SnapshotId, SourceTag};
 use crate::base::text;
 use crate::client::archives::ArchiveOpener;
+use crate::client::connector::Connector;
 use crate::client::data_dir::DataDir;
 use crate::client::jobs::JobRecords;
 use crate::client::providers::ProviderList;
+use crate::client::relationships::Relationships;
 use crate::client::settings::SettingsFile;
 use crate::engine::archive::Archive;
+use crate::engine::archive::check_up::Depth;
 use crate::engine::archive::verify::Verified;
 use crate::model::provider::Manifests;
 
@@ -21,14 +24,18 @@ const DRILL_BYTES: u64 = 64 << 20;
 
 /// Checks a sample of the newest snapshot of `source`, and records and returns what is damaged.
 pub(super) fn run(
-    dir: &DataDir,
+    connector: &Connector,
     opener: &ArchiveOpener,
     source: SourceTag,
     provider: &Callsign,
     monitor: &Monitor,
 ) -> Result<Option<String>> {
+    let dir = &connector.dir;
     let archive = opener.open_to_check(provider, monitor)?;
-    maintain_if_folder(dir, provider)?;
+    // A disk that is full or read-only can still be checked.
+    if let Err(error) = maintain_if_folder(dir, provider) {
+        tracing::warn!("{provider} could not be looked after: {error}");
+    }
     let damage = match check_sample(&archive, source) {
         Ok(damage) => damage,
         Err(error) if error.is_damage() || error.code() == Code::RolledBack => {
@@ -36,11 +43,19 @@ pub(super) fn run(
         }
         Err(error) => return Err(error),
     };
+    note_store_damage(connector, provider);
     record(dir, source, provider, damage.clone())?;
     Ok(damage)
 }
 
-/// Nobody else looks after a plain disk. What its scrub marks, the next backup replaces.
+/// Asks the provider what it now has on record about damage, for `status` and the agent.
+pub(super) fn note_store_damage(connector: &Connector, provider: &Callsign) {
+    if let Err(error) = Relationships::new(connector).refresh(provider) {
+        tracing::warn!("{provider} did not say how its store is: {error}");
+    }
+}
+
+/// Nobody else looks after a plain disk.
 fn maintain_if_folder(dir: &DataDir, provider: &Callsign) -> Result<()> {
     let Some(store) = ProviderList::new(dir).named(provider)?.folder else {
         return Ok(());
@@ -61,7 +76,7 @@ fn check_sample(archive: &Archive, source: SourceTag) -> Result<Option<String>> 
         return Ok(None);
     };
     let share = DRILL_BYTES as f64 / newest.total_bytes.max(1) as f64;
-    let verified = archive.verify(slice::from_ref(&newest), share)?;
+    let verified = archive.verify_to_depth(slice::from_ref(&newest), share, Depth::Records)?;
     if verified.damaged_snapshots.is_empty() {
         Ok(None)
     } else {
@@ -71,7 +86,7 @@ fn check_sample(archive: &Archive, source: SourceTag) -> Result<Option<String>> 
 
 /// Records a check that was made elsewhere, for each job whose last snapshot is among `checked`.
 pub(super) fn record_check(
-    dir: &DataDir,
+    connector: &Connector,
     archive: &Archive,
     checked: &[SnapshotId],
     verified: &Verified,
@@ -79,6 +94,8 @@ pub(super) fn record_check(
     let Some(provider) = &archive.record.callsign else {
         return Ok(());
     };
+    note_store_damage(connector, provider);
+    let dir = &connector.dir;
     for folder in SettingsFile::new(dir).read()?.folders {
         let state = JobRecords::new(dir).read(folder.source, provider);
         if let Some(id) = state.last_snapshot

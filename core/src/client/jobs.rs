@@ -7,9 +7,10 @@ use std::time::Duration;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
+use crate::base::checked_json::{self, Provenance};
 use crate::base::durable::Lock;
 use crate::base::error::{Code, Error, Result};
-use crate::base::json_file::{self, Unknown};
+use crate::base::json_file::Unknown;
 use crate::base::monitor::{Counter, Monitor};
 use crate::base::names::{Callsign, SnapshotId, SourceTag};
 use crate::client::data_dir::DataDir;
@@ -152,11 +153,11 @@ impl<'a> JobRecords<'a> {
         self.path(source, provider).with_extension("lock")
     }
 
-    /// A record that cannot be read counts as none: the worst that follows is a backup too many.
+    /// A record with no sound copy counts as none: the worst that follows is a backup too many.
     pub(super) fn read(&self, source: SourceTag, provider: &Callsign) -> JobState {
-        match json_file::read(&self.path(source, provider)) {
-            Ok(Some(state)) => state,
-            Ok(None) | Err(_) => JobState::default(),
+        match checked_json::read(&self.path(source, provider)) {
+            Ok(Some((_, Provenance::Doubtful)) | None) | Err(_) => JobState::default(),
+            Ok(Some((state, _))) => state,
         }
     }
 
@@ -169,7 +170,7 @@ impl<'a> JobRecords<'a> {
         let _lock = self.dir.lock_config()?;
         let mut state = self.read(source, provider);
         change(&mut state);
-        json_file::write(&self.path(source, provider), &state)
+        checked_json::write(&self.path(source, provider), &state)
     }
 
     /// Whether some process holds the job's lock.

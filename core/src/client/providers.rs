@@ -18,12 +18,38 @@ use crate::client::target::Target;
 use crate::host::relationship::ClientRef;
 use crate::keys::identity::Npub;
 use crate::model::local::mounts::resolve;
+use crate::model::mending::StoreDamage;
 use crate::model::protocol::Grant;
 use crate::model::standing::{Party, Standing};
 
 const DAY_SECONDS: u64 = 86_400;
 /// A century, so that adding an interval to a time cannot overflow.
 const MAX_INTERVAL_SECONDS: u64 = 100 * 365 * DAY_SECONDS;
+
+/// The least time between two repairs by an agent, so that a dying disk is not read without pause.
+const REPAIR_PAUSE_SECONDS: u64 = 3600;
+
+/// When something was done about a provider's damage.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct Response {
+    pub at: Timestamp,
+    /// The [`StoreDamage::found_at`] of that time, by which later damage is known to be new.
+    pub found_at: Option<Timestamp>,
+}
+
+/// What a device has done about a provider's damage.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(super) struct RepairRecord {
+    /// The last repair.
+    pub tried: Option<Response>,
+    /// The last time that the user accepted a loss which could not be rewritten away.
+    pub accepted: Option<Response>,
+}
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}
 
 /// What this device knows of one provider: how to reach it, what it allows, and how things stand.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -78,6 +104,12 @@ pub struct ProviderConfig {
     /// Whether the provider keeps this key from deleting or rewriting its snapshots.
     #[serde(default)]
     pub append_only: bool,
+    /// What the provider last said of damage to this key's data.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub damage: StoreDamage,
+    /// What this device has done about that damage.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(super) repairs: RepairRecord,
     #[serde(flatten)]
     unknown: Unknown,
 }
@@ -114,6 +146,8 @@ impl ProviderConfig {
             paused_by: Vec::new(),
             unsent_status: None,
             append_only: false,
+            damage: StoreDamage::default(),
+            repairs: RepairRecord::default(),
             unknown: Unknown::new(),
         }
     }
@@ -168,6 +202,31 @@ impl ProviderConfig {
         self.max_snapshots = grant.max_snapshots;
         self.current_storage_bytes = grant.current_storage_bytes;
         self.append_only = grant.append_only;
+        self.damage = grant.damage.clone().unwrap_or_default();
+    }
+
+    /// Whether a snapshot there needs something that is lost, and the user has not accepted that.
+    pub fn has_open_damage(&self) -> bool {
+        let is_accepted = self
+            .repairs
+            .accepted
+            .as_ref()
+            .is_some_and(|accepted| accepted.found_at == self.damage.found_at);
+        self.damage.is_open() && !is_accepted
+    }
+
+    /// Whether an agent should run a repair there now. It does for new damage, and then daily, since
+    /// another provider or the folder may have what is lost by then.
+    pub fn is_repair_due(&self, now: Timestamp) -> bool {
+        if !self.has_open_damage() {
+            return false;
+        }
+        let Some(tried) = &self.repairs.tried else {
+            return true;
+        };
+        let seconds_since = now.as_second().abs_diff(tried.at.as_second());
+        let is_new = tried.found_at != self.damage.found_at;
+        seconds_since >= DAY_SECONDS || (is_new && seconds_since >= REPAIR_PAUSE_SECONDS)
     }
 
     /// Notes that the user pauses, resumes or ends it, and that the provider has yet to be told.
