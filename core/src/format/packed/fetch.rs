@@ -25,7 +25,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use crate::base::byte_lru::ByteLru;
-use crate::base::error::{Error, Result};
+use crate::base::error::{Error, Fault, Result};
 use crate::base::monitor::{Counter, Monitor};
 use crate::base::names::PackId;
 use crate::base::waiting;
@@ -221,7 +221,8 @@ impl Fetcher {
         }
     }
 
-    /// Fulfils the promise of every frame in `run`, with at most one request.
+    /// Fulfils the promise of every frame in `run`, with at most one request unless the disk
+    /// refuses that.
     fn fetch(&self, mut run: Run) {
         let opener = match PackOpener::new(&self.keyring, &run[0].frame.pack) {
             Ok(opener) => opener,
@@ -239,6 +240,10 @@ impl Fetcher {
         let download = self.download(&first.frame, &last.frame);
         for wanted in &run {
             let plaintext = match &download {
+                // One bad sector fails the whole request, and must cost only its own frame.
+                Err(error) if error.fault() == Some(Fault::Unreadable) && run.len() > 1 => {
+                    self.fetch_alone(&opener, &wanted.frame)
+                }
                 Ok(bytes) => {
                     let start = (wanted.frame.offset - first.frame.offset) as usize;
                     self.open_downloaded(&opener, &wanted.frame, bytes, start)
@@ -247,6 +252,11 @@ impl Fetcher {
             };
             self.deliver(wanted, plaintext);
         }
+    }
+
+    fn fetch_alone(&self, opener: &PackOpener, frame: &Frame) -> Result<Bytes> {
+        let download = self.download(frame, frame)?;
+        self.open_downloaded(opener, frame, &download, 0)
     }
 
     /// Delivers the frames that the disk cache has intact, and leaves only the others in `run`.
