@@ -5,10 +5,11 @@ use crate::base::names::{SnapshotId, SourceTag};
 use crate::engine::archive::{Acknowledged, Archive, Source};
 use crate::model::about::{answers_to, source_name};
 use crate::model::layout::Layout;
+use crate::model::mending::Trust;
 use crate::model::provider::{Listed, Manifests};
 use crate::model::status::Status;
 
-/// The name of a source that has no tag, or whose manifest cannot be read.
+/// The name of a source that has no tag, or none of whose manifests can be read.
 const UNNAMED: &str = "unnamed";
 
 impl Archive {
@@ -23,7 +24,7 @@ impl Archive {
                 continue;
             }
             sources.push(Source {
-                name: self.name_of_source(listed)?,
+                name: self.name_of_source(list, listed.source)?,
                 tag: listed.source,
             });
         }
@@ -31,39 +32,83 @@ impl Archive {
         Ok(sources)
     }
 
-    /// Fails only where the caller must not wait for the manifest.
-    fn name_of_source(&self, listed: &Listed) -> Result<String> {
-        if listed.source.is_none() {
+    /// The name in the source's newest manifest that is not lost. Fails only where the caller must
+    /// not wait for a manifest.
+    fn name_of_source(&self, list: &[Listed], source: Option<SourceTag>) -> Result<String> {
+        if source.is_none() {
             return Ok(UNNAMED.into());
         }
-        match self.open(listed) {
-            Ok(snapshot) => {
-                let about = snapshot.about();
-                Ok(source_name(&about.device, &about.folder))
+        let complete = with_status(list, Status::Complete);
+        let partial = with_status(list, Status::Partial);
+        let snapshots = complete.chain(partial);
+        for listed in snapshots.filter(|listed| listed.source == source) {
+            match self.open(listed) {
+                Ok(snapshot) => {
+                    let about = snapshot.about();
+                    return Ok(source_name(&about.device, &about.folder));
+                }
+                Err(error) if error.code() == Code::WouldBlock => return Err(error),
+                Err(error) if error.is_damage() => {}
+                Err(_) => break,
             }
-            Err(error) if error.code() == Code::WouldBlock => Err(error),
-            Err(_) => Ok(UNNAMED.into()),
         }
+        Ok(UNNAMED.into())
     }
 
     /// The newest complete snapshot of a source. The manifest, not the provider's list, has the
     /// last word on whether a snapshot is complete and on its source.
+    ///
+    /// If that manifest is lost it fails, and names the newest snapshot that opens: an older day
+    /// must never pass for the latest.
     pub fn latest_of(&self, list: &[Listed], source: Option<SourceTag>) -> Result<Option<Listed>> {
+        let mut lost: Option<Error> = None;
         for listed in with_status(list, Status::Complete) {
-            if listed.source != source {
-                continue;
-            }
-            if listed.layout() == Layout::Geogram && source.is_none() {
-                return Ok(Some(listed.clone()));
-            }
-            let snapshot = self.open(listed)?;
-            let about = snapshot.about();
-            let same_source = source.is_none() || about.source == source;
-            if about.status == Status::Complete && same_source {
-                return Ok(Some(listed.clone()));
+            match self.is_complete_snapshot_of(listed, source) {
+                Ok(false) => {}
+                Ok(true) => {
+                    let Some(error) = lost else {
+                        return Ok(Some(listed.clone()));
+                    };
+                    let id = listed.snapshot_id;
+                    return Err(error.about(format_args!(
+                        "the latest snapshot is damaged; ask for {id}, the newest that opens, \
+                         by its id"
+                    )));
+                }
+                Err(error) if error.is_damage() => lost = lost.or(Some(error)),
+                Err(error) if error.code() == Code::WouldBlock => return Err(error),
+                Err(error) => return Err(lost.unwrap_or(error)),
             }
         }
-        Ok(None)
+        match lost {
+            Some(error) => Err(error.about("the latest snapshot is damaged, and no other opens")),
+            None => Ok(None),
+        }
+    }
+
+    fn is_complete_snapshot_of(&self, listed: &Listed, source: Option<SourceTag>) -> Result<bool> {
+        if listed.source != source {
+            return Ok(false);
+        }
+        if listed.layout() == Layout::Geogram && source.is_none() {
+            return Ok(true);
+        }
+        let snapshot = self.open(listed)?;
+        let about = snapshot.about();
+        let same_source = source.is_none() || about.source == source;
+        Ok(about.status == Status::Complete && same_source)
+    }
+
+    /// Warns of each snapshot that has lost both its status and its manifest, since nothing tells
+    /// its source or its age.
+    fn warn_of_unplaced(&self, list: &[Listed]) {
+        for listed in list {
+            if listed.trust == Some(Trust::Untrusted)
+                && let Err(error) = self.open(listed)
+            {
+                tracing::warn!("a damaged snapshot may be later than `latest`: {error}");
+            }
+        }
     }
 
     /// The source of this device that was backed up last. If `list` has none of this device's, it
@@ -105,6 +150,7 @@ impl Archive {
             let source = self.choose_source(&list, source)?;
             self.check_receipts(&list, |tag| Some(tag) == source)?;
             let latest = self.latest_of(&list, source)?;
+            self.warn_of_unplaced(&list);
             return latest.ok_or_else(|| there_is_no("complete snapshot here yet"));
         }
         let wanted: SnapshotId = id
@@ -118,9 +164,20 @@ impl Archive {
     /// Fails where a source's newest snapshot is older than one that the provider has signed for.
     /// It checks the sources that `of` accepts, and all of them if `list` is empty.
     pub fn check_receipts(&self, list: &[Listed], of: impl Fn(SourceTag) -> bool) -> Result<()> {
+        // One source's lost manifest must not hide another's rollback.
+        let mut outcome = Ok(());
         for receipt in &self.record.acknowledged {
-            let applies = of(receipt.source) || list.is_empty();
-            if applies && self.is_rolled_back(list, receipt)? {
+            if !of(receipt.source) && !list.is_empty() {
+                continue;
+            }
+            let is_rolled_back = match self.is_rolled_back(list, receipt) {
+                Err(error) if error.is_damage() => {
+                    outcome = Err(error);
+                    continue;
+                }
+                answer => answer?,
+            };
+            if is_rolled_back {
                 return Code::RolledBack.fail(format!(
                     "the provider signed for snapshot {} and no longer offers it as the newest; \
                      unless you deleted it from another device, it has lost data. \
@@ -129,7 +186,7 @@ impl Archive {
                 ));
             }
         }
-        Ok(())
+        outcome
     }
 
     fn is_rolled_back(&self, list: &[Listed], receipt: &Acknowledged) -> Result<bool> {
