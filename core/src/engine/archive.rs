@@ -177,7 +177,7 @@ impl Archive {
         Self {
             geogram_files,
             manifest_cipher: Manifest::cipher(&identity.keyring),
-            pages: Pages::new(fetcher, backstops.fallback.patience()),
+            pages: Pages::new(fetcher),
             origin,
             identity,
             monitor,

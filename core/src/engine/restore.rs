@@ -66,9 +66,17 @@ pub struct Restored {
     pub unchanged_files: u64,
     /// The files that [`Overwrite::Older`] left alone.
     pub newer_files: u64,
+    /// The folders whose own entries are in a lost index page. They are made private, and get no
+    /// owner, time or xattrs.
+    #[serde(skip_serializing_if = "is_zero")]
+    pub made_up_folders: u64,
     /// Where `--replace` has put what it displaced.
     #[serde(skip)]
     pub displaced_to: Option<PathBuf>,
+}
+
+fn is_zero(count: &u64) -> bool {
+    *count == 0
 }
 
 /// The callback of a dry run. It is given each entry that would be written, from several threads

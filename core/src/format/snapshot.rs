@@ -5,11 +5,14 @@
 //! listing and reading on top of that.
 
 pub(crate) mod ahead;
+pub(crate) mod around;
 pub(crate) mod diff;
 pub(crate) mod file;
 pub(crate) mod flat;
+pub(crate) mod gap;
 mod running_sha1;
 mod scan;
+mod twins;
 mod typed_paths;
 
 use std::{
@@ -21,11 +24,17 @@ use std::{
 };
 
 use bytes::Bytes;
+use parking_lot::Mutex;
 
 use crate::base::error::{Code, Error, Result};
 use crate::format::snapshot::ahead::{FolderAhead, Streams};
+use crate::format::snapshot::gap::{Gap, Goal, OrGap};
+use crate::format::snapshot::twins::{Lender, Twins};
 use crate::model::about::About;
 use crate::model::entry::{Entry, Extent, Key, is_within};
+
+/// No name sorts before this one, but the root's empty name does.
+const LEAST_NAME: &[u8] = b"\0";
 
 /// Consecutive entries that are loaded together, such as those of one index page.
 #[derive(Clone)]
@@ -33,6 +42,45 @@ pub(crate) struct Leaf {
     /// The position of the first entry.
     pub first: u64,
     pub entries: Arc<[Entry]>,
+    /// Set if the entries come from a twin, and so point into that one's packs.
+    lender: Option<Lender>,
+}
+
+impl Leaf {
+    pub(crate) fn new(first: u64, entries: Arc<[Entry]>) -> Self {
+        Self {
+            first,
+            entries,
+            lender: None,
+        }
+    }
+
+    fn into_node(self, index: usize) -> Node {
+        Node {
+            leaf: self,
+            index,
+            is_made_up: false,
+        }
+    }
+
+    fn find(self, key: Key) -> Option<Node> {
+        let found = self.entries.binary_search_by(|entry| entry.key().cmp(&key));
+        Some(self.into_node(found.ok()?))
+    }
+
+    /// The position at which `key` is or would be.
+    fn position_of(&self, key: Key) -> u64 {
+        self.first + self.entries.partition_point(|entry| entry.key() < key) as u64
+    }
+}
+
+/// How much of a folder is meant.
+#[derive(Clone, Copy)]
+enum Depth {
+    /// What is directly in it.
+    Folder,
+    /// All that lies below it.
+    Tree,
 }
 
 /// A run of entries that is the same in any snapshot where it has this id.
@@ -46,11 +94,8 @@ pub(crate) trait Reader: Send + Sync {
     /// How many entries there are, the root folder included.
     fn len(&self) -> u64;
 
-    /// The leaf that holds a position below [`len`](Self::len).
-    fn leaf_at(&self, position: u64) -> Result<Leaf>;
-
-    /// The leaf in which `key` is or would be.
-    fn leaf_for(&self, key: Key) -> Result<Leaf>;
+    /// The leaf that `goal` names, or else what is known of the page that failed on the way to it.
+    fn leaf(&self, goal: Goal) -> OrGap<Leaf>;
 
     /// The spans around `position` that are known with no download, largest first.
     fn spans_at(&self, _position: u64) -> Vec<Span> {
@@ -101,12 +146,20 @@ pub(crate) fn overlapping<'a>(
 pub struct Node {
     leaf: Leaf,
     index: usize,
+    is_made_up: bool,
 }
 
 impl Node {
-    /// Its rank in the snapshot's order. The root's is 0.
+    /// Its rank in the snapshot's order. The root's is 0. Any other folder that is made up has no
+    /// rank, and gives `u64::MAX`.
     pub fn position(&self) -> u64 {
         self.leaf.first + self.index as u64
+    }
+
+    /// Whether it is a folder whose own entry is lost, so that only its path is true. Just the
+    /// methods of [`Snapshot`] whose names end in `_around` give such a one.
+    pub fn is_made_up(&self) -> bool {
+        self.is_made_up
     }
 
     /// A copy that does not keep the whole index page in memory.
@@ -115,8 +168,10 @@ impl Node {
             leaf: Leaf {
                 first: self.position(),
                 entries: [Entry::clone(self)].into(),
+                lender: self.leaf.lender.clone(),
             },
             index: 0,
+            is_made_up: self.is_made_up,
         }
     }
 }
@@ -129,10 +184,15 @@ impl Deref for Node {
     }
 }
 
-/// What a snapshot can do when its own provider fails to give a file's content.
+/// What a snapshot can do when its own provider fails to give an index page or a file's content.
 pub(crate) trait Fallback: Send + Sync {
     /// The same path with the same content, in a snapshot at another provider.
     fn same_file(&self, about: &About, node: &Node) -> Option<(Arc<Snapshot>, Node)>;
+
+    /// The snapshots at other providers that have the same entries in the same positions.
+    fn twins(&self, _about: &About) -> Vec<Arc<Snapshot>> {
+        Vec::new()
+    }
 
     /// For how long a provider that is away is tried again, for what no other provider has.
     fn patience(&self) -> Duration;
@@ -152,6 +212,7 @@ pub struct Snapshot {
     /// Shared with the other snapshots of the same provider.
     streams: Arc<Streams>,
     fallback: Arc<dyn Fallback>,
+    twins: Mutex<Twins>,
     folder_ahead: FolderAhead,
 }
 
@@ -167,6 +228,7 @@ impl Snapshot {
             reader,
             streams,
             fallback,
+            twins: Mutex::default(),
             folder_ahead: FolderAhead::default(),
         })
     }
@@ -188,29 +250,51 @@ impl Snapshot {
     /// followed.
     pub fn lookup(&self, path: &[u8]) -> Result<Option<Node>> {
         let key = Key::of(path);
-        let leaf = self.reader.leaf_for(key)?;
-        match leaf.entries.binary_search_by(|entry| entry.key().cmp(&key)) {
-            Ok(index) => Ok(Some(Node { leaf, index })),
-            Err(_) => Ok(None),
-        }
+        Ok(self.leaf(Goal::Key(key))?.find(key))
+    }
+
+    /// The position at which `key` is or would be.
+    pub(crate) fn position_of(&self, key: Key) -> Result<u64> {
+        Ok(self.leaf(Goal::Key(key))?.position_of(key))
     }
 
     /// The position of the first entry in `folder`, or of where it would be.
     pub(crate) fn start_of(&self, folder: &[u8]) -> Result<u64> {
-        // No name sorts before this one, but the root's empty name does.
-        let key = Key(folder, b"\0");
-        let leaf = self.reader.leaf_for(key)?;
-        let index = leaf.entries.partition_point(|entry| entry.key() < key);
-        Ok(leaf.first + index as u64)
+        self.position_of(Key(folder, LEAST_NAME))
     }
 
     /// Every entry from `position` on. A damaged page gives one error, and the entries after it
     /// still follow.
     pub(crate) fn entries_from(&self, position: u64) -> Entries<'_> {
         Entries {
-            reader: &*self.reader,
+            snapshot: self,
             position,
             leaf: None,
+            first_gap: None,
+        }
+    }
+
+    /// Every entry from `key` on. They begin with a gap if that is where `key` would be.
+    fn entries_at(&self, key: Key) -> Entries<'_> {
+        match self.leaf(Goal::Key(key)) {
+            Ok(leaf) => {
+                let mut entries = self.entries_from(leaf.position_of(key));
+                entries.leaf = Some(leaf);
+                entries
+            }
+            Err(gap) => {
+                let mut entries = self.entries_from(gap.positions.start);
+                entries.first_gap = Some(gap);
+                entries
+            }
+        }
+    }
+
+    /// The reader that the pointers of `node` are good for.
+    fn reader_of<'a>(&'a self, node: &'a Node) -> &'a dyn Reader {
+        match &node.leaf.lender {
+            Some(twin) => &*twin.reader,
+            None => &*self.reader,
         }
     }
 
@@ -220,12 +304,18 @@ impl Snapshot {
         folder: &'a [u8],
         skip: u64,
     ) -> Result<impl Iterator<Item = Result<Node>> + 'a> {
-        let start = self.start_of(folder)?.saturating_add(skip);
-        let in_folder = move |node: &Result<Node>| match node {
-            Ok(node) => *node.folder == *folder,
-            Err(_) => true,
-        };
-        Ok(self.entries_from(start).take_while(in_folder))
+        self.list_from(folder.to_vec(), skip)
+    }
+
+    /// As [`list`](Self::list), for a caller that cannot lend the path.
+    pub(crate) fn list_from(
+        &self,
+        folder: Vec<u8>,
+        skip: u64,
+    ) -> Result<impl Iterator<Item = Result<Node>>> {
+        let start = self.start_of(&folder)?.saturating_add(skip);
+        let steps = self.entries_from(start).within(folder, Depth::Folder);
+        Ok(steps.map(|step| Ok(step?)))
     }
 
     /// `top` and all that lies below it. A folder comes before its content.
@@ -236,15 +326,12 @@ impl Snapshot {
         } else {
             self.reader.len()
         };
-        let is_below = move |node: &Result<Node>| match node {
-            Ok(node) => is_within(&node.folder, &path),
-            Err(_) => true,
-        };
-        let below = self.entries_from(start).take_while(is_below);
-        Ok(iter::once(Ok(top)).chain(below))
+        let below = self.entries_from(start).within(path, Depth::Tree);
+        Ok(iter::once(Ok(top)).chain(below.map(|step| Ok(step?))))
     }
 
-    /// A file's holes and chunks, with each list replaced by the extents that it holds.
+    /// A file's holes and chunks, with each list replaced by the extents that it holds. It is for a
+    /// snapshot with no fallback, whose entries are all its own.
     pub(crate) fn holes_and_chunks(&self, entry: &Entry) -> Result<Vec<Extent>> {
         let with_offsets = self.reader.extents(entry, 0..entry.size)?;
         Ok(with_offsets.into_iter().map(|(_, extent)| extent).collect())
@@ -281,20 +368,28 @@ impl Snapshot {
 
 /// Goes through a snapshot's entries in order, loading one leaf at a time.
 pub(crate) struct Entries<'a> {
-    reader: &'a dyn Reader,
+    snapshot: &'a Snapshot,
     /// The position of the next entry.
     position: u64,
     /// The leaf that was loaded last.
     leaf: Option<Leaf>,
+    /// The gap that was met in finding the start, until it has been given out.
+    first_gap: Option<Box<Gap>>,
 }
 
-impl Entries<'_> {
+impl<'a> Entries<'a> {
+    /// The position of the next entry.
+    pub(crate) fn position(&self) -> u64 {
+        self.position
+    }
+
     /// The spans that begin with the next entry, largest first.
     pub(crate) fn spans_ahead(&self) -> Vec<Span> {
-        if self.position >= self.reader.len() || self.in_leaf().is_some() {
+        let reader = &self.snapshot.reader;
+        if self.position >= reader.len() || self.in_leaf().is_some() {
             return Vec::new();
         }
-        let mut spans = self.reader.spans_at(self.position);
+        let mut spans = reader.spans_at(self.position);
         spans.retain(|span| span.positions.start == self.position);
         spans
     }
@@ -311,27 +406,55 @@ impl Entries<'_> {
         if index >= leaf.entries.len() {
             return None;
         }
-        Some(Node {
-            leaf: leaf.clone(),
-            index,
-        })
+        Some(leaf.clone().into_node(index))
     }
 
-    /// Moves past a leaf that failed to load, and returns the error to report. Damage costs only
-    /// the entries below the damaged page. Any other error ends the iteration.
-    fn skip_unreadable(&mut self, error: Error) -> Error {
-        let smallest_span = self.reader.spans_at(self.position).pop();
-        if !error.is_damage() {
-            self.position = self.reader.len();
-            return error;
+    /// The next entry, or the gap that takes its place.
+    pub(crate) fn step(&mut self) -> Option<OrGap<Node>> {
+        if let Some(gap) = self.first_gap.take() {
+            return Some(Err(self.skip_gap(gap)));
         }
-        let end = match smallest_span {
-            Some(span) => span.positions.end,
-            None => self.reader.len(),
+        if self.position >= self.snapshot.reader.len() {
+            return None;
+        }
+        let node = match self.in_leaf() {
+            Some(node) => node,
+            None => {
+                match self.snapshot.leaf(Goal::Position(self.position)) {
+                    Ok(leaf) => self.leaf = Some(leaf),
+                    Err(gap) => return Some(Err(self.skip_gap(gap))),
+                }
+                self.in_leaf()?
+            }
         };
-        let count = end - self.position;
-        self.position = end;
-        error.about(format_args!("an index page with up to {count} names"))
+        self.position += 1;
+        Some(Ok(node))
+    }
+
+    /// Damage costs only the entries below the damaged page. Any other error ends the iteration.
+    fn skip_gap(&mut self, gap: Box<Gap>) -> Box<Gap> {
+        self.position = if gap.cause.is_damage() {
+            gap.positions.end
+        } else {
+            self.snapshot.reader.len()
+        };
+        gap
+    }
+
+    /// Goes on for as long as the entries lie in `top`. A gap that begins after that is left out.
+    fn within(mut self, top: Vec<u8>, depth: Depth) -> impl Iterator<Item = OrGap<Node>> + 'a {
+        let is_wanted = move |step: &OrGap<Node>| {
+            let folder = match step {
+                Ok(node) => &node.folder[..],
+                Err(gap) if gap.first.key() < Key(&top, LEAST_NAME) => return true,
+                Err(gap) => &gap.first.folder[..],
+            };
+            match depth {
+                Depth::Folder => folder == top,
+                Depth::Tree => is_within(folder, &top),
+            }
+        };
+        iter::from_fn(move || self.step()).take_while(is_wanted)
     }
 }
 
@@ -339,20 +462,6 @@ impl Iterator for Entries<'_> {
     type Item = Result<Node>;
 
     fn next(&mut self) -> Option<Result<Node>> {
-        if self.position >= self.reader.len() {
-            return None;
-        }
-        let node = match self.in_leaf() {
-            Some(node) => node,
-            None => {
-                match self.reader.leaf_at(self.position) {
-                    Ok(leaf) => self.leaf = Some(leaf),
-                    Err(error) => return Some(Err(self.skip_unreadable(error))),
-                }
-                self.in_leaf()?
-            }
-        };
-        self.position += 1;
-        Some(Ok(node))
+        Some(self.step()?.map_err(Error::from))
     }
 }

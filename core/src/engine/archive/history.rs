@@ -12,10 +12,13 @@ use ignore::gitignore::{Gitignore, GitignoreBuilder};
 use parking_lot::Mutex;
 
 use crate::base::error::{Code, Error, Result};
+use crate::base::monitor::Monitor;
 use crate::base::names::SnapshotId;
 use crate::base::parallel;
 use crate::base::waiting;
 use crate::engine::archive::Archive;
+use crate::format::snapshot::around::LostFolders;
+use crate::format::snapshot::gap::{Gap, OrGap};
 use crate::format::snapshot::{Node, Snapshot};
 use crate::model::entry::{Key, as_path};
 use crate::model::provider::Listed;
@@ -48,10 +51,11 @@ pub struct Match {
 
 impl Archive {
     /// Calls `ask` for every snapshot of `list`, in parallel, and gives the answers in the order of
-    /// `list`. A damaged snapshot is passed over with a warning, so that it does not hide the rest.
+    /// `list`. A damaged snapshot is reported to `monitor`, and does not hide the rest.
     fn ask_each<T: Send>(
         &self,
         list: &[Listed],
+        monitor: &Monitor,
         ask: impl Fn(&Listed, Arc<Snapshot>) -> Result<T> + Sync,
     ) -> Result<Vec<T>> {
         waiting::permit()?;
@@ -59,7 +63,7 @@ impl Archive {
             match self.open(listed).and_then(|snapshot| ask(listed, snapshot)) {
                 Ok(answer) => Ok(Some(answer)),
                 Err(error) if error.is_damage() => {
-                    tracing::warn!("snapshot {} is passed over: {error}", listed.snapshot_id);
+                    report(monitor, listed.snapshot_id, error);
                     Ok(None)
                 }
                 Err(error) => Err(error),
@@ -69,10 +73,21 @@ impl Archive {
     }
 
     /// Every distinct content that `path` has had in `list`, oldest first, and whether it was ever
-    /// a folder.
+    /// a folder. Damage is passed over with a warning.
     pub fn history(&self, list: &[Listed], path: &[u8]) -> Result<(Vec<Version>, bool)> {
-        let newest_first = self.ask_each(list, |listed, snapshot| {
-            let Some(node) = snapshot.lookup(path)? else {
+        with_warnings(|monitor| self.history_around(list, path, monitor))
+    }
+
+    /// As [`history`](Self::history), but damage that may hide a version is reported to `monitor`,
+    /// under its snapshot's id.
+    pub fn history_around(
+        &self,
+        list: &[Listed],
+        path: &[u8],
+        monitor: &Monitor,
+    ) -> Result<(Vec<Version>, bool)> {
+        let newest_first = self.ask_each(list, monitor, |listed, snapshot| {
+            let Some(node) = snapshot.lookup_around(path)? else {
                 return Ok(None);
             };
             Ok(Some(Version {
@@ -98,16 +113,38 @@ impl Archive {
         Ok((versions, was_folder))
     }
 
-    /// Every name that was directly in `folder` in any snapshot of `list`.
+    /// Every name that was directly in `folder` in any snapshot of `list`. Damage is passed over
+    /// with a warning.
     pub fn names_ever(&self, list: &[Listed], folder: &[u8]) -> Result<BTreeSet<Vec<u8>>> {
+        with_warnings(|monitor| self.names_ever_around(list, folder, monitor))
+    }
+
+    /// As [`names_ever`](Self::names_ever), but damage that may hide a name is reported to
+    /// `monitor`, under its snapshot's id.
+    pub fn names_ever_around(
+        &self,
+        list: &[Listed],
+        folder: &[u8],
+        monitor: &Monitor,
+    ) -> Result<BTreeSet<Vec<u8>>> {
         let names = Mutex::new(BTreeSet::new());
+        let add = |node: &Node| {
+            names.lock().insert(node.name.clone());
+        };
         let seen = SeenPages::default();
-        self.ask_each(list, |_, snapshot| {
-            let positions = snapshot.start_of(folder)?..end_of(&snapshot, folder)?;
-            seen.visit_unseen(&snapshot, positions, |node| {
-                names.lock().insert(node.name.clone());
-                ControlFlow::Continue(())
-            })
+        self.ask_each(list, monitor, |listed, snapshot| {
+            match list_unseen(&snapshot, folder, &seen, add) {
+                Err(error) if error.is_damage() => {}
+                outcome => return outcome,
+            }
+            let gaps = Monitor::default();
+            for node in snapshot.list_around(folder, &gaps) {
+                add(&node?);
+            }
+            for gap in gaps.problems() {
+                report(monitor, listed.snapshot_id, gap.error);
+            }
+            Ok(())
         })?;
         Ok(names.into_inner())
     }
@@ -115,8 +152,20 @@ impl Archive {
     /// The paths that match `pattern` in any snapshot of `list`, at most `limit` of them.
     ///
     /// A pattern with `*`, `?` or `[` is a glob, and any other is part of a name. With a `/` it
-    /// applies to the path. Case is ignored.
+    /// applies to the path. Case is ignored. Damage is passed over with a warning.
     pub fn search(&self, list: &[Listed], pattern: &str, limit: usize) -> Result<Vec<Match>> {
+        with_warnings(|monitor| self.search_around(list, pattern, limit, monitor))
+    }
+
+    /// As [`search`](Self::search), but damage that may hide a match is reported to `monitor`, under
+    /// its snapshot's id.
+    pub fn search_around(
+        &self,
+        list: &[Listed],
+        pattern: &str,
+        limit: usize,
+        monitor: &Monitor,
+    ) -> Result<Vec<Match>> {
         let matcher = compile(pattern).map_err(|error| {
             let message = format!("the pattern is not valid: {error}");
             Error::new(Code::InvalidInput, message)
@@ -125,8 +174,8 @@ impl Archive {
         let seen = SeenPages::default();
         // One at a time, newest first, so that a page is credited to the newest snapshot with it.
         for listed in list {
-            let found = self.ask_each(slice::from_ref(listed), |_, snapshot| {
-                search_snapshot(&snapshot, &matcher, &seen, limit)
+            let found = self.ask_each(slice::from_ref(listed), monitor, |_, snapshot| {
+                search_snapshot(&snapshot, &matcher, &seen, limit, monitor)
             })?;
             for node in found.into_iter().flatten() {
                 if matches.len() >= limit {
@@ -142,6 +191,20 @@ impl Archive {
         }
         Ok(matches.into_values().collect())
     }
+}
+
+fn report(monitor: &Monitor, snapshot: SnapshotId, error: Error) {
+    monitor.report(snapshot.to_string().as_bytes(), error);
+}
+
+/// Gives `ask` a monitor of its own, and logs what is reported to that.
+fn with_warnings<T>(ask: impl FnOnce(&Monitor) -> T) -> T {
+    let monitor = Monitor::default();
+    let answer = ask(&monitor);
+    for problem in monitor.problems() {
+        tracing::warn!("passed over in {}: {}", problem.path, problem.error);
+    }
+    answer
 }
 
 /// Turns a search pattern into a matcher, by way of one line of a gitignore file.
@@ -174,21 +237,49 @@ fn search_snapshot(
     matcher: &Gitignore,
     seen: &SeenPages,
     limit: usize,
+    monitor: &Monitor,
 ) -> Result<Vec<Node>> {
     let mut found = Vec::new();
-    seen.visit_unseen(snapshot, BELOW_ROOT, |node| {
-        let path = node.path();
-        let verdict = matcher.matched(as_path(&path), node.is_folder());
-        if verdict.is_ignore() {
-            found.push(node.detached());
+    let mut lost_folders = LostFolders::below(snapshot.about(), b"");
+    seen.visit_unseen(snapshot, BELOW_ROOT, |step| {
+        let node = match step {
+            Ok(node) => node,
+            Err(gap) if gap.cause.is_damage() => {
+                report(monitor, snapshot.about().id, gap.error());
+                lost_folders.note(*gap);
+                return Ok(ControlFlow::Continue(()));
+            }
+            Err(gap) => return Err(gap.error()),
+        };
+        for node in lost_folders.above(&node).iter().chain([&node]) {
+            let path = node.path();
+            let verdict = matcher.matched(as_path(&path), node.is_folder());
+            if verdict.is_ignore() {
+                found.push(node.detached());
+            }
         }
         if found.len() < limit {
-            ControlFlow::Continue(())
+            Ok(ControlFlow::Continue(()))
         } else {
-            ControlFlow::Break(())
+            Ok(ControlFlow::Break(()))
         }
     })?;
     Ok(found)
+}
+
+/// Gives `add` what is directly in `folder`, less the pages that another snapshot has shown. It fails
+/// at the first lost page.
+fn list_unseen(
+    snapshot: &Snapshot,
+    folder: &[u8],
+    seen: &SeenPages,
+    add: impl Fn(&Node),
+) -> Result<()> {
+    let positions = snapshot.start_of(folder)?..end_of(snapshot, folder)?;
+    seen.visit_unseen(snapshot, positions, |step| {
+        add(&step?);
+        Ok(ControlFlow::Continue(()))
+    })
 }
 
 /// The position after the last entry that is directly in `folder`.
@@ -196,10 +287,7 @@ fn end_of(snapshot: &Snapshot, folder: &[u8]) -> Result<u64> {
     // This gives the first key that sorts after all that is directly in the folder.
     let suffix = if folder.is_empty() { b"\0" } else { b"/" };
     let next_folder = [folder, suffix].concat();
-    let after = Key(&next_folder, b"");
-    let leaf = snapshot.reader.leaf_for(after)?;
-    let index = leaf.entries.partition_point(|entry| entry.key() < after);
-    Ok(leaf.first + index as u64)
+    snapshot.position_of(Key(&next_folder, b""))
 }
 
 /// The index pages that have been visited. Snapshots share most of their pages, and a question
@@ -216,10 +304,10 @@ impl SeenPages {
         &self,
         snapshot: &Snapshot,
         positions: Range<u64>,
-        mut visit: impl FnMut(&Node) -> ControlFlow<()>,
+        mut visit: impl FnMut(OrGap<Node>) -> Result<ControlFlow<()>>,
     ) -> Result<()> {
         let mut entries = snapshot.entries_from(positions.start);
-        'entries: loop {
+        'entries: while entries.position() < positions.end {
             for span in entries.spans_ahead() {
                 if span.positions.end > positions.end {
                     continue;
@@ -230,12 +318,24 @@ impl SeenPages {
                     continue 'entries;
                 }
             }
-            let Some(node) = entries.next().transpose()? else {
-                return Ok(());
+            let Some(step) = entries.step() else {
+                break;
             };
-            if node.position() >= positions.end || visit(&node).is_break() {
-                return Ok(());
+            if let Err(gap) = &step {
+                self.forget_pages_above(snapshot, gap);
             }
+            if visit(step)?.is_break() {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// A lost page has not been shown. Another snapshot may have a sound copy, or must be named as
+    /// lacking it too.
+    fn forget_pages_above(&self, snapshot: &Snapshot, gap: &Gap) {
+        for span in snapshot.reader.spans_at(gap.positions.start) {
+            self.ids.lock().remove(&span.id);
         }
     }
 }

@@ -1,4 +1,4 @@
-//! What a reader does when its provider fails: it looks for the same file at the user's other
+//! What a reader does when its provider fails: it looks for the same file or index at the user's other
 //! providers, or it waits.
 
 use std::{
@@ -92,6 +92,17 @@ impl Fallback for Mirrors {
         }
         refreshed.iter().find_map(search)
     }
+
+    fn twins(&self, about: &About) -> Vec<Arc<Snapshot>> {
+        if about.listing.is_none() {
+            return Vec::new();
+        }
+        let mirrors = self.no_older_than(REFRESH_AFTER);
+        mirrors
+            .iter()
+            .filter_map(|mirror| mirror.twin(about))
+            .collect()
+    }
 }
 
 impl Mirror {
@@ -101,8 +112,8 @@ impl Mirror {
         Some(Self { archive, list })
     }
 
-    /// Tries the snapshots of the same source that are nearest in time.
-    fn same_file(&self, about: &About, node: &Node) -> Option<(Arc<Snapshot>, Node)> {
+    /// The snapshots of the same source, beginning with those that are nearest in time.
+    fn nearest(&self, about: &About) -> impl Iterator<Item = &Listed> {
         let wanted_second = about.completed_at.as_second();
         let mut nearest: Vec<&Listed> = self
             .list
@@ -113,7 +124,20 @@ impl Mirror {
             let completed_at = listed.completed_at?;
             Some(completed_at.as_second().abs_diff(wanted_second))
         });
-        for listed in nearest.into_iter().take(MAX_SNAPSHOTS_TRIED) {
+        nearest.into_iter()
+    }
+
+    fn twin(&self, about: &About) -> Option<Arc<Snapshot>> {
+        self.nearest(about)
+            .filter(|listed| listed.layout().uses_packs())
+            .filter(|listed| listed.total_files == about.total_files)
+            .take(MAX_SNAPSHOTS_TRIED)
+            .filter_map(|listed| self.archive.open(listed).ok())
+            .find(|snapshot| snapshot.about().is_twin_of(about))
+    }
+
+    fn same_file(&self, about: &About, node: &Node) -> Option<(Arc<Snapshot>, Node)> {
+        for listed in self.nearest(about).take(MAX_SNAPSHOTS_TRIED) {
             if let Ok(snapshot) = self.archive.open(listed)
                 && let Ok(Some(candidate)) = snapshot.lookup(&node.path())
                 && candidate.same_content(node)

@@ -14,7 +14,7 @@ use crate::base::monitor::Monitor;
 use crate::base::parallel;
 use crate::base::text;
 use crate::format::snapshot::file::Access;
-use crate::format::snapshot::{Entries, Node, Snapshot};
+use crate::format::snapshot::{Node, Snapshot};
 use crate::model::entry::{Entry, FileTime, Kind};
 
 const BLOCK_BYTES: usize = 512;
@@ -99,18 +99,16 @@ struct DepthFirst<'a> {
     snapshot: &'a Snapshot,
     /// What has yet to be entered, the next one last.
     stack: Vec<Node>,
-    /// The path of the folder that is being listed, and the entries from the next one on.
-    listing: Option<(Vec<u8>, Entries<'a>)>,
+    /// What is left of the folder that is being listed.
+    listing: Option<Box<dyn Iterator<Item = Result<Node>> + 'a>>,
     /// The folders that this listing has met so far.
     subfolders: Vec<Node>,
 }
 
 impl DepthFirst<'_> {
     fn next_node(&mut self) -> Result<Option<Node>> {
-        if let Some((folder, entries)) = &mut self.listing {
-            while let Some(node) = entries.next().transpose()?
-                && *node.folder == **folder
-            {
+        if let Some(listing) = &mut self.listing {
+            while let Some(node) = listing.next().transpose()? {
                 if !node.is_folder() {
                     return Ok(Some(node));
                 }
@@ -124,9 +122,7 @@ impl DepthFirst<'_> {
             return Ok(None);
         };
         if node.is_folder() {
-            let path = node.path();
-            let start = self.snapshot.start_of(&path)?;
-            self.listing = Some((path, self.snapshot.entries_from(start)));
+            self.listing = Some(Box::new(self.snapshot.list_from(node.path(), 0)?));
         }
         Ok(Some(node))
     }

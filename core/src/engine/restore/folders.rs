@@ -14,6 +14,7 @@ use crate::engine::restore::failure::{conflict, is_fatal};
 use crate::engine::restore::metadata::Subject;
 use crate::engine::restore::policy::Policy;
 use crate::engine::restore::present::stat_entry;
+use crate::format::snapshot::Node;
 use crate::model::entry::{Entry, is_within};
 use crate::model::local::{ParentCache, TopFolder};
 
@@ -53,6 +54,9 @@ enum Prepared {
 enum Finish {
     /// It gets all its metadata.
     Fully,
+    /// Its metadata is lost. It stays private and marked as unfinished, so that a run after a repair
+    /// completes it.
+    Never,
     /// It was there before, and keeps its owner and mode.
     Lightly {
         set_time: bool,
@@ -94,7 +98,7 @@ impl<'a> Folders<'a> {
 
     /// Makes sure that the folder exists and can be written to. If that fails, the folder is
     /// reported and blocked.
-    pub(super) fn enter(&mut self, folder: &Entry, role: Role) -> Result<()> {
+    pub(super) fn enter(&mut self, folder: &Node, role: Role) -> Result<()> {
         self.monitor.check_cancelled()?;
         let path = folder.path();
         let prepared = self.prepare(folder, role);
@@ -111,7 +115,7 @@ impl<'a> Folders<'a> {
         Ok(())
     }
 
-    fn prepare(&mut self, folder: &Entry, role: Role) -> io::Result<Prepared> {
+    fn prepare(&mut self, folder: &Node, role: Role) -> io::Result<Prepared> {
         let is_dry_run = self.policy.dry_run.is_some();
         let parent = match self.cursor.parent_of(folder) {
             Ok(parent) => parent,
@@ -139,12 +143,20 @@ impl<'a> Folders<'a> {
                 mode: present.mode,
                 is_target: folder.name.is_empty(),
             };
-            existing.open_up(role, self.policy, self.top)?
+            if folder.is_made_up() {
+                existing.open_up_made_up(self.top)?
+            } else {
+                existing.open_up(role, self.policy, self.top)?
+            }
         } else {
             mkdirat(parent, name, Mode::from_bits_truncate(UNFINISHED))?;
-            Finish::Fully
+            if folder.is_made_up() {
+                Finish::Never
+            } else {
+                Finish::Fully
+            }
         };
-        self.entered.push((folder.clone(), finish));
+        self.entered.push((Entry::clone(folder), finish));
         Ok(Prepared::Ready)
     }
 
@@ -190,6 +202,21 @@ impl Existing<'_> {
             }
             return Ok(Finish::Fully);
         }
+        self.keep(role)
+    }
+
+    /// As [`open_up`](Self::open_up), for a folder whose metadata is lost.
+    fn open_up_made_up(&self, target: &TopFolder) -> io::Result<Finish> {
+        if self.is_target && is_empty_folder(&target.path) {
+            self.subject.set_mode(UNFINISHED)?;
+            return Ok(Finish::Never);
+        }
+        self.keep(Role::Ancestor)
+    }
+
+    /// Lets us write to a folder that keeps its owner and mode.
+    fn keep(&self, role: Role) -> io::Result<Finish> {
+        let is_closed = self.mode & OWNER_ACCESS != OWNER_ACCESS;
         if is_closed {
             self.subject.set_mode(self.mode | OWNER_ACCESS)?;
         }
@@ -208,6 +235,7 @@ impl Finish {
                     subject.apply(folder)?;
                 }
             }
+            Self::Never => {}
             Self::Lightly { set_time, mode } => {
                 if set_time {
                     subject.set_time(folder)?;

@@ -13,6 +13,7 @@ use nix::unistd::{sync, syncfs};
 use crate::base::error::{Code, IoContext, Result};
 use crate::base::monitor::Monitor;
 use crate::base::parallel;
+use crate::base::text;
 use crate::engine::restore::folders::{Ending, Folders, Role, is_empty_folder};
 use crate::engine::restore::jobs::{WRITERS, in_pack_order};
 use crate::engine::restore::place::{Placer, Tally, content_bytes};
@@ -24,6 +25,8 @@ use crate::model::local::Selection;
 
 /// The data of so many jobs together fits the cache of frames.
 const WAITING_JOBS: usize = 10;
+/// So many of the folders that are made up are named.
+const MAX_MADE_UP_SHOWN: u64 = 10;
 
 /// What the threads of one pass have in common.
 pub(super) struct Pass<'a> {
@@ -61,6 +64,7 @@ impl<'a> Pass<'a> {
             folders: Folders::new(&self.selection.top, self.policy, monitor),
             first_names: HashMap::new(),
             hard_links: Vec::new(),
+            made_up_folders: 0,
         };
         if let Err(error) = self.place_entries(tops, &mut dispatcher) {
             dispatcher.folders.finish(Ending::Failed);
@@ -70,7 +74,15 @@ impl<'a> Pass<'a> {
         if self.policy.dry_run.is_none() {
             sync_file_system(&self.restore.into)?;
         }
-        Ok(self.tally.into_restored())
+        let made_up_folders = dispatcher.made_up_folders;
+        if made_up_folders > MAX_MADE_UP_SHOWN {
+            let more = made_up_folders - MAX_MADE_UP_SHOWN;
+            tracing::warn!("the same goes for {}", text::count(more, "other folder"));
+        }
+        Ok(Restored {
+            made_up_folders,
+            ..self.tally.into_restored()
+        })
     }
 
     /// Tells the monitor the snapshot's totals, and the paths that it lacks for being invalid.
@@ -90,7 +102,7 @@ impl<'a> Pass<'a> {
         // In an empty folder every file is wanted, so a job's downloads can start while it waits
         // for its thread.
         let fetch_early = self.policy.dry_run.is_none() && is_empty_folder(&self.restore.into);
-        let entries = entries_to_restore(snapshot, tops)?;
+        let entries = entries_to_restore(snapshot, tops, self.restore.monitor)?;
         let files = entries.filter_map(|entry| dispatcher.dispatch(entry).transpose());
         let jobs = in_pack_order(files).inspect(|job| {
             if fetch_early && let Ok(job) = job {
@@ -119,31 +131,31 @@ impl<'a> Pass<'a> {
 }
 
 /// Every entry to restore: first the folders above the tops, then each top and all below it.
+/// Lost index pages that may hold any of the latter are reported to `monitor`.
 fn entries_to_restore<'s>(
     snapshot: &'s Snapshot,
     tops: &'s [Node],
+    monitor: &'s Monitor,
 ) -> Result<impl Iterator<Item = Result<(Node, Role)>> + 's> {
+    // By path, which puts each after those above it.
     let mut ancestors = BTreeMap::new();
     for top in tops {
         let mut path = &top.folder[..];
-        while let Some(folder) = snapshot.lookup(path)?
-            && folder.position() > 0
+        while !path.is_empty()
+            && !ancestors.contains_key(path)
+            && let Some(folder) = snapshot.lookup_around(path)?
         {
-            ancestors.insert(folder.position(), folder.detached());
+            ancestors.insert(path, folder.detached());
             let Key(parent, _) = Key::of(path);
             path = parent;
         }
     }
-    let mut walks = Vec::new();
-    for top in tops {
-        walks.push(snapshot.walk(top.clone())?);
-    }
     let ancestors = ancestors
         .into_values()
         .map(|folder| Ok((folder, Role::Ancestor)));
-    let chosen = walks
-        .into_iter()
-        .flatten()
+    let chosen = tops
+        .iter()
+        .flat_map(|top| snapshot.walk_around(top.clone(), monitor))
         .map(|node| Ok((node?, Role::Chosen)));
     Ok(ancestors.chain(chosen))
 }
@@ -165,21 +177,18 @@ struct Dispatcher<'a> {
     /// The first name of each hard-linked file, by its link group and SHA-1.
     first_names: HashMap<(u64, [u8; 20]), Node>,
     hard_links: Vec<HardLink>,
+    made_up_folders: u64,
 }
 
 impl Dispatcher<'_> {
-    /// Gives the entry back if it is for the threads. A damaged index page is only reported.
+    /// Gives the entry back if it is for the threads.
     fn dispatch(&mut self, entry: Result<(Node, Role)>) -> Result<Option<Node>> {
-        let (node, role) = match entry {
-            Ok(entry) => entry,
-            Err(error) if error.is_damage() => {
-                self.monitor.report(b"", error);
-                return Ok(None);
-            }
-            Err(error) => return Err(error),
-        };
+        let (node, role) = entry?;
         if self.folders.is_blocked(&node) || self.selection.is_own(&node.path()) {
             return Ok(None);
+        }
+        if node.is_made_up() {
+            self.note_made_up(&node);
         }
         if node.is_folder() {
             self.folders.enter(&node, role)?;
@@ -202,6 +211,17 @@ impl Dispatcher<'_> {
             }
         }
         Ok(Some(node))
+    }
+
+    fn note_made_up(&mut self, folder: &Node) {
+        self.made_up_folders += 1;
+        if self.made_up_folders <= MAX_MADE_UP_SHOWN {
+            let shown = text::escape_path(&self.selection.top.full_path(&folder.path()));
+            tracing::warn!(
+                "{shown}: this folder's mode, owner and time are in a lost index page; \
+                 if it has to be made up, it is private"
+            );
+        }
     }
 }
 

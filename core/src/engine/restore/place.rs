@@ -70,7 +70,7 @@ impl Tally {
             restored_bytes: self.restored_bytes.into_inner(),
             unchanged_files: self.unchanged_files.into_inner(),
             newer_files: self.newer_files.into_inner(),
-            displaced_to: None,
+            ..Restored::default()
         }
     }
 }

@@ -70,7 +70,8 @@ struct Displaced {
 
 impl<'a> Restore<'a> {
     /// Compares the folder with the snapshot. Files that match the snapshot's excludes or
-    /// `excludes` are left alone. A partial snapshot or an excerpt is refused.
+    /// `excludes` are left alone. A partial snapshot or an excerpt is refused, and so is one with a
+    /// lost index page, whose files would be taken for ones that it never had.
     pub fn plan_replacement(&'a self, excludes: &[String]) -> Result<Replacement<'a>> {
         let about = self.snapshot.about();
         if about.status != Status::Complete || about.excerpt {
@@ -79,6 +80,8 @@ impl<'a> Restore<'a> {
                  restore it with --into and no --replace",
             );
         }
+        let absent = |folder: &&Path| fs::symlink_metadata(folder).is_err();
+        let created: Vec<&Path> = self.into.ancestors().take_while(absent).collect();
         fs::create_dir_all(&self.into).at("create", &self.into)?;
         let working_folders = [format!("/{STAGING}"), format!("/{DISPLACED}-*")];
         let excludes = [&about.excludes, excludes, &working_folders].concat();
@@ -89,13 +92,25 @@ impl<'a> Restore<'a> {
             plan.note(&difference, about, &selection);
             Ok(())
         };
-        live_changes(
+        let compared = live_changes(
             self.snapshot,
             &selection,
             Compare::ReadAll,
             self.monitor,
             note,
-        )?;
+        );
+        if let Err(error) = compared {
+            for folder in created {
+                let _ = fs::remove_dir(folder);
+            }
+            if !error.is_damage() {
+                return Err(error);
+            }
+            return Err(error.about(
+                "nothing was replaced, since some names in this snapshot are lost; \
+                 restore the rest with --into and no --replace",
+            ));
+        }
         Ok(Replacement {
             restore: self,
             selection,

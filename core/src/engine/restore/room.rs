@@ -4,6 +4,7 @@ use std::{collections::HashSet, path::Path};
 
 use crate::base::durable::free_bytes;
 use crate::base::error::{Code, Result};
+use crate::base::monitor::Monitor;
 use crate::base::text;
 use crate::engine::restore::content;
 use crate::format::snapshot::{Node, Snapshot};
@@ -15,9 +16,10 @@ pub(super) fn bytes_needed(snapshot: &Snapshot, tops: &[Node], target: &TopFolde
     let mut cursor = ParentCache::new(target);
     let mut link_groups = HashSet::new();
     let mut needed = 0u64;
+    let unheard = Monitor::default();
     for top in tops {
         // What cannot be read of the index is left for the restore itself to report.
-        let readable = snapshot.walk(top.clone())?.flatten();
+        let readable = snapshot.walk_around(top.clone(), &unheard).flatten();
         for file in readable.filter(|node| node.is_file()) {
             let present = match cursor.parent_of(&file) {
                 Ok(parent) => content::bytes_present(parent, &file),

@@ -19,7 +19,6 @@ impl Restore<'_> {
         overwrite: Overwrite,
         dry_run: Option<Rehearsal>,
     ) -> Result<Restored> {
-        let tops = self.snapshot.select(paths)?;
         if dry_run.is_some() && !self.into.exists() {
             // Comparing with an empty folder gives the same answer, and creates nothing where the
             // user looks.
@@ -27,6 +26,7 @@ impl Restore<'_> {
             let elsewhere = Restore::new(self.snapshot, empty.path(), Vec::new(), self.monitor);
             return elsewhere.run(paths, overwrite, dry_run);
         }
+        let tops = self.snapshot.select_around(paths, self.monitor)?;
         fs::create_dir_all(&self.into).at("create", &self.into)?;
         let selection = Selection::new(&self.into, Vec::new(), &self.own_folders)?;
         // The exact need takes a walk, which is spared where the whole snapshot would fit.

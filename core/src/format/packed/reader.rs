@@ -6,14 +6,13 @@ use std::{
         Arc,
         atomic::{AtomicUsize, Ordering::Relaxed},
     },
-    time::Duration,
 };
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 
 use crate::base::byte_lru::ByteLru;
-use crate::base::error::Result;
+use crate::base::error::{Error, Result};
 use crate::base::names::PackId;
 use crate::base::waiting;
 use crate::format::packed::chunker::MAX_CHUNK_BYTES;
@@ -22,8 +21,9 @@ use crate::format::packed::fetch::Fetcher;
 use crate::format::packed::manifest::Root;
 use crate::format::packed::page::{Child, Page};
 use crate::format::snapshot::file::MAX_PIECE_BYTES;
+use crate::format::snapshot::gap::{Boundary, Gap, Goal, OrGap};
 use crate::format::snapshot::{Leaf, Reader, Span, overlapping};
-use crate::model::entry::{Entry, Extent, Key};
+use crate::model::entry::{Entry, Extent};
 use crate::model::pointer::{Place, Pointer};
 
 /// Decoded pages for about 100,000 entries.
@@ -57,18 +57,15 @@ pub(crate) struct Pages {
     /// Fetches pages. They are fetched far ahead, so in a cache shared with content they would be
     /// pushed out before their turn.
     index: Arc<Fetcher>,
-    /// For how long a provider that is away is tried again.
-    patience: Duration,
     /// Each page is a frame of its own, so its place names it.
     decoded: Mutex<ByteLru<Place, DecodedPage>>,
 }
 
 impl Pages {
-    pub(crate) fn new(fetcher: Arc<Fetcher>, patience: Duration) -> Arc<Self> {
+    pub(crate) fn new(fetcher: Arc<Fetcher>) -> Arc<Self> {
         Arc::new(Self {
             index: fetcher.sibling(),
             fetcher,
-            patience,
             decoded: Mutex::new(ByteLru::new(PAGE_CACHE_BYTES)),
         })
     }
@@ -88,8 +85,7 @@ impl Pages {
 
     /// Downloads and decodes a page, and caches it in place of its plaintext.
     fn fetch(&self, pointer: &Pointer) -> Result<DecodedPage> {
-        let read = || self.index.read(pointer);
-        let plaintext = waiting::retry_while_offline(self.patience, read(), read)?;
+        let plaintext = self.index.read(pointer)?;
         let page = Page::decode(&plaintext)?;
         let memory_bytes = pointer.len as usize + page.overhead_bytes();
         let decoded = DecodedPage {
@@ -222,21 +218,62 @@ impl PackedReader {
 
     /// Goes down to a leaf. `choose` gets the children of each branch and the position of its first
     /// entry, and returns the index of the child to follow.
-    fn descend(&self, mut choose: impl FnMut(&[Child], u64) -> usize) -> Result<Leaf> {
-        let mut page = self.pages.load(&self.root.pointer, self.root.entries)?;
-        let mut first = 0;
+    fn descend(&self, mut choose: impl FnMut(&[Child], u64) -> usize) -> OrGap<Leaf> {
+        let mut trail = Trail {
+            positions: 0..self.root.entries,
+            first: None,
+            next: None,
+        };
+        let mut page = self.pages.load(&self.root.pointer, self.root.entries);
         for _ in 0..MAX_DEPTH {
             match page {
-                Page::Leaf(entries) => return Ok(Leaf { first, entries }),
-                Page::List(_) => break,
-                Page::Branch(children) => {
-                    let index = choose(&children, first);
-                    first += entries_below(&children[..index]);
-                    page = self.child(&children, index)?;
+                Ok(Page::Leaf(entries)) => return Ok(Leaf::new(trail.positions.start, entries)),
+                Ok(Page::List(_)) => break,
+                Ok(Page::Branch(children)) => {
+                    let index = choose(&children, trail.positions.start);
+                    page = self.child(&children, index);
+                    trail.enter(children, index);
                 }
+                Err(cause) => return Err(trail.into_gap(cause)),
             }
         }
-        Err(malformed("a branch that leads to no leaf"))
+        Err(trail.into_gap(malformed("a branch that leads to no leaf")))
+    }
+}
+
+/// A branch, and the index of one of its children.
+type ChildOf = (Arc<[Child]>, usize);
+
+/// What the branches above say of the page that a descent has come to.
+struct Trail {
+    positions: Range<u64>,
+    /// The child that names its first entry. The top page has none.
+    first: Option<ChildOf>,
+    /// The child that names the first entry after it, if there is one.
+    next: Option<ChildOf>,
+}
+
+impl Trail {
+    fn enter(&mut self, children: Arc<[Child]>, index: usize) {
+        let start = self.positions.start + entries_below(&children[..index]);
+        self.positions = start..start + children[index].entries;
+        if index + 1 < children.len() {
+            self.next = Some((children.clone(), index + 1));
+        }
+        self.first = Some((children, index));
+    }
+
+    fn into_gap(self, cause: Error) -> Box<Gap> {
+        let boundary = |(children, index): ChildOf| Boundary {
+            folder: children[index].folder.to_vec(),
+            name: children[index].name.clone(),
+        };
+        Box::new(Gap {
+            positions: self.positions,
+            first: self.first.map(boundary).unwrap_or_default(),
+            next: self.next.map(boundary),
+            cause,
+        })
     }
 }
 
@@ -261,15 +298,12 @@ impl Reader for PackedReader {
         self.root.entries
     }
 
-    fn leaf_at(&self, position: u64) -> Result<Leaf> {
-        self.descend(|children, first| child_holding(children, first, position))
-    }
-
-    fn leaf_for(&self, key: Key) -> Result<Leaf> {
-        self.descend(|children, _| {
-            children
+    fn leaf(&self, goal: Goal) -> OrGap<Leaf> {
+        self.descend(|children, first| match goal {
+            Goal::Position(position) => child_holding(children, first, position),
+            Goal::Key(key) => children
                 .partition_point(|child| child.key() <= key)
-                .saturating_sub(1)
+                .saturating_sub(1),
         })
     }
 
@@ -280,7 +314,7 @@ impl Reader for PackedReader {
         }];
         // Only pages in memory are looked into: the point of a span is to save a download.
         let _ = waiting::attempt(|| {
-            self.descend(|children, first| {
+            let leaf = self.descend(|children, first| {
                 let index = child_holding(children, first, position);
                 let child = &children[index];
                 let start = first + entries_below(&children[..index]);
@@ -289,7 +323,8 @@ impl Reader for PackedReader {
                     id: child.pointer.id,
                 });
                 index
-            })
+            });
+            Ok(leaf?)
         });
         spans
     }

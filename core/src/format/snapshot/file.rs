@@ -3,7 +3,8 @@
 //! A file is read in *pieces*: a chunk, a blob (a file that is stored whole), or up to 1 MiB of a
 //! hole. The last two pieces are kept, and a read that neither can serve takes four steps:
 //!
-//! 1. It finds the extent that holds the offset.
+//! 1. It finds the extent that holds the offset. If the list with that extent does not load, the
+//!    same file at another provider becomes the *stand-in*, and gives the piece.
 //! 2. It starts downloading what follows, as far as `ahead.rs` says that the reader has earned.
 //! 3. It loads the piece, which the format's reader authenticates. If the provider fails, the same
 //!    file at another provider becomes the *mirror*, which is asked first from then on.
@@ -15,6 +16,7 @@
 //! wait for a provider fails with [`Code::WouldBlock`], and the read can be repeated later.
 
 use std::{
+    iter,
     ops::Range,
     sync::{Arc, LazyLock, OnceLock},
 };
@@ -25,8 +27,9 @@ use parking_lot::Mutex;
 use crate::base::error::{Code, Error, Result};
 use crate::base::waiting;
 use crate::format::snapshot::ahead::{FileAhead, READ_AHEAD_BYTES, Step};
+use crate::format::snapshot::gap::Goal;
 use crate::format::snapshot::running_sha1::RunningSha1;
-use crate::format::snapshot::{Node, Snapshot};
+use crate::format::snapshot::{Node, Reader, Snapshot};
 use crate::model::entry::Extent;
 
 /// The largest piece that is kept between reads, or waited for when another has overtaken it. A
@@ -83,6 +86,22 @@ pub struct OpenFile {
     sha1: Mutex<RunningSha1>,
     /// The same content at another provider, once this one has failed.
     mirror: OnceLock<Box<OpenFile>>,
+    /// The same file at another provider, once a list of this one's extents has failed.
+    stand_in: OnceLock<Box<OpenFile>>,
+}
+
+/// Some extents of a file, each with its offset.
+struct Located<'a> {
+    extents: Vec<(u64, Extent)>,
+    /// Set if they are the stand-in's, and so point into its provider's packs.
+    stand_in: Option<&'a OpenFile>,
+}
+
+impl Located<'_> {
+    fn into_last(mut self) -> Result<(u64, Extent)> {
+        let found = self.extents.pop();
+        found.ok_or_else(|| Error::corrupt("a file is shorter than its size"))
+    }
 }
 
 #[derive(Default)]
@@ -105,6 +124,7 @@ impl Snapshot {
             state: Mutex::default(),
             sha1: Mutex::default(),
             mirror: OnceLock::new(),
+            stand_in: OnceLock::new(),
         }
     }
 }
@@ -125,6 +145,9 @@ impl OpenFile {
     /// Drops the chunks that were read last.
     pub fn free_memory(&self) {
         self.state.lock().recent = Default::default();
+        if let Some(stand_in) = self.stand_in.get() {
+            stand_in.free_memory();
+        }
     }
 
     /// Reads `len` bytes, or fewer where the file ends. Within one chunk nothing is copied.
@@ -171,7 +194,7 @@ impl OpenFile {
             return Ok(Some(if hole { size } else { offset }));
         }
         while offset < size {
-            for (start, extent) in self.extents(offset..offset + READ_AHEAD_BYTES)? {
+            for (start, extent) in self.locate(offset..offset + READ_AHEAD_BYTES)?.extents {
                 if matches!(extent, Extent::Hole(_)) == hole {
                     return Ok(Some(offset));
                 }
@@ -181,14 +204,76 @@ impl OpenFile {
         if hole { Ok(Some(size)) } else { Ok(None) }
     }
 
-    fn extents(&self, range: Range<u64>) -> Result<Vec<(u64, Extent)>> {
-        self.snapshot.reader.extents(&self.node, range)
+    fn reader(&self) -> &dyn Reader {
+        self.snapshot.reader_of(&self.node)
     }
 
-    /// The hole, chunk or blob at an offset below the size, and where it starts.
+    fn extents(&self, range: Range<u64>) -> Result<Vec<(u64, Extent)>> {
+        self.reader().extents(&self.node, range)
+    }
+
+    /// The extents that overlap `range`, from whichever provider can list them.
+    fn locate(&self, range: Range<u64>) -> Result<Located<'_>> {
+        let own = || {
+            Ok(Located {
+                extents: self.extents(range.clone())?,
+                stand_in: None,
+            })
+        };
+        let borrowed = |stand_in| {
+            Ok::<_, Error>(Located {
+                extents: OpenFile::extents(stand_in, range.clone())?,
+                stand_in: Some(stand_in),
+            })
+        };
+        if let Some(stand_in) = self.stand_in.get() {
+            if let Some(Ok(in_memory)) = waiting::attempt(own) {
+                return Ok(in_memory);
+            }
+            if let Ok(located) = borrowed(stand_in) {
+                return Ok(located);
+            }
+        }
+        let error: Error = match own() {
+            Ok(located) => return Ok(located),
+            Err(error) => error,
+        };
+        if !error.is_damage() && error.code() != Code::ProviderOffline {
+            return Err(error);
+        }
+        waiting::permit()?;
+        if self.stand_in.get().is_none()
+            && let Some(found) = self.find_stand_in(&range)
+            && let Ok(located) = borrowed(self.stand_in.get_or_init(|| Box::new(found)))
+        {
+            return Ok(located);
+        }
+        waiting::retry_while_offline(self.snapshot.fallback.patience(), Err(error), own)
+    }
+
+    /// This file at another provider that can list `range`. With the list, the identities of the
+    /// chunks are lost. So it is a twin's, or else has the same time as well as the same SHA-1.
+    fn find_stand_in(&self, range: &Range<u64>) -> Option<OpenFile> {
+        let fallback = &self.snapshot.fallback;
+        let about = self.snapshot.about();
+        let key = self.node.key();
+        let in_twins = fallback.twins(about).into_iter().filter_map(|twin| {
+            let node = twin.reader.leaf(Goal::Key(key)).ok()?.find(key)?;
+            Some((twin, node.detached()))
+        });
+        let elsewhere = iter::once_with(|| fallback.same_file(about, &self.node)).flatten();
+        in_twins
+            .chain(elsewhere)
+            .filter(|(_, node)| node.mtime == self.node.mtime)
+            .filter(|(_, node)| node.hole_bytes == self.node.hole_bytes)
+            .map(|(snapshot, node)| self.snapshot.open(node.lent_by(&snapshot), self.access))
+            .find(|file| file.extents(range.clone()).is_ok())
+    }
+
+    /// The hole, chunk or blob at an offset below the size, and where it starts. A chunk's place
+    /// may be at another provider.
     pub(crate) fn extent_at(&self, offset: u64) -> Result<(u64, Extent)> {
-        let found = self.extents(offset..offset + 1)?.pop();
-        found.ok_or_else(|| Error::corrupt("a file is shorter than its size"))
+        self.locate(offset..offset + 1)?.into_last()
     }
 
     /// Takes bytes that are known from elsewhere to be the next in the file, in place of
@@ -221,12 +306,14 @@ impl OpenFile {
 
     /// Loads, hashes and keeps the piece that holds `offset`, and reads ahead of it.
     fn new_piece(&self, offset: u64) -> Result<Piece> {
-        let (start, extent) = self.extent_at(offset)?;
+        let located = self.locate(offset..offset + 1)?;
+        let holder = located.stand_in.unwrap_or(self);
+        let (start, extent) = located.into_last()?;
         let range = piece_range(start, &extent, offset);
-        if self.mirror.get().is_none() {
-            self.read_ahead(&range)?;
+        if holder.mirror.get().is_none() {
+            holder.read_ahead(&range)?;
         }
-        let piece = self.load_piece(range, &extent)?;
+        let piece = holder.load_piece(range, &extent)?;
         self.hash(&piece)?;
         if piece.bytes.len() <= MAX_PIECE_BYTES {
             let recent = &mut self.state.lock().recent;
@@ -237,8 +324,10 @@ impl OpenFile {
 
     /// Loads the piece that holds `offset`, and does nothing else.
     fn piece_at(&self, offset: u64) -> Result<Piece> {
-        let (start, extent) = self.extent_at(offset)?;
-        self.load_piece(piece_range(start, &extent, offset), &extent)
+        let located = self.locate(offset..offset + 1)?;
+        let holder = located.stand_in.unwrap_or(self);
+        let (start, extent) = located.into_last()?;
+        holder.load_piece(piece_range(start, &extent, offset), &extent)
     }
 
     fn load_piece(&self, range: Range<u64>, extent: &Extent) -> Result<Piece> {
@@ -260,7 +349,10 @@ impl OpenFile {
                 Err(_) => {}
             }
         }
-        let load_own = || self.snapshot.reader.load(&self.node, extent);
+        let load_own = || {
+            let loaded = self.reader().load(&self.node, extent);
+            loaded.map_err(|error| self.blame(error))
+        };
         let error = match load_own() {
             Ok(bytes) => return Ok(bytes),
             Err(error) => error,
@@ -280,6 +372,14 @@ impl OpenFile {
             }
         }
         waiting::retry_while_offline(fallback.patience(), Err(error), load_own)
+    }
+
+    /// Says so if `error` is not from the provider that the snapshot was opened at.
+    fn blame(&self, error: Error) -> Error {
+        if self.node.leaf.lender.is_none() {
+            return error;
+        }
+        error.about("at the provider that stands in for its index page")
     }
 
     /// Reads an extent's bytes from `mirror`. A chunk must have the identity that this snapshot
@@ -304,7 +404,7 @@ impl OpenFile {
         match self.extents(wanted.clone()) {
             Ok(extents) => {
                 let mut extents = extents.iter().map(|(_, extent)| extent);
-                self.snapshot.reader.prefetch(&mut extents);
+                self.reader().prefetch(&mut extents);
             }
             Err(error) if error.code() == Code::WouldBlock => return Err(error),
             // Whoever reads that far will be told.

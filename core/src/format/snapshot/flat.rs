@@ -8,6 +8,7 @@ use crate::base::error::{Code, Error, Result};
 use crate::base::monitor::Problem;
 use crate::base::names::BlobName;
 use crate::base::text;
+use crate::format::snapshot::gap::{Goal, OrGap};
 use crate::format::snapshot::{Leaf, Reader, overlapping};
 use crate::model::about::About;
 use crate::model::entry::{Entry, Extent, Key, Kind, is_valid_path};
@@ -59,10 +60,7 @@ impl FlatReader {
             .iter()
             .fold(0, |sum, entry| entry.size.saturating_add(sum));
         Self {
-            leaf: Leaf {
-                first: 0,
-                entries: entries.into(),
-            },
+            leaf: Leaf::new(0, entries.into()),
             files,
         }
     }
@@ -115,11 +113,7 @@ impl Reader for FlatReader {
         self.leaf.entries.len() as u64
     }
 
-    fn leaf_at(&self, _: u64) -> Result<Leaf> {
-        Ok(self.leaf.clone())
-    }
-
-    fn leaf_for(&self, _: Key) -> Result<Leaf> {
+    fn leaf(&self, _: Goal) -> OrGap<Leaf> {
         Ok(self.leaf.clone())
     }
 

@@ -1,7 +1,7 @@
 //! Fetches the beginnings of the files that will be read next. They are either named by the caller,
 //! or found by a scan of the index once `ahead.rs` has recognised a copy.
 
-use std::{sync::Arc, thread};
+use std::{iter, ptr, sync::Arc, thread};
 
 use crate::format::snapshot::ahead::MIN_WEIGHT_BYTES;
 use crate::format::snapshot::{Node, Snapshot, overlapping};
@@ -19,10 +19,14 @@ impl Snapshot {
     /// Starts downloading the files that will be read next. Only the beginning of a large one is
     /// fetched.
     pub(crate) fn prefetch(&self, files: &[Node]) {
-        let mut extents = files
-            .iter()
-            .flat_map(|file| beginning(file, NAMED_FILE_BYTES));
-        self.reader.prefetch(&mut extents);
+        let share_a_reader =
+            |a: &Node, b: &Node| ptr::addr_eq(self.reader_of(a), self.reader_of(b));
+        for files in files.chunk_by(share_a_reader) {
+            let mut extents = files
+                .iter()
+                .flat_map(|file| beginning(file, NAMED_FILE_BYTES));
+            self.reader_of(&files[0]).prefetch(&mut extents);
+        }
     }
 
     /// Notes that a file has been read to its end.
@@ -50,24 +54,32 @@ impl Snapshot {
     fn scan(&self, position: u64, window: u64) {
         let mut bytes = 0;
         let mut halfway = position + 1;
-        let mut batch = Vec::new();
         let mut entries = self.entries_from(position);
         while bytes < window {
-            // The next entry may have to wait for an index page, so ask for what is known first.
-            if entries.in_leaf().is_none() {
-                self.reader.prefetch(&mut batch.iter());
-                batch.clear();
-            }
-            let Some(Ok(node)) = entries.next() else {
-                break;
+            let first = match entries.next() {
+                Some(Ok(node)) => node,
+                // Whoever reads that far will be told.
+                Some(Err(_)) => continue,
+                None => break,
             };
-            batch.extend(beginning(&node, window - bytes).cloned());
-            bytes += (node.size - node.hole_bytes).max(MIN_WEIGHT_BYTES);
-            if bytes <= window / 2 {
-                halfway = node.position() + 1;
+            // The next leaf may have to be waited for, so each one's files are asked for first.
+            let rest_of_leaf = iter::from_fn(|| {
+                entries.in_leaf()?;
+                entries.next()?.ok()
+            });
+            let mut batch = Vec::new();
+            for node in iter::once(first.clone()).chain(rest_of_leaf) {
+                batch.extend(beginning(&node, window - bytes).cloned());
+                bytes += (node.size - node.hole_bytes).max(MIN_WEIGHT_BYTES);
+                if bytes <= window / 2 {
+                    halfway = node.position() + 1;
+                }
+                if bytes >= window {
+                    break;
+                }
             }
+            self.reader_of(&first).prefetch(&mut batch.iter());
         }
-        self.reader.prefetch(&mut batch.iter());
         // The next scan is due when half of the window has been read, unless the entries ran out.
         let covered_to = if bytes < window { u64::MAX } else { halfway };
         self.folder_ahead.scan_finished(position..covered_to);

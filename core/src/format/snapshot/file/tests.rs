@@ -9,7 +9,7 @@ use crate::client::Client;
 use crate::client::target::Reading;
 use crate::engine::backup::BackupOptions;
 use crate::format::snapshot::file::Access;
-use crate::format::snapshot::{Leaf, Node, Snapshot};
+use crate::format::snapshot::{Leaf, Snapshot};
 use crate::keys::identity::Identity;
 use crate::model::entry::Entry;
 
@@ -43,11 +43,7 @@ fn a_wrong_sha1_withholds_the_last_bytes() {
             sha1: [0; 20],
             ..Entry::clone(&snapshot.find(b"file").unwrap())
         };
-        let leaf = Leaf {
-            first: 1,
-            entries: [entry].into(),
-        };
-        let node = Node { leaf, index: 0 };
+        let node = Leaf::new(1, [entry].into()).into_node(0);
         for access in [Access::Lazy, Access::Whole] {
             let mut served = 0;
             let read = snapshot.open(node.clone(), access).read_all(|bytes| {
