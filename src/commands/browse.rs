@@ -9,12 +9,14 @@ use std::{
 
 use clap::Args;
 use lookback_core::summaries::{EntrySummary, MatchSummary};
-use lookback_core::{Access, Code, Entry, Kind, Match, Reading, text};
+use lookback_core::{Access, Code, Kind, Match, Node, Reading, text};
+use serde::Serialize;
 
 use crate::archive::ArchiveArgs;
 use crate::context::Context;
 use crate::exit::{Exit, Outcome};
 use crate::output::local_time;
+use crate::problems::Problems;
 use crate::streaming::{Rows, WriteFailure};
 
 /// List a folder of a snapshot
@@ -38,30 +40,53 @@ impl Ls {
     pub(crate) fn run(self, context: &Context) -> Outcome {
         let snapshot = self.from.snapshot(context, &self.id)?;
         let typed = self.path.as_deref().unwrap_or_default();
-        let top = snapshot.find(typed.as_bytes())?;
+        let top = snapshot.find_around(typed.as_bytes())?;
+        let monitor = &context.monitor;
         let path = top.path();
         let mut rows = Rows::new(context, "entries");
         let nodes: Box<dyn Iterator<Item = _>> = if !top.is_folder() {
             Box::new(iter::once(Ok(top)))
         } else if self.recursive {
             // The walk starts with the folder itself.
-            Box::new(snapshot.walk(top)?.skip(1))
+            Box::new(snapshot.walk_around(top, monitor).skip(1))
         } else {
-            Box::new(snapshot.list(&path, 0)?)
+            Box::new(snapshot.list_around(&path, monitor))
         };
         for node in nodes {
             let node = node?;
-            rows.push(|| EntrySummary::from(&*node), || self.line(&node))?;
+            rows.push(
+                || Row::of(&node, EntrySummary::from(&*node)),
+                || self.line(&node),
+            )?;
         }
         rows.finish()?;
-        Ok(Exit::Done)
+        Ok(Problems::report(monitor).exit())
     }
 
-    fn line(&self, entry: &Entry) -> String {
+    fn line(&self, entry: &Node) -> String {
         if self.recursive {
             long_line(entry, &entry.path())
         } else {
             long_line(entry, &entry.name)
+        }
+    }
+}
+
+/// What `--json` prints of an entry.
+#[derive(Serialize)]
+struct Row<T> {
+    #[serde(flatten)]
+    summary: T,
+    /// Set for a folder whose own entry is lost, so that only its path is true.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    made_up: bool,
+}
+
+impl<T> Row<T> {
+    fn of(node: &Node, summary: T) -> Self {
+        Self {
+            summary,
+            made_up: node.is_made_up(),
         }
     }
 }
@@ -114,16 +139,21 @@ impl Find {
     pub(crate) fn run(self, context: &Context) -> Outcome {
         let opened = self.from.open(context, Reading::Bulk)?;
         let list = opened.list()?;
-        let matches = opened.archive.search(&list, &self.pattern, usize::MAX)?;
+        let monitor = &context.monitor;
+        let matches = opened
+            .archive
+            .search_around(&list, &self.pattern, usize::MAX, monitor)?;
         let mut rows = Rows::new(context, "matches");
         for found in &matches {
-            rows.push(|| MatchSummary::from(found), || match_line(found))?;
-        }
-        if matches.is_empty() {
-            tracing::info!("nothing in any snapshot matches");
+            let row = || Row::of(&found.node, MatchSummary::from(found));
+            rows.push(row, || match_line(found))?;
         }
         rows.finish()?;
-        Ok(Exit::Done)
+        let problems = Problems::report(monitor);
+        if matches.is_empty() && problems.is_empty() {
+            tracing::info!("nothing in any snapshot matches");
+        }
+        Ok(problems.exit())
     }
 }
 
@@ -133,7 +163,7 @@ fn match_line(found: &Match) -> String {
 }
 
 /// Describes an entry in the manner of `ls -l`, under the given name.
-fn long_line(entry: &Entry, name: &[u8]) -> String {
+fn long_line(entry: &Node, name: &[u8]) -> String {
     let kind = kind_letter(entry.kind);
     let mode = permission_letters(entry.mode);
     let size = if entry.is_file() {
@@ -148,12 +178,14 @@ fn long_line(entry: &Entry, name: &[u8]) -> String {
         Kind::Symlink => format!(" -> {}", text::escape(&entry.link_target)),
         _ => String::new(),
     };
-    let stale = if entry.stale {
+    let remark = if entry.stale {
         "  (stale: its last readable version)"
+    } else if entry.is_made_up() {
+        "  (made up: its own entry is lost)"
     } else {
         ""
     };
-    format!("{kind}{mode} {size:>10}  {time}  {name}{suffix}{stale}")
+    format!("{kind}{mode} {size:>10}  {time}  {name}{suffix}{remark}")
 }
 
 fn kind_letter(kind: Kind) -> char {

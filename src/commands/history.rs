@@ -11,6 +11,7 @@ use crate::archive::ArchiveArgs;
 use crate::context::Context;
 use crate::exit::Outcome;
 use crate::output::{local_time, table};
+use crate::problems::Problems;
 
 /// From this format on, a manifest is small and names the folder that was backed up.
 const FIRST_PACKED_FORMAT: u32 = 2;
@@ -49,10 +50,13 @@ impl History {
                 .filter(|listed| listed.source == source.tag)
                 .cloned()
                 .collect();
-            let Some(path) = path_from_root(&opened.archive, &snapshots, typed) else {
-                continue;
-            };
-            let (versions, was_folder) = opened.archive.history(&snapshots, &path)?;
+            // Where no snapshot opens, any path will do to have each one reported.
+            let path = path_from_root(&opened.archive, &snapshots, typed);
+            let path = path.as_deref().unwrap_or(typed);
+            let (versions, was_folder) =
+                opened
+                    .archive
+                    .history_around(&snapshots, path, &context.monitor)?;
             for version in versions.into_iter().rev() {
                 found.push(SourceVersion {
                     source_name: source.name.clone(),
@@ -60,6 +64,13 @@ impl History {
                 });
             }
             is_folder |= was_folder;
+        }
+        let problems = Problems::report(&context.monitor);
+        if found.is_empty() && !is_folder && !problems.is_empty() {
+            Code::HashMismatch.fail(format!(
+                "{} may be in what is damaged, and is nowhere else; try `lookback repair`",
+                text::escape(typed)
+            ))?;
         }
         if found.is_empty() {
             let why = if is_folder {
@@ -76,7 +87,8 @@ impl History {
         context.print(reply, || {
             let heading = ["FIRST IN", "LAST IN", "MODIFIED", "SIZE", "SOURCE"];
             table(heading, found.iter().map(SourceVersion::row))
-        })
+        })?;
+        Ok(problems.exit())
     }
 }
 
