@@ -5,6 +5,7 @@
 
 pub(crate) mod attr;
 mod catalog;
+mod gaps;
 mod inodes;
 mod views;
 
@@ -24,6 +25,7 @@ use parking_lot::Mutex;
 
 use crate::tree::attr::Attr;
 use crate::tree::catalog::Catalog;
+use crate::tree::gaps::LOST_NAMES;
 use crate::tree::inodes::{Inode, Inodes, ROOT, Slot, View};
 use crate::tree::views::Views;
 
@@ -33,6 +35,9 @@ const OPEN_FILES: NonZeroUsize = NonZeroUsize::new(32).unwrap();
 /// Gives a file's SHA-1. It is answered on request and never listed, so that copies do not inherit
 /// it.
 const SHA1_XATTR: &[u8] = b"user.lookback.sha1";
+
+/// Takes the next name of a listing, and says whether there is room for more.
+type AddName<'a> = &'a mut dyn FnMut(&[u8], &Attr) -> ControlFlow<()>;
 
 /// What `lseek` looks for.
 #[derive(Clone, Copy, PartialEq)]
@@ -119,11 +124,20 @@ impl Tree {
 
     /// The entry behind an inode, unless it is a view.
     fn node(&self, ino: u64) -> Result<Option<Node>> {
-        let Inode::Stored { slot, position } = self.inode(ino)? else {
-            return Ok(None);
-        };
-        let node = slot.snapshot(&self.archive)?.at(position)?;
-        Ok(Some(node))
+        match self.inode(ino)? {
+            Inode::View(_) => Ok(None),
+            Inode::Stored { slot, position } => self.node_at(&slot, position).map(Some),
+            Inode::MadeUp { folder, .. } => Ok(Some(folder)),
+        }
+    }
+
+    /// The entry at `position`. The root is made up if its own entry is lost.
+    fn node_at(&self, slot: &Slot, position: u64) -> Result<Node> {
+        let snapshot = slot.snapshot(&self.archive)?;
+        if position == 0 {
+            return snapshot.find_around(b"");
+        }
+        snapshot.at(position)
     }
 
     pub(crate) fn attr(&self, ino: u64) -> Result<Attr> {
@@ -133,13 +147,14 @@ impl Tree {
                 self.views.snapshot_attr(&slot)
             }
             Inode::Stored { slot, position } => {
-                let node = slot.snapshot(&self.archive)?.at(position)?;
+                let node = self.node_at(&slot, position)?;
                 // The root of the only snapshot goes by the number of the mount's root.
                 Ok(Attr {
                     ino,
                     ..Attr::of_entry(&slot, &node)
                 })
             }
+            Inode::MadeUp { slot, folder } => Ok(Attr::of_entry(&slot, &folder)),
         }
     }
 
@@ -147,41 +162,67 @@ impl Tree {
         match self.inode(parent)? {
             Inode::View(view) => self.views.lookup(&view, name),
             Inode::Stored { slot, position } => {
-                let snapshot = slot.snapshot(&self.archive)?;
-                let folder = path_at(snapshot, position)?;
-                let node = snapshot.lookup(&join(&folder, name))?;
-                Ok(node.map(|node| Attr::of_entry(&slot, &node)))
+                let folder = path_at(slot.snapshot(&self.archive)?, position)?;
+                self.lookup_stored(&slot, &folder, name)
             }
+            Inode::MadeUp { slot, folder } => self.lookup_stored(&slot, &folder.path(), name),
+        }
+    }
+
+    fn lookup_stored(&self, slot: &Slot, folder: &[u8], name: &[u8]) -> Result<Option<Attr>> {
+        let snapshot = slot.snapshot(&self.archive)?;
+        match snapshot.lookup_around(&join(folder, name))? {
+            Some(node) => Ok(Some(Attr::of_entry(slot, &node))),
+            None if name == LOST_NAMES && slot.patched.lock().contains_key(folder) => {
+                Err(gaps::names_are_lost())
+            }
+            None => Ok(None),
         }
     }
 
     /// Gives `add` the names in a folder from number `skip` on, until it breaks off.
-    pub(crate) fn list(
-        &self,
-        ino: u64,
-        skip: u64,
-        add: &mut dyn FnMut(&[u8], &Attr) -> ControlFlow<()>,
-    ) -> Result<()> {
+    pub(crate) fn list(&self, ino: u64, skip: u64, add: AddName) -> Result<()> {
         match self.inode(ino)? {
             Inode::Stored { slot, position } => {
-                let snapshot = slot.snapshot(&self.archive)?;
-                let folder = path_at(snapshot, position)?;
-                for node in snapshot.list(&folder, skip)? {
-                    let node = node?;
-                    if add(&node.name, &Attr::of_entry(&slot, &node)).is_break() {
-                        break;
-                    }
-                }
+                let folder = path_at(slot.snapshot(&self.archive)?, position)?;
+                self.list_stored(&slot, &folder, skip, add)
             }
+            Inode::MadeUp { slot, folder } => self.list_stored(&slot, &folder.path(), skip, add),
             Inode::View(view) => {
                 let listing = self.views.listing_for_reader(ino, &view, skip)?;
-                for (name, attr) in listing.iter().skip(skip as usize) {
-                    if add(name, attr).is_break() {
-                        break;
-                    }
-                }
+                add_from(&listing, skip, add);
+                Ok(())
             }
         }
+    }
+
+    /// Lists straight from the index, unless a page of the folder is lost.
+    fn list_stored(&self, slot: &Slot, folder: &[u8], skip: u64, add: AddName) -> Result<()> {
+        let patched = slot.patched.lock().get(folder).cloned();
+        if let Some(listing) = patched {
+            add_from(&listing, skip, add);
+            return Ok(());
+        }
+        let snapshot = slot.snapshot(&self.archive)?;
+        let mut next = skip;
+        let mut list_plainly = || -> Result<()> {
+            for node in snapshot.list(folder, skip)? {
+                let node = node?;
+                if add(&node.name, &Attr::of_entry(slot, &node)).is_break() {
+                    break;
+                }
+                next += 1;
+            }
+            Ok(())
+        };
+        let Err(error) = list_plainly() else {
+            return Ok(());
+        };
+        if matches!(error.code(), Code::WouldBlock | Code::ProviderOffline) {
+            return Err(error);
+        }
+        let listing = gaps::patch_listing(&self.inodes, slot, snapshot, folder)?;
+        add_from(&listing, next, add);
         Ok(())
     }
 
@@ -234,7 +275,13 @@ impl Tree {
         if is_snapshot_root && self.only.is_none() && !self.shows_root_acls {
             return Ok(None);
         }
-        self.node(ino)
+        let node = self.node(ino)?;
+        // Such a folder shows the mode from the manifest, which may let in those whom its lost ACL
+        // kept out.
+        if is_snapshot_root && self.only.is_none() && node.as_ref().is_some_and(Node::is_made_up) {
+            return Err(gaps::names_are_lost());
+        }
+        Ok(node)
     }
 
     pub(crate) fn xattr(&self, ino: u64, name: &[u8]) -> Result<Option<Vec<u8>>> {
@@ -281,7 +328,7 @@ impl Tree {
 
     /// A path for the log, as far as it is known with no download.
     pub(crate) fn describe(&self, ino: u64) -> String {
-        let Ok(Inode::Stored { slot, .. }) = self.inode(ino) else {
+        let Ok(Inode::Stored { slot, .. } | Inode::MadeUp { slot, .. }) = self.inode(ino) else {
             return "the list of snapshots".into();
         };
         let path = match waiting::attempt(|| self.node(ino)) {
@@ -289,6 +336,14 @@ impl Tree {
             _ => String::new(),
         };
         format!("snapshots/{}/{path}", slot.listed.snapshot_id)
+    }
+}
+
+fn add_from(listing: &[(Vec<u8>, Attr)], skip: u64, add: AddName) {
+    for (name, attr) in listing.iter().skip(skip as usize) {
+        if add(name, attr).is_break() {
+            break;
+        }
     }
 }
 

@@ -77,6 +77,11 @@ pub(super) fn fill_listing(
 ) -> Result<()> {
     let mut next_offset = offset;
     let mut add = |name: &[u8], attr: &Attr| {
+        let ttl = if attr.is_placeholder {
+            Duration::ZERO
+        } else {
+            ttl
+        };
         let is_full = reply.add(
             INodeNo(attr.ino),
             next_offset + 1,

@@ -1,5 +1,7 @@
 //! What `stat` shows of an inode.
 
+use std::sync::Arc;
+
 use lookback_core::{FileTime, Kind, Node};
 use nix::unistd::{getgid, getuid};
 
@@ -9,6 +11,9 @@ use crate::tree::inodes::Slot;
 pub(crate) const MAX_NAME_BYTES: usize = 255;
 /// The size that every folder shows.
 const FOLDER_BYTES: u64 = 4096;
+
+/// The names in a folder, with their attributes.
+pub(super) type Listing = Arc<[(Vec<u8>, Attr)]>;
 
 /// The attributes of one inode.
 #[derive(Clone, Debug)]
@@ -25,6 +30,9 @@ pub(crate) struct Attr {
     pub mtime: FileTime,
     /// The major and minor number of a device.
     pub device: (u32, u32),
+    /// Set for the name that stands for lost ones. The kernel must not keep that, so that `stat`
+    /// comes back to us and fails.
+    pub is_placeholder: bool,
 }
 
 impl Attr {
@@ -51,6 +59,7 @@ impl Attr {
             links: node.links.max(1),
             mtime: node.mtime,
             device: node.device,
+            is_placeholder: false,
         }
     }
 
@@ -67,6 +76,7 @@ impl Attr {
             links: 1,
             mtime,
             device: (0, 0),
+            is_placeholder: false,
         }
     }
 }

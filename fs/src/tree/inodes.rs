@@ -15,14 +15,18 @@ use std::{
 use lookback_core::{Archive, Code, Error, Listed, Node, Result, Snapshot, SnapshotId, SourceTag};
 use parking_lot::{Mutex, RwLock};
 
+use crate::tree::attr::Listing;
+
 /// The number by which the kernel knows the root of a mount.
 pub(super) const ROOT: u64 = 1;
 /// Below this bit lies the position, above it the slot. Slot 0 is for views.
 const SLOT_SHIFT: u32 = 40;
 const SLOTS: u64 = 1 << 22;
 const NUMBERS_PER_SLOT: u64 = 1 << SLOT_SHIFT;
-/// From here on, the numbers of a slot are not positions. Each is shared by all the names of one
-/// hard-linked file.
+/// From here on, the numbers of a slot are not positions. At first each stands for the path of a
+/// folder whose own entry is lost.
+const FIRST_MADE_UP: u64 = NUMBERS_PER_SLOT / 4;
+/// From here on, each is shared by all the names of one hard-linked file.
 const FIRST_LINKED: u64 = NUMBERS_PER_SLOT / 2;
 
 /// A snapshot's id, sequence and generation, as [`Listed::version`] gives them.
@@ -45,6 +49,8 @@ pub(super) enum View {
     /// A symbolic link to this target. The kernel caches a link's target by inode, so each target
     /// has its own.
     Link(String),
+    /// The name that stands for those which a listing has lost. Any use of it fails.
+    LostNames,
 }
 
 /// The folder that shows the past of one path of one source.
@@ -73,6 +79,11 @@ pub(super) enum Inode {
     Stored {
         slot: Arc<Slot>,
         position: u64,
+    },
+    /// A folder of a snapshot, other than its root, whose own entry is lost.
+    MadeUp {
+        slot: Arc<Slot>,
+        folder: Node,
     },
 }
 
@@ -133,6 +144,11 @@ pub(super) struct Slot {
     snapshot: OnceLock<Arc<Snapshot>>,
     /// For each hard-linked file, the position of one of its names.
     linked: Mutex<Numbers<LinkedFile, u64>>,
+    /// The folders that have been made up, by path.
+    made_up: Mutex<Numbers<Vec<u8>, Node>>,
+    /// The listings that were made around a lost page, by the folder's path. They are kept, since
+    /// the kernel's offsets into them cannot be worked out from positions.
+    pub patched: Mutex<HashMap<Vec<u8>, Listing>>,
     /// Set once `forget` has replaced this version, after which its inodes are stale.
     rewritten: AtomicBool,
 }
@@ -144,6 +160,8 @@ impl Slot {
             number,
             snapshot: OnceLock::new(),
             linked: Mutex::new(Numbers::new(FIRST_LINKED..NUMBERS_PER_SLOT)),
+            made_up: Mutex::new(Numbers::new(FIRST_MADE_UP..FIRST_LINKED)),
+            patched: Mutex::default(),
             rewritten: AtomicBool::new(false),
         }
     }
@@ -163,6 +181,10 @@ impl Slot {
 
     /// The inode number of one of the snapshot's entries.
     pub(super) fn ino(&self, node: &Node) -> u64 {
+        if node.is_made_up() && node.position() > 0 {
+            let (number, _) = self.made_up.lock().assign(node.path(), |_| node.clone());
+            return self.root_ino() | number;
+        }
         if node.link_group == 0 {
             return self.root_ino() | node.position();
         }
@@ -171,13 +193,21 @@ impl Slot {
         self.root_ino() | shared_number
     }
 
-    /// The position of the entry that has this inode number, or of one of its names.
-    fn position_of(&self, ino: u64) -> Option<u64> {
+    /// What one of its inode numbers stands for. For a hard-linked file, that is one of its names.
+    fn inode(self: Arc<Self>, ino: u64) -> Option<Inode> {
         let number = ino % NUMBERS_PER_SLOT;
-        if number < FIRST_LINKED {
-            return Some(number);
-        }
-        self.linked.lock().value(number).copied()
+        let position = match number {
+            ..FIRST_MADE_UP => number,
+            FIRST_MADE_UP..FIRST_LINKED => {
+                let folder = self.made_up.lock().value(number)?.clone();
+                return Some(Inode::MadeUp { slot: self, folder });
+            }
+            FIRST_LINKED.. => *self.linked.lock().value(number)?,
+        };
+        Some(Inode::Stored {
+            slot: self,
+            position,
+        })
     }
 }
 
@@ -255,7 +285,6 @@ impl Inodes {
         if slot.rewritten.load(Relaxed) {
             return None;
         }
-        let position = slot.position_of(ino)?;
-        Some(Inode::Stored { slot, position })
+        slot.inode(ino)
     }
 }

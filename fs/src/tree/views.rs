@@ -3,14 +3,15 @@
 use std::{collections::BTreeMap, num::NonZeroUsize, sync::Arc};
 
 use lookback_core::{
-    Archive, Clock, Code, FileTime, Kind, Listed, Manifests, Result, SnapshotId, SourceTag, Status,
-    Version, join, waiting,
+    Archive, Clock, Code, FileTime, Kind, Listed, Manifests, Monitor, Result, SnapshotId,
+    SourceTag, Status, Version, join, text, waiting,
 };
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use crate::tree::attr::{Attr, MAX_NAME_BYTES};
+use crate::tree::attr::{Attr, Listing, MAX_NAME_BYTES};
 use crate::tree::catalog::{Catalog, FRESH_IF_LACKING, Known};
+use crate::tree::gaps::{self, LOST_NAMES};
 use crate::tree::inodes::{History, Inodes, Place, Slot, View};
 
 const CACHED_LISTINGS: NonZeroUsize = NonZeroUsize::new(32).unwrap();
@@ -22,9 +23,7 @@ const MAX_UTF8_BYTES: usize = 4;
 /// The way from the folder of a source up to the mount's root.
 const UP_FROM_SOURCE: &str = "../../";
 
-/// What is in a view, sorted by name.
-pub(super) type Listing = Arc<[(Vec<u8>, Attr)]>;
-/// A listing while it is put together.
+/// A view's listing while it is put together. Lookups rely on its order.
 type Names = BTreeMap<Vec<u8>, Attr>;
 
 /// Works out the attributes and the content of each [`View`] from the list of snapshots.
@@ -52,6 +51,9 @@ impl Views {
     /// The attributes of a view. For a folder the list of snapshots is refreshed first, since the
     /// folder's time tells the kernel whether that has changed.
     pub(super) fn attr(&self, view: View) -> Result<Attr> {
+        if view == View::LostNames {
+            return Err(gaps::names_are_lost());
+        }
         if !matches!(view, View::Link(_)) {
             self.catalog.current()?;
         }
@@ -130,11 +132,19 @@ impl Views {
             View::Snapshots => self.lookup_snapshot(name),
             _ => {
                 let listing = self.listing(view)?;
-                let Ok(index) = listing.binary_search_by(|(other, _)| other[..].cmp(name)) else {
-                    return Ok(None);
+                let find = |name: &[u8]| {
+                    let index = listing.binary_search_by(|(other, _)| other[..].cmp(name));
+                    let (_, attr) = &listing[index.ok()?];
+                    Some(attr)
                 };
-                let (_, attr) = &listing[index];
-                Ok(Some(attr.clone()))
+                // A name that is not in a listing with a gap may be one of those that are lost.
+                match find(name) {
+                    Some(attr) if !attr.is_placeholder => Ok(Some(attr.clone())),
+                    _ if find(LOST_NAMES).is_some_and(|attr| attr.is_placeholder) => {
+                        Err(gaps::names_are_lost())
+                    }
+                    _ => Ok(None),
+                }
             }
         }
     }
@@ -180,7 +190,7 @@ impl Views {
             View::Sources => self.names_in_sources(&known.list)?,
             View::Source(source) => self.names_in_source(&known.list, *source)?,
             View::History(history) => return self.history_listing(&known, history),
-            View::Link(_) => Names::new(),
+            View::Link(_) | View::LostNames => Names::new(),
         };
         Ok(names.into_iter().collect())
     }
@@ -274,7 +284,21 @@ impl Views {
         if let Some(listing) = self.histories.lock().get(&key) {
             return Ok(listing.clone());
         }
-        let names = self.names_in_history(&known.list, history)?;
+        let damage = Monitor::default();
+        let mut names = self.names_in_history(&known.list, history, &damage)?;
+        let problems = damage.problems();
+        for problem in &problems {
+            let path = text::escape(&history.path);
+            tracing::error!(
+                "history/{path} may lack names of {}: {}",
+                problem.path,
+                problem.error
+            );
+        }
+        if !problems.is_empty() {
+            let placeholder = gaps::placeholder(&self.inodes);
+            names.entry(LOST_NAMES.into()).or_insert(placeholder);
+        }
         let listing: Listing = names.into_iter().collect();
         self.histories.lock().put(key, listing.clone());
         Ok(listing)
@@ -282,7 +306,12 @@ impl Views {
 
     /// A path that was a file has its versions here, and one that was a folder has all the names
     /// that it ever held.
-    fn names_in_history(&self, list: &[Listed], history: &History) -> Result<Names> {
+    fn names_in_history(
+        &self,
+        list: &[Listed],
+        history: &History,
+        damage: &Monitor,
+    ) -> Result<Names> {
         let path = &history.path;
         let list: Vec<Listed> = list
             .iter()
@@ -292,12 +321,12 @@ impl Views {
         self.open_all(&list)?;
         let mut names = Names::new();
         if path.is_empty() {
-            self.add_names_ever(&mut names, &list, history)?;
+            self.add_names_ever(&mut names, &list, history, damage)?;
             return Ok(names);
         }
-        let (versions, was_folder) = self.archive.history(&list, path)?;
+        let (versions, was_folder) = self.archive.history_around(&list, path, damage)?;
         if was_folder {
-            self.add_names_ever(&mut names, &list, history)?;
+            self.add_names_ever(&mut names, &list, history, damage)?;
         }
         for version in versions {
             let slot = self.inodes.slot(&version.listed);
@@ -308,8 +337,17 @@ impl Views {
     }
 
     /// Adds a history folder for each name that was ever in the folder at the path of `history`.
-    fn add_names_ever(&self, names: &mut Names, list: &[Listed], history: &History) -> Result<()> {
-        for name in self.archive.names_ever(list, &history.path)? {
+    fn add_names_ever(
+        &self,
+        names: &mut Names,
+        list: &[Listed],
+        history: &History,
+        damage: &Monitor,
+    ) -> Result<()> {
+        for name in self
+            .archive
+            .names_ever_around(list, &history.path, damage)?
+        {
             let path = join(&history.path, &name);
             names.insert(name, self.history_attr(history.place, history.source, path));
         }
