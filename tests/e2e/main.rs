@@ -35,6 +35,7 @@ mod history;
 mod keys;
 mod laziness;
 mod limits;
+mod lost_pages;
 mod main_job;
 mod mount;
 mod outsiders;
