@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use crate::base::checked_json::{self, Copy, Provenance};
 use crate::base::durable::{self, Lock};
 use crate::base::error::{Code, Result};
+use crate::base::json_file;
 use crate::base::names::Callsign;
 use crate::host::Host;
 use crate::host::relationship::{ClientRef, Relationship};
@@ -141,7 +142,12 @@ impl Host {
         if client.provenance == Provenance::Spare {
             checked_json::warn_of_spare(&path);
         }
-        checked_json::write(&path, &client)?;
+        if client.may_read() {
+            checked_json::write(&path, &client)?;
+        } else {
+            // An invite has nothing to protect, and anyone can send one.
+            json_file::write(&path, &client)?;
+        }
         Ok(client)
     }
 
