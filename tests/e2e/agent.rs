@@ -124,7 +124,7 @@ fn a_failing_before_command_means_no_backup() {
 fn a_drill_finds_damage_and_the_agent_heals_it() {
     let (world, alice) = World::with_files();
     alice.back_up("disk");
-    files::flip_bit(&files::packs_in(&world.at("disk"))[0], 300_000);
+    files::damage_beyond_repair(&files::packs_in(&world.at("disk"))[0], 300_000);
     let _agent = alice.start("agent --ui off --notify 'echo $LOOKBACK_EVENT >>alerts'");
     eventually("the user is told", || reads(&world, "alerts", "damage\n"));
     eventually("a new snapshot is made", || alice.succeeds("verify latest"));
@@ -137,7 +137,7 @@ fn a_scrub_finds_damage_with_no_key_and_the_next_backup_heals_it() {
     let bob = world.friend(&alice, "");
     alice.back_up(&bob.url);
     bob.device.ok("client scrub");
-    files::flip_bit(&files::packs_in(&bob.device.data_dir())[0], 300_000);
+    files::damage_beyond_repair(&files::packs_in(&bob.device.data_dir())[0], 300_000);
     assert_eq!(
         bob.device.json_with(3, "client scrub")["damaged"][0]["damaged_packs"],
         1

@@ -129,14 +129,14 @@ impl Cast {
         }
     }
 
-    /// A paused client may read and report damage, and do nothing else.
+    /// A paused client may read, report damage and have it mended, and do nothing else.
     fn assert_limits_the_paused(&self, route: &Route) {
         let Route { method, path, .. } = route;
         let reply = self.signer(&self.paused).call(method, &self.url, path, "");
         let refused = reply.status() == 403 && reply.json()["error"] == "relationship_not_active";
         assert_eq!(
             refused,
-            method != "GET" && !path.ends_with("damage"),
+            method != "GET" && !path.ends_with("damage") && !path.ends_with("mend"),
             "{method} {path} by a paused client: {}",
             reply.line
         );

@@ -116,7 +116,7 @@ fn a_bucket() {
     suite(&world, &alice, &bob.url);
     assert_eq!(
         world.names(format!("bob/data/backups/{}", alice.callsign())),
-        [".lock", "config.json"]
+        [".lock", "config.json", "spare.config.json"]
     );
 
     bob.device.ok(&format!("client accept {}", alice.npub()));

@@ -22,7 +22,7 @@ struct TwoDays {
 
 fn two_days() -> TwoDays {
     let (world, alice) = World::with_files();
-    let bob = world.friend(&alice, "");
+    let bob = world.friend(&alice, "--parity off");
     let first = alice.back_up(&bob.url);
     world.write("src/photos/beach.jpg", files::noise(3, 900_000));
     let second = alice.back_up(&bob.url);

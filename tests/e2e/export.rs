@@ -115,7 +115,7 @@ fn tar_pipes_into_tar_and_damage_leaves_no_export_behind() {
     ));
     world.assert_same("src", "out");
 
-    files::flip_bit(&files::packs_in(&world.at("disk"))[0], 300_000);
+    files::damage_beyond_repair(&files::packs_in(&world.at("disk"))[0], 300_000);
     fs::create_dir(world.at("exports")).unwrap();
     for format in ["sealed", "tar", "backup1"] {
         alice.fails_saying(

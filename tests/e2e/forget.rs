@@ -154,7 +154,7 @@ fn a_format_1_snapshot_loses_the_blob_and_damage_stops_a_rewrite() {
     assert_eq!(alice.json("verify")["files"], 2);
 
     alice.back_up("disk");
-    files::flip_bit(&files::packs_in(&world.at("disk"))[0], 300_000);
+    files::damage_beyond_repair(&files::packs_in(&world.at("disk"))[0], 300_000);
     alice.fails("forget notes.txt --yes --from disk", "decryption_failed");
     assert_eq!(
         alice.ok("cat latest notes.txt --from disk"),
@@ -219,7 +219,7 @@ fn damage_that_touches_no_file_does_not_block_it() {
     let bob = world.friend(&alice, "");
     alice.back_up(&bob.url);
     let pack = &files::packs_in(&bob.device.data_dir())[0];
-    files::flip_bit(pack, pack.metadata().unwrap().len() - 100);
+    files::damage_beyond_repair(pack, pack.metadata().unwrap().len() - 100);
     bob.device.run("client scrub");
     bob.device.exits(1, "status");
     alice.ok("forget notes.txt --yes");

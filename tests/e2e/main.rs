@@ -37,6 +37,7 @@ mod laziness;
 mod limits;
 mod lost_pages;
 mod main_job;
+mod mending;
 mod mount;
 mod outsiders;
 mod quota;

@@ -88,7 +88,7 @@ fn the_provider_holds_no_name_content_or_plain_hash() {
 fn a_flipped_bit_fails_only_its_file_and_the_next_backup_heals_it() {
     let (world, alice) = World::with_files();
     let first = alice.back_up("disk");
-    files::flip_bit(&files::packs_in(&world.at("disk"))[0], 300_000);
+    files::damage_beyond_repair(&files::packs_in(&world.at("disk"))[0], 300_000);
 
     let mount = alice.start("mount mnt");
     let error = fs::read(world.at("mnt/latest/photos/beach.jpg")).unwrap_err();
@@ -118,11 +118,16 @@ fn a_flipped_bit_fails_only_its_file_and_the_next_backup_heals_it() {
 
     let second = alice.back_up("disk");
     alice.assert_restores(&second, "disk", "src");
-    alice.ok("status");
+    let job = &alice.json_with(1, "status")["jobs"][0];
+    assert!(job["damage"].is_null());
+    assert_eq!(job["store_damage"], "1 damaged pack");
     assert_eq!(
         alice.json_with(3, "verify")["damaged_snapshots"],
         serde_json::json!([first])
     );
+    alice.ok("repair");
+    alice.ok("status");
+    alice.assert_restores(&first, "disk", "src");
 }
 
 #[test]
@@ -148,7 +153,7 @@ fn each_mistake_has_its_own_error() {
     alice.fails(&format!("backup src --to {url}"), "provider_offline");
     alice.exits(2, "restore latest --overwrite sometimes");
     let manifest = format!("disk/backups/{}/{id}/manifest.json", alice.callsign());
-    files::flip_bit(&world.at(manifest), 40);
+    files::damage_beyond_repair(&world.at(manifest), 40);
     let error = alice.exits(1, "--json ls latest --from disk");
     assert!(
         error.stdout.is_empty() && error.stderr.contains(r#""error":"decryption_failed""#),

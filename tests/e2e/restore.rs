@@ -89,7 +89,7 @@ fn replace_touches_nothing_if_any_file_is_damaged_and_never_the_key() {
     );
     alice.ok("whoami");
     world.write("alice/film", "edited");
-    files::flip_bit(&files::packs_in(&world.at("disk"))[0], 1000);
+    files::damage_beyond_repair(&files::packs_in(&world.at("disk"))[0], 1000);
     alice.fails_saying(
         "restore latest --yes",
         "decryption_failed",
@@ -200,7 +200,7 @@ fn another_provider_stands_in_for_a_damaged_or_absent_one() {
     let mut bob = world.friend(&alice, "");
     alice.back_up(&bob.url);
     alice.back_up("disk");
-    files::flip_bit(&files::packs_in(&bob.device.data_dir())[0], 300_000);
+    files::damage_beyond_repair(&files::packs_in(&bob.device.data_dir())[0], 300_000);
     alice.assert_restores("latest", &bob.url, "src");
     alice.exits(3, &format!("verify --from {}", bob.url));
 

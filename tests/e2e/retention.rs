@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use lookback_core::{BackupOptions, Client, Clock, Host, Monitor, Target};
 
+use crate::support::damage::is_redundancy;
 use crate::support::device::Device;
 use crate::support::files::{self, Description, Detail, Dice, noise};
 use crate::support::world::World;
@@ -73,6 +74,7 @@ struct Overhead {
 }
 
 /// Restores and checks each snapshot, and divides the size of the store by their distinct content.
+/// Parity and spare copies are counted apart.
 fn measure_overhead(alice: &Device, days: &[(String, Description)]) -> f64 {
     let world = &alice.world;
     let mut live = HashMap::new();
@@ -85,7 +87,19 @@ fn measure_overhead(alice: &Device, days: &[(String, Description)]) -> f64 {
             live.insert(blake3::hash(&content), content.len());
         }
     }
-    files::bytes_in(&world.at("disk")) as f64 / live.values().sum::<usize>() as f64
+    let live_bytes = live.values().sum::<usize>() as f64;
+    let mut redundancy = files::files_in(&world.at("disk"));
+    redundancy.retain(|path| is_redundancy(path));
+    let redundant_bytes: u64 = redundancy
+        .iter()
+        .map(|path| path.metadata().unwrap().len())
+        .sum();
+    let other_bytes = files::bytes_in(&world.at("disk")) - redundant_bytes;
+    let share = redundant_bytes as f64 / other_bytes as f64;
+    println!("parity and spare copies add {:.1}%", 100.0 * share);
+    // The index packs of so small a folder are all kept twice.
+    assert!(share < 0.12);
+    other_bytes as f64 / live_bytes
 }
 
 /// Each day 9 of `count` files are edited, 3 added and 3 deleted. Four changes in five hit the

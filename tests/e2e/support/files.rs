@@ -61,6 +61,19 @@ pub(crate) fn packs_in(store: &Path) -> Vec<PathBuf> {
     packs
 }
 
+/// Flips a bit in a stored file, and removes the parity or the spare that would mend it.
+pub(crate) fn damage_beyond_repair(path: &Path, offset: u64) {
+    let name = path.file_name().unwrap().to_str().unwrap();
+    for other in [
+        format!("{name}.parity"),
+        format!("{name}.spare"),
+        format!("spare.{name}"),
+    ] {
+        let _ = fs::remove_file(path.with_file_name(other));
+    }
+    flip_bit(path, offset);
+}
+
 pub(crate) fn flip_bit(path: &Path, offset: u64) {
     let file = fs::File::options()
         .read(true)
