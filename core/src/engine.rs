@@ -5,4 +5,5 @@ pub(crate) mod backup;
 pub(crate) mod backup1;
 pub(crate) mod export;
 pub(crate) mod forget;
+mod liveness;
 pub(crate) mod restore;

@@ -5,7 +5,6 @@
 //! and the provider then deletes what nothing needs. So it can be killed anywhere, and another run
 //! picks up the rest.
 
-mod liveness;
 mod rewrite;
 mod run;
 mod survey;

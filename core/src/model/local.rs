@@ -1,6 +1,7 @@
 //! A live folder: what in it counts, and how to open things in it without ever following a symbolic
 //! link.
 
+pub(crate) mod holes;
 pub(crate) mod mounts;
 pub(crate) mod walk;
 

@@ -2,7 +2,6 @@
 //! the chunks that are already stored.
 
 mod frames;
-mod holes;
 
 use std::{
     fs::File,
@@ -23,12 +22,12 @@ use crate::engine::backup::cache::Cache;
 use crate::engine::backup::known::KnownChunks;
 use crate::engine::backup::packer::Packer;
 use crate::engine::backup::read::frames::{BATCH_BYTES, FrameBuilder};
-use crate::engine::backup::read::holes::{may_have_holes, next_hole};
 use crate::engine::backup::scan::Scan;
 use crate::engine::backup::spool::{Record, Spool, State};
 use crate::engine::backup::{Job, kept_changing};
 use crate::format::packed::chunker::{Chunker, MIN_CHUNK_BYTES};
 use crate::model::entry::{Entry, Extent};
+use crate::model::local::holes::{may_have_holes, next_hole};
 use crate::model::local::{self, ParentCache, Stamp};
 
 /// What a file weighs in a batch at least, since opening it costs as much as reading that.

@@ -18,7 +18,7 @@ struct LiveChunk {
 }
 
 /// A frame of which at least one chunk is live.
-pub(super) struct LiveFrame {
+pub(crate) struct LiveFrame {
     pub frame: Frame,
     /// The live chunks, by where they start in the frame.
     chunks: BTreeMap<u32, LiveChunk>,
@@ -26,7 +26,7 @@ pub(super) struct LiveFrame {
 
 impl LiveFrame {
     /// The live chunks, in the order in which they lie.
-    pub(super) fn pointers(&self) -> impl Iterator<Item = Pointer> {
+    pub(crate) fn pointers(&self) -> impl Iterator<Item = Pointer> {
         self.chunks.iter().map(|(&start, chunk)| Pointer {
             frame: self.frame.clone(),
             start,
@@ -43,19 +43,19 @@ impl LiveFrame {
 
 /// The live part of one pack.
 #[derive(Default)]
-pub(super) struct LivePack {
+pub(crate) struct LivePack {
     /// The frames with live chunks, by their offset.
     pub frames: BTreeMap<u32, LiveFrame>,
 }
 
 impl LivePack {
     /// The live chunks, in the order in which they lie.
-    pub(super) fn pointers(&self) -> impl Iterator<Item = Pointer> {
+    pub(crate) fn pointers(&self) -> impl Iterator<Item = Pointer> {
         self.frames.values().flat_map(LiveFrame::pointers)
     }
 
     /// The stored size of the frames with live chunks.
-    pub(super) fn sealed_bytes(&self) -> u64 {
+    pub(crate) fn sealed_bytes(&self) -> u64 {
         let frames = self.frames.values();
         frames.map(|live| u64::from(live.frame.sealed_len)).sum()
     }
@@ -69,13 +69,13 @@ impl LivePack {
 
 /// What is still needed of each pack.
 #[derive(Default)]
-pub(super) struct Liveness {
+pub(crate) struct Liveness {
     packs: HashMap<PackId, LivePack>,
 }
 
 impl Liveness {
     /// Notes that a snapshot needs this chunk or page.
-    pub(super) fn note(&mut self, pointer: &Pointer) {
+    pub(crate) fn note(&mut self, pointer: &Pointer) {
         let frame = &pointer.frame;
         let pack = self.packs.entry(frame.pack.name).or_default();
         let live = pack
@@ -94,7 +94,7 @@ impl Liveness {
 
     /// Takes out the dirty packs, and leaves the clean ones. A pack that is marked as damaged is
     /// not in `sizes`, and counts as dirty too, since its live chunks may well be sound.
-    pub(super) fn take_dirty(
+    pub(crate) fn take_dirty(
         &mut self,
         sizes: &BTreeMap<PackId, u64>,
     ) -> BTreeMap<PackId, LivePack> {
@@ -110,7 +110,7 @@ impl Liveness {
     }
 
     /// Every live chunk of the packs that have not been taken out.
-    pub(super) fn pointers(&self) -> impl Iterator<Item = Pointer> {
+    pub(crate) fn pointers(&self) -> impl Iterator<Item = Pointer> {
         self.packs.values().flat_map(LivePack::pointers)
     }
 }
