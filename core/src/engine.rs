@@ -7,3 +7,4 @@ pub(crate) mod export;
 pub(crate) mod forget;
 mod liveness;
 pub(crate) mod restore;
+mod rewriting;

@@ -140,6 +140,11 @@ hex_name!(
     SourceTag, 16, "a source tag of 32 hex digits"
 );
 
+impl SourceTag {
+    /// Marks an upload that only carries the packs of a rewrite, and never becomes a snapshot.
+    pub(crate) const SCRATCH: Self = Self([0xff; 16]);
+}
+
 /// The name of one encrypted file of a format 1 snapshot.
 #[derive(Clone, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct BlobName(pub(crate) String);

@@ -17,6 +17,7 @@ use crate::base::error::{Code, Result};
 use crate::base::monitor::Monitor;
 use crate::base::names::SnapshotId;
 use crate::base::text;
+use crate::engine::rewriting::Rewriter;
 use crate::keys::identity::Identity;
 use crate::model::about::About;
 use crate::model::entry::{as_path, components, is_within};
@@ -51,6 +52,15 @@ pub(crate) struct Forgetting<'a> {
     /// If set, the paths are erased only from the snapshots of the source with this name.
     pub source: Option<&'a str>,
     pub monitor: &'a Monitor,
+}
+
+impl Forgetting<'_> {
+    fn rewriter(&self) -> Rewriter<'_> {
+        Rewriter {
+            provider: &*self.provider,
+            keyring: &self.identity.keyring,
+        }
+    }
 }
 
 /// The paths to erase from one snapshot, each with all that lies below it.

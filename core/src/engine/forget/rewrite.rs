@@ -7,28 +7,23 @@
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 
-use crate::base::error::{Code, Result};
+use crate::base::error::Result;
 use crate::base::monitor::Counter;
-use crate::base::names::{BlobName, PackId, SourceTag};
+use crate::base::names::PackId;
 use crate::base::parallel;
 use crate::engine::archive::Archive;
 use crate::engine::forget::Forgetting;
-use crate::engine::forget::survey::{Survey, Surveyed, unnamed_blobs};
+use crate::engine::forget::survey::{Survey, Surveyed};
 use crate::engine::liveness::{LiveFrame, LivePack};
-use crate::format::geogram;
+use crate::engine::rewriting::next_generation;
 use crate::format::packed::chunk_writer::ChunkWriter;
 use crate::format::packed::index_writer::IndexWriter;
-use crate::format::packed::manifest::Manifest;
 use crate::format::packed::pack::SealedPack;
 use crate::model::about::About;
 use crate::model::entry::{Entry, Extent};
-use crate::model::layout::Layout;
 use crate::model::pointer::Pointer;
-use crate::model::provider::{Begin, Begun, Class, Commit, Committed, Outcome};
+use crate::model::provider::{Begun, Class};
 
-/// Packs can only be sent to an upload, so a round opens one for this source. It is never
-/// committed, and the purge after the round removes it.
-const SCRATCH_SOURCE: SourceTag = SourceTag([0xff; 16]);
 /// How many frames of a dirty pack are fetched together.
 const PREFETCH_FRAMES: usize = 16;
 
@@ -62,20 +57,18 @@ pub(super) fn round(job: &Forgetting, archive: &Archive, survey: &Survey) -> Res
         if surveyed.listed.layout().uses_packs() {
             packed.push(surveyed);
         } else if surveyed.affected {
-            rewrite_geogram(job, archive, surveyed)?;
+            let about = scrubbed_next_generation(surveyed);
+            let goes = |path: &[u8]| surveyed.to_erase.covers(path);
+            job.rewriter()
+                .replace_geogram(archive, &surveyed.listed, about, goes)?;
         }
     }
     if survey.dirty.is_empty() && !packed.iter().any(|surveyed| surveyed.affected) {
         return Ok(());
     }
 
-    let begun = job.provider.begin(&Begin {
-        format: Layout::Packed,
-        source: Some(SCRATCH_SOURCE),
-        wanted: None,
-        total_files: 0,
-        total_bytes: 0,
-    })?;
+    // The purge after the round removes this upload.
+    let begun = job.rewriter().begin_scratch()?;
     let upload = |pack: &SealedPack| {
         let bytes = pack.bytes.clone();
         job.monitor.add(Counter::UploadedBytes, bytes.len() as u64);
@@ -178,7 +171,7 @@ fn rewrite_packed(
     moves: &Moves,
 ) -> Result<()> {
     let snapshot = &surveyed.snapshot;
-    let mut about = next_generation(surveyed);
+    let mut about = scrubbed_next_generation(surveyed);
     let lost_links = count_lost_links(surveyed)?;
     let mut packs = BTreeSet::new();
     for node in snapshot.entries_from(0) {
@@ -208,12 +201,7 @@ fn rewrite_packed(
         about.count(&entry);
         index.add(entry)?;
     }
-    let (root, pages) = index.finish()?;
-    packs.extend(pages.iter().map(|page| page.frame.pack.name));
-    let cipher = Manifest::cipher(&job.identity.keyring);
-    let manifest = Manifest::new(about.clone(), &root).seal(&cipher)?;
-    let packs = packs.into_iter().collect();
-    commit(job, &about, manifest, packs, Vec::new())
+    job.rewriter().replace_packed(&about, index, packs)
 }
 
 /// How many names each hard-linked file loses, by link group.
@@ -228,65 +216,9 @@ fn count_lost_links(surveyed: &Surveyed) -> Result<HashMap<u64, u32>> {
     Ok(lost_links)
 }
 
-/// Replaces a format 1 snapshot. It has a blob for each file, so only the manifest is rewritten,
-/// and the commit names the blobs to remove.
-fn rewrite_geogram(job: &Forgetting, archive: &Archive, surveyed: &Surveyed) -> Result<()> {
-    let Surveyed {
-        listed, to_erase, ..
-    } = surveyed;
-    let keyring = &job.identity.keyring;
-    let old = archive.sealed_manifest(listed)?;
-    let (mut manifest, dialect) =
-        geogram::manifest::Manifest::open(keyring, listed.snapshot_id, &old)?;
-    let separator = manifest.separator();
-    manifest
-        .files
-        .retain(|file| !to_erase.covers(file.portable_path(separator).as_bytes()));
-
-    let mut about = next_generation(surveyed);
-    about.total_files = manifest.files.len() as u64;
-    about.total_bytes = manifest.files.iter().map(|file| file.size).sum();
-    if manifest.lookback.is_some() {
-        manifest.lookback = Some(about.clone());
-    }
-
-    let unneeded = unnamed_blobs(job, listed, &manifest)?;
-    let sealed = manifest.seal(keyring, dialect)?;
-    commit(job, &about, sealed, Vec::new(), unneeded)
-}
-
 /// What the rewritten snapshot says of itself, with its totals still to be counted.
-fn next_generation(surveyed: &Surveyed) -> About {
-    let mut about = About {
-        generation: surveyed.listed.generation + 1,
-        total_files: 0,
-        total_bytes: 0,
-        ..surveyed.snapshot.about().clone()
-    };
+fn scrubbed_next_generation(surveyed: &Surveyed) -> About {
+    let mut about = next_generation(&surveyed.listed, surveyed.snapshot.about());
     surveyed.to_erase.scrub(&mut about);
     about
-}
-
-/// Puts `manifest` in place of the snapshot's present one, in one step.
-fn commit(
-    job: &Forgetting,
-    about: &About,
-    manifest: Vec<u8>,
-    packs: Vec<PackId>,
-    remove_blobs: Vec<BlobName>,
-) -> Result<()> {
-    let outcome = Outcome {
-        remove_blobs,
-        ..Outcome::of(about, Some(about.generation))
-    };
-    let commit = Commit {
-        id: about.id,
-        outcome,
-        manifest,
-        packs,
-    };
-    match job.provider.commit(&commit)? {
-        Committed::Done(_) => Ok(()),
-        Committed::Missing(_) => Code::Conflict.fail("packs were freed meanwhile; run this again"),
-    }
 }

@@ -13,7 +13,7 @@ impl Forgetting<'_> {
     /// Finds what [`run`](Self::run) would erase, and changes nothing.
     pub(crate) fn preview(&self) -> Result<Forgotten> {
         let documents = self.provider.documents()?;
-        let survey = Survey::take(self, &self.archive())?;
+        let survey = Survey::take(self, &self.archive()).map_err(advise_on_damage)?;
         Ok(Forgotten {
             documents,
             ..survey.found
@@ -30,7 +30,7 @@ impl Forgetting<'_> {
             // also the first thing that an append-only provider refuses.
             self.provider.purge()?;
             let archive = self.archive();
-            let survey = Survey::take(self, &archive)?;
+            let survey = Survey::take(self, &archive).map_err(advise_on_damage)?;
             let found = first_found.get_or_insert_with(|| survey.found.clone());
             if survey.is_clean() {
                 return Ok(Forgotten {
@@ -67,6 +67,6 @@ fn advise_on_damage(error: Error) -> Error {
     if !error.is_damage() {
         return error;
     }
-    let advice = "`lookback verify` names the snapshots that need it; delete those first";
+    let advice = "`lookback repair` heals it, or says what is lost";
     Error::new(error.code(), format!("{}; {advice}", error.message()))
 }

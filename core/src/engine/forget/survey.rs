@@ -7,7 +7,7 @@ use std::{
 };
 
 use crate::base::error::Result;
-use crate::base::names::{BlobName, PackId, SourceTag};
+use crate::base::names::{PackId, SourceTag};
 use crate::base::text;
 use crate::engine::archive::Archive;
 use crate::engine::forget::{Forgetting, Forgotten, PathsToErase, path_in_snapshot};
@@ -241,22 +241,6 @@ fn has_unnamed_blobs(job: &Forgetting, archive: &Archive, listed: &Listed) -> Re
     }
     let sealed = archive.sealed_manifest(listed)?;
     let (manifest, _) = Manifest::open(&job.identity.keyring, listed.snapshot_id, &sealed)?;
-    let unnamed = unnamed_blobs(job, listed, &manifest)?;
+    let unnamed = job.rewriter().unnamed_blobs(listed, &manifest)?;
     Ok(!unnamed.is_empty())
-}
-
-/// The blobs of a format 1 snapshot that `manifest` has no file for.
-pub(super) fn unnamed_blobs(
-    job: &Forgetting,
-    listed: &Listed,
-    manifest: &Manifest,
-) -> Result<Vec<BlobName>> {
-    let named: HashSet<&BlobName> = manifest
-        .files
-        .iter()
-        .map(|file| &file.encrypted_name)
-        .collect();
-    let stored = job.provider.progress(listed.snapshot_id)?.files;
-    let unnamed = stored.into_keys().filter(|name| !named.contains(name));
-    Ok(unnamed.collect())
 }
