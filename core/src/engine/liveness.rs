@@ -35,7 +35,7 @@ impl LiveFrame {
         })
     }
 
-    fn is_wholly_live(&self) -> bool {
+    pub(crate) fn is_wholly_live(&self) -> bool {
         let live_bytes: u32 = self.chunks.values().map(|chunk| chunk.len).sum();
         live_bytes == self.frame.plain_len
     }
@@ -107,6 +107,10 @@ impl Liveness {
             }
         }
         dirty
+    }
+
+    pub(crate) fn into_packs(self) -> BTreeMap<PackId, LivePack> {
+        self.packs.into_iter().collect()
     }
 
     /// Every live chunk of the packs that have not been taken out.

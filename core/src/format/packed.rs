@@ -15,3 +15,4 @@ pub(crate) mod manifest;
 pub(crate) mod pack;
 pub(crate) mod page;
 pub(crate) mod reader;
+pub(crate) mod reassembly;

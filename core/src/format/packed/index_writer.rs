@@ -101,13 +101,20 @@ struct PageStore<'a> {
     stored: &'a mut HashMap<Id, Pointer>,
     /// Every page of this index, whether new or reused.
     used: Vec<Id>,
+    observer: Option<Observer<'a>>,
 }
+
+/// Sees the identity and the plaintext of each page of an index, whether new or reused.
+pub(crate) type Observer<'a> = &'a mut dyn FnMut(&Id, &[u8]);
 
 impl PageStore<'_> {
     /// Adds `page` to `pack` if it is new. It has a pointer at the latest once `pack` is flushed.
     fn put(&mut self, pack: &mut Option<OpenPack>, page: &[u8]) -> Result<Id> {
         let id = self.keyring.identify(page);
         self.used.push(id);
+        if let Some(observer) = &mut self.observer {
+            observer(&id, page);
+        }
         if self.stored.contains_key(&id) {
             return Ok(id);
         }
@@ -214,6 +221,7 @@ impl<'a> IndexWriter<'a> {
             upload,
             stored,
             used: Vec::new(),
+            observer: None,
         };
         Self {
             store,
@@ -224,6 +232,11 @@ impl<'a> IndexWriter<'a> {
             leaves: Vec::new(),
             listing: ListingHasher::default(),
         }
+    }
+
+    pub(crate) fn observed_by(mut self, observer: Observer<'a>) -> Self {
+        self.store.observer = Some(observer);
+        self
     }
 
     /// Takes the next entry, whose extents are holes and chunks.

@@ -114,8 +114,34 @@ impl PackWriter {
         }
     }
 
+    /// Begins `pack` a second time, under its own key. That uses its nonces again, so the bytes must
+    /// not leave this process unless they have the pack's name, and so are the very same.
+    pub(super) fn again(keyring: &Keyring, pack: &PackRef) -> Result<Self> {
+        let key = keyring.key_for(&pack.ephemeral, KEY_LABEL)?;
+        Ok(Self {
+            ephemeral: pack.ephemeral,
+            cipher: FrameCipher::new(&key),
+            bytes: [&MAGIC[..], &pack.ephemeral].concat(),
+            table: Vec::new(),
+        })
+    }
+
     pub(crate) fn len(&self) -> usize {
         self.bytes.len()
+    }
+
+    pub(super) fn bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
+    /// Adds bytes that are sealed already. The table gets a row if they are known to be `frame`.
+    pub(super) fn copy(&mut self, sealed: &[u8], frame: Option<&Frame>) {
+        self.bytes.extend_from_slice(sealed);
+        self.table.extend(frame.map(|frame| TableRow {
+            offset: frame.offset,
+            sealed_len: frame.sealed_len,
+            plain_len: frame.plain_len,
+        }));
     }
 
     /// Adds one frame that holds `plaintext`.

@@ -1,6 +1,7 @@
 //! Reads a format 2 snapshot by descending its index, a page at a time.
 
 use std::{
+    collections::{HashMap, HashSet},
     ops::Range,
     sync::{
         Arc,
@@ -29,9 +30,9 @@ use crate::model::pointer::{Place, Pointer};
 /// Decoded pages for about 100,000 entries.
 const PAGE_CACHE_BYTES: usize = 40 << 20;
 /// Real indexes have two to four levels.
-const MAX_DEPTH: usize = 16;
+pub(crate) const MAX_DEPTH: usize = 16;
 /// About 2 MiB of leaves.
-const MAX_LEAVES_AHEAD: usize = 32;
+pub(crate) const MAX_LEAVES_AHEAD: usize = 32;
 
 // An open file keeps and hashes whole chunks, so each must fit in one of its pieces.
 const _: () = assert!(MAX_CHUNK_BYTES <= MAX_PIECE_BYTES);
@@ -59,6 +60,8 @@ pub(crate) struct Pages {
     index: Arc<Fetcher>,
     /// Each page is a frame of its own, so its place names it.
     decoded: Mutex<ByteLru<Place, DecodedPage>>,
+    /// The plaintext of lost pages that a repair has found elsewhere, by identity.
+    stand_ins: Mutex<HashMap<[u8; 32], Bytes>>,
 }
 
 impl Pages {
@@ -67,11 +70,12 @@ impl Pages {
             index: fetcher.sibling(),
             fetcher,
             decoded: Mutex::new(ByteLru::new(PAGE_CACHE_BYTES)),
+            stand_ins: Mutex::default(),
         })
     }
 
     /// The page at `pointer`, which its parent says covers so many entries or bytes.
-    fn load(&self, pointer: &Pointer, covers: u64) -> Result<Page> {
+    pub(crate) fn load(&self, pointer: &Pointer, covers: u64) -> Result<Page> {
         let cached = self.decoded.lock().get(&pointer.frame.place());
         let decoded = match cached {
             Some(decoded) => decoded,
@@ -83,9 +87,24 @@ impl Pages {
         Ok(decoded.page)
     }
 
+    /// The authenticated bytes of a page.
+    pub(crate) fn plaintext(&self, pointer: &Pointer) -> Result<Bytes> {
+        let stand_in = self.stand_ins.lock().get(&pointer.id).cloned();
+        match stand_in {
+            Some(plaintext) => Ok(plaintext),
+            None => self.index.read(pointer),
+        }
+    }
+
+    /// From now on, `plaintext` serves wherever a pointer has its identity.
+    pub(crate) fn supply(&self, plaintext: Bytes) {
+        let id = self.index.identify(&plaintext);
+        self.stand_ins.lock().insert(id, plaintext);
+    }
+
     /// Downloads and decodes a page, and caches it in place of its plaintext.
     fn fetch(&self, pointer: &Pointer) -> Result<DecodedPage> {
-        let plaintext = self.index.read(pointer)?;
+        let plaintext = self.plaintext(pointer)?;
         let page = Page::decode(&plaintext)?;
         let memory_bytes = pointer.len as usize + page.overhead_bytes();
         let decoded = DecodedPage {
@@ -105,7 +124,7 @@ impl Pages {
         self.decoded.lock().contains(&pointer.frame.place())
     }
 
-    fn prefetch<'a>(&self, pointers: impl Iterator<Item = &'a Pointer>) {
+    pub(crate) fn prefetch<'a>(&self, pointers: impl Iterator<Item = &'a Pointer>) {
         let frames: Vec<_> = pointers
             .filter(|pointer| !self.has(pointer))
             .map(|pointer| &pointer.frame)
@@ -135,6 +154,37 @@ impl Pages {
             let page = self.load(&next.pointer, next.covers)?;
             push_pages_below(&page, &mut stack);
             take(&page)?;
+        }
+        Ok(())
+    }
+
+    /// Gives `take` each page of an index that loads and is not in `seen`. A damaged page is
+    /// passed over, with all that lies below it.
+    pub(crate) fn visit_sound(
+        &self,
+        root: &Root,
+        seen: &mut HashSet<Place>,
+        take: &mut impl FnMut(&Page) -> Result<()>,
+    ) -> Result<()> {
+        let mut stack = vec![Unvisited {
+            pointer: root.pointer.clone(),
+            covers: root.entries,
+        }];
+        while let Some(next) = stack.pop() {
+            if !seen.insert(next.pointer.frame.place()) {
+                continue;
+            }
+            let upcoming = stack.iter().rev().take(MAX_LEAVES_AHEAD);
+            let upcoming = upcoming.map(|unvisited| &unvisited.pointer);
+            self.prefetch(upcoming.filter(|pointer| !seen.contains(&pointer.frame.place())));
+            match self.load(&next.pointer, next.covers) {
+                Ok(page) => {
+                    push_pages_below(&page, &mut stack);
+                    take(&page)?;
+                }
+                Err(error) if error.is_damage() => {}
+                Err(error) => return Err(error),
+            }
         }
         Ok(())
     }

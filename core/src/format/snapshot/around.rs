@@ -175,7 +175,7 @@ impl<'a> LostFolders<'a> {
 }
 
 /// A private folder of the present user's, with the time of the backup.
-fn made_up_folder(about: &About, path: &[u8]) -> Node {
+pub(crate) fn made_up_folder(about: &About, path: &[u8]) -> Node {
     let Key(folder, name) = Key::of(path);
     let entry = Entry {
         mode: MADE_UP_MODE,

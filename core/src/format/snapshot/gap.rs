@@ -61,8 +61,8 @@ impl Gap {
         self.next.as_ref().is_none_or(|next| key < next.key())
     }
 
-    /// Shrinks it to what a twin lacks too. Both must have come from the same [`Goal`].
-    pub(super) fn narrow_to(&mut self, other: Self) {
+    /// Shrinks it to what a twin lacks too. The two must overlap.
+    pub(crate) fn narrow_to(&mut self, other: Self) {
         if other.positions.start > self.positions.start {
             self.positions.start = other.positions.start;
             self.first = other.first;
@@ -79,15 +79,18 @@ impl Gap {
         if !cause.is_damage() {
             return cause;
         }
+        cause.about(format_args!("an index page with {}", self.names()))
+    }
+
+    /// Says in words which names it holds.
+    pub(crate) fn names(&self) -> String {
         let count = self.positions.end - self.positions.start;
         let first = self.first.shown();
         let end = match &self.next {
             Some(next) => format!("just before {}", next.shown()),
             None => "the end".into(),
         };
-        cause.about(format_args!(
-            "an index page with up to {count} names, from {first} to {end}"
-        ))
+        format!("up to {count} names, from {first} to {end}")
     }
 }
 
