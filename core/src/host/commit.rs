@@ -108,6 +108,7 @@ impl Account {
         if !missing.is_empty() {
             return Ok(Committed::Missing(missing));
         }
+        let named_before = folder.pack_list(&record).unwrap_or_default();
         if !record.format.uses_packs() {
             self.let_go_of_manifest(&mut record)?;
         }
@@ -124,7 +125,24 @@ impl Account {
 
         warn_if_untidy(&record, self.store_spares(&record, &manifest));
         warn_if_untidy(&record, self.remove_other_generations(&record));
+        warn_if_untidy(&record, self.let_linger(named_before, &commit.packs));
         self.receipt(&record, &manifest)
+    }
+
+    /// A mount or a restore may still be reading the generation that a repair has replaced. A sweep
+    /// takes back the mark of any pack that another snapshot needs.
+    fn let_linger(&self, named_before: Vec<PackId>, named_now: &[PackId]) -> Result<()> {
+        let named_now: BTreeSet<&PackId> = named_now.iter().collect();
+        let now = self.host.clock.now();
+        self.update_ledger(|ledger| {
+            for name in named_before {
+                if !named_now.contains(&name) {
+                    ledger.released.insert(name, now);
+                }
+            }
+            Ok(())
+        })?;
+        Ok(())
     }
 
     /// Where a snapshot's list is lost, it may have named any damaged pack.

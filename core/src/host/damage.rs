@@ -118,6 +118,19 @@ impl Account {
         Ok(())
     }
 
+    /// Takes the mark of damage off a pack that a client has just sent again, whole.
+    pub(super) fn note_replaced(&self, name: PackId) -> Result<()> {
+        if !self.folder().ledger()?.damaged.contains(&name) {
+            return Ok(());
+        }
+        let _lock = self.lock()?;
+        self.update_ledger(|ledger| {
+            ledger.damaged.remove(&name);
+            Ok(())
+        })?;
+        Ok(())
+    }
+
     /// How many packs that a snapshot needs are known to be missing, or damaged beyond parity.
     pub fn damaged_packs(&self) -> Result<usize> {
         Ok(self.folder().ledger()?.harmful_packs().len())

@@ -208,7 +208,9 @@ impl Incoming {
             {
                 tracing::warn!("a pack is stored without parity for now: {error}");
             }
-            return self.store();
+            let account = self.account.clone();
+            self.store()?;
+            return account.note_replaced(name);
         }
         // Unlike a pack, a blob or manifest is not named by its content: one that was held back
         // until its snapshot is published must not land on it.
