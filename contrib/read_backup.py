@@ -3,20 +3,23 @@
 
 List a store's format 2 snapshots, newest first, or extract one, as docs/format.md describes.
 KEY_FILE holds the nsec (a recovery sheet will do). STORE is the folder that holds backups/.
-Damaged files are left out and listed on standard output, and the exit status is then 1.
+Where a file of the store is damaged, its spare copy is read. Parity is not: that takes lookback.
+What is lost is left out and listed on standard output, and the exit status is then 1.
 """
 
 import base64
 import contextlib
 import functools
 import hashlib
+import io
 import json
 import os
+import re
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import zstandard
 from blake3 import blake3
@@ -32,6 +35,12 @@ HOLE, CHUNK, LIST = range(3)
 NEW_FOLDER, STALE, HAS_XATTRS, HARD_LINKED = 1, 2, 4, 8
 MAX_FRAME = 16 << 20
 ZEROS = bytes(1 << 20)
+SNAPSHOT_ID = re.compile(r"\d{4}-\d\d-\d\d(\.\d+)?")
+MANIFEST_NAME = re.compile(r"(?:spare\.)?(?:(\d+)\.)?manifest\.json")
+CHECKSUMMED = re.compile(rb'\{\n  "checksum": "([0-9a-f]{64})",\n(.*)', re.DOTALL)
+PUBLISHED = ("complete", "partial")
+
+T = TypeVar("T")
 
 
 def require(condition: object, message: str) -> None:
@@ -41,6 +50,29 @@ def require(condition: object, message: str) -> None:
 
 def warn(message: str) -> None:
     print(f"warning: {message}", file=sys.stderr)
+
+
+@functools.cache
+def warn_once(message: str) -> None:
+    warn(message)
+
+
+def with_spare(path: Path) -> tuple[Path, Path]:
+    return path, path.with_name(f"spare.{path.name}")
+
+
+def either_copy(first: Path, spare: Path, read: Callable[[Path], T]) -> T:
+    """Read `first`, or `spare` if that fails. Whatever the fault, it is raised as a ValueError."""
+    try:
+        return read(first)
+    except (OSError, ValueError) as error:
+        problem = f"{first.name}: {error.strerror if isinstance(error, OSError) else error}"
+    try:
+        result = read(spare)
+    except (OSError, ValueError):
+        raise ValueError(problem) from None
+    warn_once(f"{first} is missing or damaged, so its spare copy is read")
+    return result
 
 
 def bech32(text: str, prefix: str) -> bytes:
@@ -62,11 +94,11 @@ def hkdf(material: bytes, label: bytes) -> bytes:
     return HKDF(SHA256(), 32, salt=None, info=label).derive(material)
 
 
-def unseal(key: bytes, nonce: bytes, sealed: bytes, associated: bytes, what: str) -> bytes:
+def unseal(key: bytes, nonce: bytes, sealed: bytes, associated: bytes) -> bytes:
     try:
         return ChaCha20Poly1305(key).decrypt(nonce, sealed, associated)
     except (InvalidTag, ValueError):
-        raise ValueError(f"{what} is damaged: it does not decrypt") from None
+        raise ValueError("it is damaged, and does not decrypt") from None
 
 
 class Frame(NamedTuple):
@@ -152,6 +184,97 @@ class Entry:
             self.device = page.number(), page.number()
 
 
+class Gap(NamedTuple):
+    """A run of entries whose index page is lost."""
+
+    first_path: str
+    entries: int
+    reason: str
+
+
+class Status(NamedTuple):
+    """What a status.json says. It decides nothing unless it is `checked`."""
+
+    fields: dict[str, Any]
+    checked: bool
+
+
+class Snapshot(NamedTuple):
+    """A published format 2 snapshot. Its `manifest` is empty if none opens, and `problem` says why."""
+
+    id: str
+    status: Status
+    manifest: dict[str, Any]
+    problem: str
+
+    def commit_number(self) -> int:
+        number = self.status.fields.get("sequence")
+        return number if isinstance(number, int) else 0
+
+    def age(self) -> tuple[str, str, int]:
+        """Sorts by the sealed time, which is in UTC, and within one second by id."""
+        date, _, number = self.id.partition(".")
+        return self.manifest["completed_at"], date, int(number or 1)
+
+
+def read_status(folder: Path) -> Status:
+    """Prefer a copy that passes its checksum. The first release wrote none."""
+    unchecked: dict[str, Any] = {}
+    for path in with_spare(folder / "status.json"):
+        with contextlib.suppress(OSError, ValueError, TypeError):
+            data = path.read_bytes()
+            fields = dict(json.loads(data))
+            parts = CHECKSUMMED.fullmatch(data)
+            if parts and blake3(parts[2]).hexdigest().encode() == parts[1]:
+                return Status(fields, checked=True)
+            unchecked = unchecked or fields
+    return Status(unchecked, checked=False)
+
+
+def oldest_first(series: list[Snapshot]) -> list[Snapshot]:
+    """Order one source's snapshots by their manifests."""
+    by_time = sorted(series, key=Snapshot.age)
+    # A device that could open no earlier manifest started counting anew. So where the provider and
+    # the sealed times agree, they outweigh the count.
+    times = {snapshot.manifest["completed_at"] for snapshot in series}
+    if len(times) == len(series) and by_time == sorted(series, key=Snapshot.commit_number):
+        return by_time
+    return sorted(by_time, key=lambda snapshot: snapshot.manifest["sequence"])
+
+
+def newest_first(snapshots: list[Snapshot]) -> list[Snapshot]:
+    """Order snapshots whose manifests have opened."""
+    if all(snapshot.status.checked for snapshot in snapshots):
+        return sorted(snapshots, key=Snapshot.commit_number, reverse=True)
+    by_source: dict[str | None, list[Snapshot]] = {}
+    for snapshot in snapshots:
+        by_source.setdefault(snapshot.manifest.get("source"), []).append(snapshot)
+    all_series = [oldest_first(series) for series in by_source.values()]
+    merged = []
+    while any(all_series):
+        newest = max(filter(None, all_series), key=lambda series: series[-1].age())
+        merged.append(newest.pop())
+    return merged
+
+
+def latest(snapshots: list[Snapshot]) -> Snapshot:
+    """Fail rather than pass over a snapshot that may be newer."""
+    readable = newest_first([snapshot for snapshot in snapshots if snapshot.manifest])
+    complete = [snapshot for snapshot in readable if snapshot.manifest["status"] == "complete"]
+    require(complete, "no format 2 snapshot is complete and readable: name a partial one by its id")
+    newest = complete[0]
+    parents = {parent for snapshot in complete for parent in snapshot.manifest["parents"]}
+    for lost in (snapshot for snapshot in snapshots if not snapshot.manifest):
+        comparable = lost.status.checked and newest.status.checked
+        is_older = lost.commit_number() < newest.commit_number() if comparable else lost.id in parents
+        require(is_older, f"{lost.problem}. It may be the latest: name another by its id, such as {newest.id}")
+    return newest
+
+
+def root_of(manifest: dict[str, Any]) -> Pointer:
+    return Block(base64.b64decode(manifest["root"])).pointer()
+
+
 class Store:
     """The part of a store that belongs to one key."""
 
@@ -162,54 +285,90 @@ class Store:
         self.manifest_key = hkdf(self.private.exchange(ec.ECDH(), public), b"lookback v2 manifest")
         self.plaintext = functools.lru_cache(maxsize=16)(self.open_frame)
         require((store / "backups").is_dir(), f"{store} has no folder named backups")
-        for config in store.glob("backups/[!.]*/config.json"):
-            with contextlib.suppress(OSError, ValueError, KeyError):
+        self.folder = self.find_folder(store / "backups")
+
+    def find_folder(self, backups: Path) -> Path:
+        """Go by config.json, or where that is lost, by the manifests that this key opens."""
+        folders = sorted(backups.glob("[!.]*"))
+        for config in (copy for folder in folders for copy in with_spare(folder / "config.json")):
+            with contextlib.suppress(OSError, ValueError, LookupError, TypeError, AttributeError):
                 npub = bech32(json.loads(config.read_bytes())["client_npub"], "npub")
-                if int.from_bytes(npub) == public.public_numbers().x:
-                    self.folder = config.parent
-                    return
-        raise ValueError(f"wrong key: no config.json under {store}/backups names it")
+                if int.from_bytes(npub) == self.private.public_key().public_numbers().x:
+                    return config.parent
+        for manifest in (path for folder in folders for path in folder.glob("[0-9]*/*manifest.json")):
+            with contextlib.suppress(OSError, ValueError):
+                self.open_manifest(manifest)
+                return manifest.parent.parent
+        raise ValueError(f"wrong key: no config.json under {backups} names it, and it opens no manifest there")
 
-    def status(self, snapshot: str) -> dict[str, Any]:
+    def snapshots(self) -> list[Snapshot]:
+        names = (path.name for path in self.folder.iterdir() if SNAPSHOT_ID.fullmatch(path.name))
+        return [snapshot for name in sorted(names) if (snapshot := self.snapshot(name))]
+
+    def snapshot(self, snapshot_id: str) -> Snapshot | None:
+        """Return None for a snapshot in format 1, and for an upload that was never finished."""
+        folder = self.folder / snapshot_id
+        status = read_status(folder)
+        state, is_packed = status.fields.get("status"), status.fields.get("format") == 2
+        if status.checked and not (is_packed and state in PUBLISHED):
+            return None
         try:
-            return dict(json.loads((self.folder / snapshot / "status.json").read_bytes()))
-        except (OSError, ValueError, TypeError):
-            raise ValueError(f"the status.json of {snapshot} is missing or damaged") from None
+            names = os.listdir(folder)
+        except OSError as error:
+            return Snapshot(snapshot_id, status, {}, f"the folder of {snapshot_id} is lost ({error.strerror})")
+        generations = {int(match[1] or 0) for name in names if (match := MANIFEST_NAME.fullmatch(name))}
+        if not generations and state in ("in_progress", "failed"):
+            return None
+        try:
+            return Snapshot(snapshot_id, status, self.current_manifest(folder, generations, status), "")
+        except ValueError as error:
+            has_pack_list = any(name.endswith("packs") for name in names)
+            if has_pack_list or (is_packed and "files" not in names):
+                return Snapshot(snapshot_id, status, {}, f"the manifest of {snapshot_id} is lost ({error})")
+            return None
 
-    def snapshots(self, *states: str) -> list[str]:
-        """Return the format 2 snapshots that are in one of these states, newest first."""
-        ids = (path.parent.name for path in self.folder.glob("[0-9]*/status.json"))
-        found = [
-            (status.get("sequence", 0), snapshot)
-            for snapshot in ids
-            if (status := self.status(snapshot)).get("format") == 2 and status["status"] in states
-        ]
-        return [snapshot for _, snapshot in sorted(found, reverse=True)]
+    def current_manifest(self, folder: Path, generations: set[int], status: Status) -> dict[str, Any]:
+        """A rewrite that was killed leaves two generations, and the packs of either may be gone."""
+        if status.checked and status.fields.get("generation", 0) in generations:
+            generations = {status.fields.get("generation", 0)}
+        manifests, problem = [], "there is no such file"
+        for generation in sorted(generations, reverse=True):
+            name = f"{generation}.manifest.json" if generation else "manifest.json"
+            try:
+                manifests.append(either_copy(*with_spare(folder / name), self.open_manifest))
+            except ValueError as error:
+                problem = str(error)
+        require(manifests, problem)
+        for manifest in manifests[:-1]:
+            with contextlib.suppress(ValueError):
+                self.follow(root_of(manifest))
+                return manifest
+        return manifests[-1]
 
-    def manifest(self, snapshot: str) -> dict[str, Any]:
-        status, what = self.status(snapshot), f"the manifest of {snapshot}"
-        require(status.get("format") == 2, f"{snapshot} is not in format 2")
-        require(status["status"] in ("complete", "partial"), f"{snapshot} was never finished")
-        generation = int(status.get("generation", 0))
-        name = f"{generation}.manifest.json" if generation else "manifest.json"
-        data, label = (self.folder / snapshot / name).read_bytes(), b"LBM2" + snapshot.encode()
-        require(data[:4] == b"LBM2", f"{what} is damaged: it does not start with LBM2")
-        manifest = dict(json.loads(unseal(self.manifest_key, data[4:16], data[16:], label, what)))
-        require(manifest["version"] == 2, f"{what} is of an unknown version")
+    def open_manifest(self, path: Path) -> dict[str, Any]:
+        data, label = path.read_bytes(), b"LBM2" + path.parent.name.encode()
+        require(data[:4] == b"LBM2", "it does not start with LBM2")
+        manifest = dict(json.loads(unseal(self.manifest_key, data[4:16], data[16:], label)))
+        require(manifest["version"] == 2, "it is of an unknown version")
         return manifest
 
     def open_frame(self, frame: Frame) -> bytes:
-        with (self.folder / "objects" / frame.pack[:2] / frame.pack).open("rb") as pack:
-            pack.seek(frame.offset)
-            sealed = pack.read(frame.sealed_length)
         point = ec.EllipticCurvePublicKey.from_encoded_point(ec.SECP256K1(), frame.ephemeral)
         key = hkdf(self.private.exchange(ec.ECDH(), point), b"lookback v2 pack")
-        what = f"pack {frame.pack}"
-        opened = unseal(key, frame.offset.to_bytes(12, "little"), sealed, b"", what)
+
+        def read(path: Path) -> bytes:
+            # A buffer of one byte reads nothing beyond the frame, where a bad sector may lie.
+            with path.open("rb", buffering=0) as raw, io.BufferedReader(raw, 1) as pack:
+                pack.seek(frame.offset)
+                sealed = pack.read(frame.sealed_length)
+            return unseal(key, frame.offset.to_bytes(12, "little"), sealed, b"")
+
+        path = self.folder / "objects" / frame.pack[:2] / frame.pack
+        opened = either_copy(path, path.with_suffix(".spare"), read)
         method, body = opened[0], opened[5 : 5 + int.from_bytes(opened[1:5], "little")]
         if method == 1:
             body = zstandard.ZstdDecompressor().stream_reader(body).read(frame.plain_length + 1)
-        require(method <= 1 and len(body) == frame.plain_length, f"{what} has a malformed frame")
+        require(method <= 1 and len(body) == frame.plain_length, f"pack {frame.pack} has a malformed frame")
         return body
 
     def follow(self, pointer: Pointer) -> bytes:
@@ -218,8 +377,9 @@ class Store:
         require(intact, f"pack {pointer.frame.pack} is damaged: an identity does not match")
         return data
 
-    def entries(self, pointer: Pointer) -> Iterator[Entry]:
-        page = Block(self.follow(pointer))
+    def entries(self, page_bytes: bytes) -> Iterator[Entry | Gap]:
+        """Yield all entries below a page, and a gap for each page below it that is lost."""
+        page = Block(page_bytes)
         kind, folder = page.number(), b""
         require(kind in (LEAF, BRANCH), "the index has a page of the wrong kind")
         while page.more():
@@ -227,9 +387,15 @@ class Store:
                 entry = Entry(page, folder)
                 folder = entry.folder
                 yield entry
+                continue
+            first_path = os.fsdecode(os.path.join(page.string(), page.string()))
+            count, pointer = page.number(), page.pointer()
+            try:
+                child = self.follow(pointer)
+            except ValueError as error:
+                yield Gap(first_path, count, str(error))
             else:
-                _folder, _name, _count = page.string(), page.string(), page.number()
-                yield from self.entries(page.pointer())
+                yield from self.entries(child)
 
     def content(self, entry: Entry) -> Iterator[bytes | int]:
         """Yield a file's chunks as bytes, and its holes as lengths."""
@@ -283,80 +449,139 @@ def set_metadata(entry: Entry, path: Path) -> None:
         warn(f"{entry.path!r} lacks some of its metadata: {error.strerror}")
 
 
-def extract(store: Store, snapshot: str, into: Path) -> None:
-    manifest = store.manifest(snapshot)
-    if manifest["status"] != "complete":
-        warn(f"{snapshot} is partial: the backup could not save everything")
-    entries = store.entries(Block(base64.b64decode(manifest["root"])).pointer())
-    root = next(entries, None)
-    if root is None or root.path or root.kind != FOLDER:
-        raise ValueError("the index does not start with the root folder")
-    into.mkdir(parents=True, exist_ok=True)
-    require(not any(into.iterdir()), f"{into} is not empty")
-    into.chmod(0o700)
-    folders, count = {"": root}, 1
-    linked: dict[int, Path] = {}
-    lost: list[str] = []
-    for entry in entries:
-        count += 1
-        path = into / entry.path
-        # A plain, unused name in a folder that was made here cannot lead outside `into`.
-        plain = entry.name not in (b"", b".", b"..") and not set(entry.name) & set(b"/\0")
-        require(plain and os.fsdecode(entry.folder) in folders, f"bad path {entry.path!r}")
+def is_plain(name: str) -> bool:
+    return name not in ("", ".", "..") and not set(name) & set("/\0")
+
+
+class Extraction:
+    """Fills an empty folder. A plain, unused name in a folder that was made here cannot lead outside it."""
+
+    def __init__(self, store: Store, into: Path) -> None:
+        self.store, self.into = store, into
+        # A folder whose own entry is lost has None.
+        self.folders: dict[str, Entry | None] = {"": None}
+        self.linked: dict[int, Path] = {}
+        self.lost: list[str] = []
+        self.count = 0
+        self.has_gap = False
+
+    def lose(self, what: str, reason: str) -> None:
+        print(f"not extracted: {what}")
+        self.lost.append(f"{what}: {reason}")
+
+    def skip(self, gap: Gap) -> None:
+        self.count += gap.entries
+        self.has_gap = True
+        start = repr(gap.first_path) if gap.first_path else "the top folder"
+        self.lose(f"{gap.entries} entries of the index, from {start} on", gap.reason)
+
+    def make_up_folder(self, folder: str) -> None:
+        """Make the folders on this path whose entries were in a lost page."""
+        path = ""
+        for name in folder.split("/"):
+            require(self.has_gap and is_plain(name), f"bad path {folder!r}")
+            path = os.path.join(path, name)
+            if path not in self.folders:
+                (self.into / path).mkdir(0o700)
+                self.folders[path] = None
+                warn(f"{path!r} lacks its mode, owner and time: its entry is lost")
+
+    def add(self, entry: Entry) -> None:
+        self.count += 1
+        if self.count == 1:
+            require(not entry.path and entry.kind == FOLDER, "the index does not start with the root folder")
+            self.folders[""] = entry
+            return
+        require(is_plain(os.fsdecode(entry.name)), f"bad path {entry.path!r}")
+        if os.fsdecode(entry.folder) not in self.folders:
+            self.make_up_folder(os.fsdecode(entry.folder))
+        path = self.into / entry.path
         require(not os.path.lexists(path), f"the name {entry.path!r} is taken")
         if entry.flags & STALE:
             warn(f"{entry.path!r} is an older version: the backup could not read it")
         if entry.kind == FOLDER:
             path.mkdir(0o700)
-            folders[entry.path] = entry
-            continue
-        if entry.link_group in linked:
-            os.link(linked[entry.link_group], path, follow_symlinks=False)
-            continue
+            self.folders[entry.path] = entry
+        elif entry.link_group in self.linked:
+            os.link(self.linked[entry.link_group], path, follow_symlinks=False)
+        elif self.create(entry, path):
+            set_metadata(entry, path)
+            if entry.link_group is not None:
+                self.linked[entry.link_group] = path
+
+    def create(self, entry: Entry, path: Path) -> bool:
+        """Make anything but a folder, and return whether it is there."""
         if entry.kind == FILE:
             try:
-                write_file(store, entry, path)
-            except (ValueError, FileNotFoundError, zstandard.ZstdError) as error:
-                print(f"not extracted: {entry.path!r}")
-                lost.append(f"{entry.path!r}: {error}")
-                continue
+                write_file(self.store, entry, path)
+            except (ValueError, zstandard.ZstdError) as error:
+                self.lose(repr(entry.path), str(error))
+                return False
         elif entry.kind == SYMLINK:
             os.symlink(entry.target, path)
         elif entry.kind == FIFO:
             os.mkfifo(path, 0o600)
         else:
             warn(f"skipped {entry.path!r}: it is a device or a socket")
-            continue
-        set_metadata(entry, path)
-        if entry.link_group is not None:
-            linked[entry.link_group] = path
-    # Folders come last and from the inside out: they may be read-only, and content moves an mtime.
-    for entry in reversed(folders.values()):
-        set_metadata(entry, into / entry.path)
-    require(count == manifest["entries"], "the index and the manifest differ in their entry count")
-    if lost:
-        raise ValueError(f"damage cost {len(lost)} file(s), the first being {lost[0]}")
+            return False
+        return True
+
+    def finish_folders(self) -> None:
+        """They come last and from the inside out: they may be read-only, and content moves an mtime."""
+        for entry in reversed(self.folders.values()):
+            if entry is not None:
+                set_metadata(entry, self.into / entry.path)
 
 
-def main(key_file: str, folder: str, snapshot: str = "", into: str | None = None) -> None:
+def extract(store: Store, snapshot: Snapshot, into: Path) -> None:
+    require(snapshot.manifest, snapshot.problem)
+    if snapshot.manifest["status"] != "complete":
+        warn(f"{snapshot.id} is partial: the backup could not save everything")
+    try:
+        top_page = store.follow(root_of(snapshot.manifest))
+    except ValueError as error:
+        raise ValueError(f"the top of the index of {snapshot.id} is lost ({error}): try another snapshot") from None
+    into.mkdir(parents=True, exist_ok=True)
+    require(not any(into.iterdir()), f"{into} is not empty")
+    into.chmod(0o700)
+    extraction = Extraction(store, into)
+    for item in store.entries(top_page):
+        if isinstance(item, Gap):
+            extraction.skip(item)
+        else:
+            extraction.add(item)
+    extraction.finish_folders()
+    require(extraction.count == snapshot.manifest["entries"], "the index and the manifest differ in their entry count")
+    if extraction.lost:
+        raise ValueError(f"damage caused {len(extraction.lost)} loss(es), the first being {extraction.lost[0]}")
+
+
+def list_snapshots(store: Store) -> None:
+    snapshots = store.snapshots()
+    for snapshot in newest_first([snapshot for snapshot in snapshots if snapshot.manifest]):
+        print(snapshot.id)
+    problems = [snapshot.problem for snapshot in snapshots if snapshot.problem]
+    require(not problems, "; ".join(problems))
+
+
+def choose(store: Store, wanted: str) -> Snapshot:
+    if wanted == "latest":
+        return latest(store.snapshots())
+    require(SNAPSHOT_ID.fullmatch(wanted) and (store.folder / wanted).exists(), f"there is no snapshot {wanted}")
+    snapshot = store.snapshot(wanted)
+    if snapshot is None:
+        raise ValueError(f"{wanted} is not in format 2, or was never finished")
+    return snapshot
+
+
+def main(key_file: str, folder: str, wanted: str = "", into: str | None = None) -> None:
     lines = map(str.strip, Path(key_file).read_text("utf-8-sig", "replace").splitlines())
     nsec = next((line for line in lines if line and not line.startswith("#")), "")
     store = Store(bech32(nsec, "nsec"), Path(folder))
     if into is None:
-        problems = []
-        for snapshot in store.snapshots("complete", "partial"):
-            try:
-                store.manifest(snapshot)
-                print(snapshot)
-            except (OSError, ValueError) as error:
-                problems.append(str(error))
-        require(not problems, "; ".join(problems))
-        return
-    if snapshot == "latest":
-        complete = store.snapshots("complete")
-        require(complete, "no format 2 snapshot is complete: name a partial one by its id")
-        snapshot = complete[0]
-    extract(store, snapshot, Path(into).resolve())
+        list_snapshots(store)
+    else:
+        extract(store, choose(store, wanted), Path(into).resolve())
 
 
 if __name__ == "__main__":
