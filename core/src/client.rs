@@ -6,7 +6,7 @@
 //! - Reaching a provider: `target`, `typed_target`, `connector`, `route` and `discover`.
 //! - The relationship with a provider: `enrol`, `relationships` and `notices`.
 //! - Making backups: `assignments`, `selection` and `backup`.
-//! - Reading, checking and erasing them: `archives`, `exports`, `drill` and `forget`.
+//! - Reading, checking and erasing them: `archives`, `exports`, `drill`, `repair` and `forget`.
 //! - Starting again on a new machine: `escrow`, `relay`, `hints` and `recover`.
 
 mod archives;
@@ -28,6 +28,7 @@ pub(crate) mod providers;
 mod recover;
 mod relationships;
 pub(crate) mod relay;
+mod repair;
 mod route;
 mod selection;
 pub(crate) mod settings;
@@ -60,6 +61,8 @@ use crate::engine::archive::Archive;
 use crate::engine::archive::verify::Verified;
 use crate::engine::backup::{BackupOptions, Summary};
 use crate::engine::forget::Forgotten;
+use crate::engine::repair::RepairOptions;
+use crate::engine::repair::report::Repaired;
 use crate::format::backup1::document::Document;
 use crate::format::backup1::keys::{Foreign, Recipient};
 use crate::format::snapshot::{Node, Snapshot};
@@ -373,6 +376,17 @@ impl Client {
         verified: &Verified,
     ) -> Result<()> {
         drill::record_check(&self.connector, archive, checked, verified)
+    }
+
+    /// Has `target` check and mend its store, and heals what is damaged beyond that from this
+    /// device's folders and other providers. It can be killed at any point, and run again.
+    pub fn repair(
+        &self,
+        target: &Target,
+        options: &RepairOptions,
+        monitor: &Monitor,
+    ) -> Result<Repaired> {
+        repair::run(&self.connector, &self.cache, target, options, monitor)
     }
 
     // Erasing.

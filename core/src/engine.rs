@@ -6,5 +6,7 @@ pub(crate) mod backup1;
 pub(crate) mod export;
 pub(crate) mod forget;
 mod liveness;
+mod patched;
+pub(crate) mod repair;
 pub(crate) mod restore;
 mod rewriting;

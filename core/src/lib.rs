@@ -96,10 +96,12 @@ pub use crate::model::entry::{Entry, FileTime, Kind, join};
 pub use crate::model::mending::{Findings, StoreDamage};
 pub use crate::model::status::Status;
 
-// Restoring, exporting and erasing.
+// Restoring, exporting, repairing and erasing.
 pub use crate::engine::export::sealed::write_sealed;
 pub use crate::engine::export::tar::write_tar;
 pub use crate::engine::forget::Forgotten;
+pub use crate::engine::repair::RepairOptions;
+pub use crate::engine::repair::report::{Loss, LossKind, Repaired};
 pub use crate::engine::restore::replace::Replacement;
 pub use crate::engine::restore::{Overwrite, Rehearsal, Restore, Restored};
 pub use crate::format::backup1::document::{Document, MAX_DOCUMENT_BYTES};

@@ -178,6 +178,15 @@ impl Error {
     }
 }
 
+/// Turns damage into `None`. Any other failure says nothing of what is stored, and stays an error.
+pub(crate) fn if_sound<T>(outcome: Result<T>) -> Result<Option<T>> {
+    match outcome {
+        Ok(value) => Ok(Some(value)),
+        Err(error) if error.is_damage() => Ok(None),
+        Err(error) => Err(error),
+    }
+}
+
 impl Code {
     /// Makes an `Err` with this code, ready to be returned.
     pub fn fail<T>(self, message: impl Into<String>) -> Result<T> {

@@ -9,6 +9,7 @@ use crate::base::monitor::Monitor;
 use crate::base::names::{Callsign, SourceTag};
 use crate::client::cache_dir::CacheDir;
 use crate::client::connector::Connector;
+use crate::client::data_dir::DataDir;
 use crate::client::exports;
 use crate::client::jobs::JobRecords;
 use crate::client::providers::ProviderList;
@@ -143,7 +144,7 @@ impl<'a> ArchiveOpener<'a> {
             .map(|folder| folder.source)
             .collect();
         let acknowledged = match &callsign {
-            Some(callsign) => self.acknowledged_by(callsign, &own_sources),
+            Some(callsign) => acknowledged_by(&self.connector.dir, callsign, settings),
             None => Vec::new(),
         };
         DeviceRecord {
@@ -169,15 +170,6 @@ impl<'a> ArchiveOpener<'a> {
         }
     }
 
-    /// The newest snapshot of each of `sources` that `provider` has signed for.
-    fn acknowledged_by(&self, provider: &Callsign, sources: &[SourceTag]) -> Vec<Acknowledged> {
-        let records = JobRecords::new(&self.connector.dir);
-        sources
-            .iter()
-            .filter_map(|source| records.read(*source, provider).acknowledged)
-            .collect()
-    }
-
     /// All providers but `except`. They are not contacted until a read has failed.
     fn mirrors(&self, except: Option<Callsign>, patience: Duration, monitor: &Monitor) -> Mirrors {
         let connector = self.connector.clone();
@@ -185,6 +177,19 @@ impl<'a> ArchiveOpener<'a> {
         let connect = move || open_others(&connector, except.as_ref(), &monitor);
         Mirrors::new(Box::new(connect), patience)
     }
+}
+
+/// The newest snapshot of each of this device's folders that `provider` has signed for.
+pub(super) fn acknowledged_by(
+    dir: &DataDir,
+    provider: &Callsign,
+    settings: &ClientSettings,
+) -> Vec<Acknowledged> {
+    let records = JobRecords::new(dir);
+    let folders = settings.folders.iter();
+    folders
+        .filter_map(|folder| records.read(folder.source, provider).acknowledged)
+        .collect()
 }
 
 /// A plain archive of each provider but `except`. Those that cannot be reached are left out.

@@ -15,6 +15,7 @@ use crate::client::assignments;
 use crate::client::cache_dir::CacheDir;
 use crate::client::connector::{Connection, Connector};
 use crate::client::data_dir::DataDir;
+use crate::client::drill::note_store_damage;
 use crate::client::enrol::{Enrolment, Invite, enrol};
 use crate::client::jobs::{JobRecords, JobState};
 use crate::client::providers::{ProviderConfig, ProviderList};
@@ -43,6 +44,7 @@ pub(super) fn run(
     let (folder, provider) = assignments::assign(connector, folder, target)?;
     let _lock = JobRecords::new(dir).lock(folder.source, &provider.provider_callsign, monitor)?;
     let backup = Backup {
+        connector,
         dir,
         cache,
         folder,
@@ -50,7 +52,7 @@ pub(super) fn run(
         options,
         monitor,
     };
-    let outcome = backup.attempt(connector, target);
+    let outcome = backup.attempt(target);
     if let Err(error) = backup.record(&outcome) {
         tracing::warn!("the outcome of this backup could not be recorded: {error}");
     }
@@ -59,6 +61,7 @@ pub(super) fn run(
 
 /// One run of one job.
 struct Backup<'a> {
+    connector: &'a Connector,
     dir: &'a DataDir,
     cache: &'a CacheDir,
     folder: FolderConfig,
@@ -84,7 +87,7 @@ impl Backup<'_> {
     }
 
     /// Fails unless the relationship is active.
-    fn connect(&self, connector: &Connector, target: &Target) -> Result<Destination> {
+    fn connect(&self, target: &Target) -> Result<Destination> {
         let usual_limit = SettingsFile::new(self.dir).read()?.upload_bytes_per_second;
         let mut link = LinkOptions::patient(self.monitor);
         link.upload_bytes_per_second = self.options.upload_bytes_per_second.or(usual_limit);
@@ -92,7 +95,7 @@ impl Backup<'_> {
             connection,
             config,
             grant,
-        } = enrol(connector, target, &link, Invite::IfNeeded)?;
+        } = enrol(self.connector, target, &link, Invite::IfNeeded)?;
 
         if let Some(connection) = connection
             && config.status == Standing::Active
@@ -114,8 +117,8 @@ impl Backup<'_> {
 
     /// Neither of the folder's commands runs unless the provider takes backups. From then on the
     /// second runs whatever happens, even if the first has failed.
-    fn attempt(&self, connector: &Connector, target: &Target) -> Result<Summary> {
-        let destination = self.connect(connector, target)?;
+    fn attempt(&self, target: &Target) -> Result<Summary> {
+        let destination = self.connect(target)?;
         let outcome = self.store_after_command(destination);
         if let Some(command) = &self.folder.after_command {
             let result = match &outcome {
@@ -168,13 +171,18 @@ impl Backup<'_> {
             device: &settings.device(),
             last_sequence: state.acknowledged.map_or(0, |held| held.sequence),
             rolled_back: false.into(),
+            met_damage: false.into(),
             may_rewrite: destination.has_room_to_spare,
             cache_dir: self.cache.for_source(source, &destination.connection.scope),
             options: self.options,
             clock: &self.dir.clock,
             monitor: self.monitor,
         };
-        job.run()
+        let outcome = job.run();
+        if job.met_damage.into_inner() {
+            note_store_damage(self.connector, self.callsign());
+        }
+        outcome
     }
 
     fn select(&self, settings: &ClientSettings) -> Result<Selection> {

@@ -32,6 +32,11 @@ impl CacheDir {
         self.path.join("sources").join(format!("{source}-{scope}"))
     }
 
+    /// Where a repair at the provider with this `scope` notes how far it has come.
+    pub(super) fn for_repair(&self, scope: &str) -> PathBuf {
+        self.path.join("repairs").join(scope)
+    }
+
     pub(super) fn clear(&self) -> Result<()> {
         durable::optional(fs::remove_dir_all(&self.path)).at("remove", &self.path)?;
         Ok(())

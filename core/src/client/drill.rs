@@ -10,7 +10,7 @@ use crate::base::text;
 use crate::client::archives::ArchiveOpener;
 use crate::client::connector::Connector;
 use crate::client::data_dir::DataDir;
-use crate::client::jobs::JobRecords;
+use crate::client::jobs::{JobRecords, damage_message};
 use crate::client::providers::ProviderList;
 use crate::client::relationships::Relationships;
 use crate::client::settings::SettingsFile;
@@ -110,10 +110,6 @@ pub(super) fn record_check(
         }
     }
     Ok(())
-}
-
-fn damage_message(id: SnapshotId) -> String {
-    format!("snapshot {id} has damaged files")
 }
 
 fn record(

@@ -39,12 +39,10 @@ pub(super) fn erase_paths(
     }
     // A backup that is under way chose its files before they were excluded, and would bring them
     // back. So every job at this provider is locked until they are gone.
-    let mut locks = Vec::new();
+    let mut _locks = Vec::new();
     if let Some(config) = connection.config {
-        let records = JobRecords::new(dir);
-        for folder in SettingsFile::new(dir).read()?.folders {
-            locks.push(records.lock(folder.source, &config.provider_callsign, monitor)?);
-        }
+        let settings = SettingsFile::new(dir).read()?;
+        _locks = JobRecords::new(dir).lock_all(&settings, &config.provider_callsign, monitor)?;
     }
     forgetting.run()
 }

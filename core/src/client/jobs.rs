@@ -1,5 +1,6 @@
 //! The record and the lock of each job. A job is one folder's backups to one provider.
 
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::thread;
 use std::time::Duration;
@@ -14,8 +15,10 @@ use crate::base::json_file::Unknown;
 use crate::base::monitor::{Counter, Monitor};
 use crate::base::names::{Callsign, SnapshotId, SourceTag};
 use crate::client::data_dir::DataDir;
+use crate::client::settings::ClientSettings;
 use crate::engine::archive::Acknowledged;
 use crate::engine::backup::Summary;
+use crate::engine::repair::report::{LossKind, Repaired};
 use crate::model::event::Signed;
 
 /// How long to wait before trying again for a job's lock.
@@ -124,6 +127,30 @@ impl JobState {
         }
     }
 
+    /// Notes what a repair, which has checked every snapshot, has left of the newest.
+    pub(super) fn note_repair(&mut self, repaired: &Repaired, now: Timestamp) {
+        let is_dropped = |id: SnapshotId| repaired.dropped_snapshots.contains(&id);
+        if self.lost_snapshot.is_some_and(is_dropped) {
+            self.lost_snapshot = None;
+        }
+        let Some(id) = self.last_snapshot else {
+            return;
+        };
+        // A new backup would not bring back a lost file, since the folder has been searched for it.
+        let lacks_names = repaired
+            .lost
+            .iter()
+            .any(|loss| loss.kind == LossKind::Names && loss.snapshots.contains(&id));
+        if is_dropped(id) {
+            self.damage = None;
+            self.note_last_snapshot_deleted();
+        } else if lacks_names || repaired.damaged_snapshots.contains(&id) {
+            self.note_check(Some(damage_message(id)), now);
+        } else {
+            self.damage = None;
+        }
+    }
+
     /// The folder as it was last backed up is no longer at the provider, so a backup is due.
     pub(super) fn note_last_snapshot_deleted(&mut self) {
         self.acknowledged = None;
@@ -131,6 +158,11 @@ impl JobState {
         self.last_snapshot = None;
         self.last_success = None;
     }
+}
+
+/// What [`JobState::damage`] says of a damaged snapshot.
+pub(super) fn damage_message(id: SnapshotId) -> String {
+    format!("snapshot {id} has damaged files")
 }
 
 /// The records of all jobs on disk, each with a lock file beside it.
@@ -177,6 +209,19 @@ impl<'a> JobRecords<'a> {
     pub(super) fn is_running(&self, source: SourceTag, provider: &Callsign) -> bool {
         let path = self.lock_path(source, provider);
         path.exists() && matches!(Lock::try_take(&path), Ok(None))
+    }
+
+    /// Waits until no folder is being worked on at `provider`, and keeps it so.
+    pub(super) fn lock_all(
+        &self,
+        settings: &ClientSettings,
+        provider: &Callsign,
+        monitor: &Monitor,
+    ) -> Result<Vec<Lock>> {
+        // Each tag is locked once, and all processes lock them in the same order.
+        let sources: BTreeSet<SourceTag> = settings.folders.iter().map(|it| it.source).collect();
+        let lock = |source| self.lock(source, provider, monitor);
+        sources.into_iter().map(lock).collect()
     }
 
     /// Waits for the job's lock, until `monitor` is cancelled. One process at a time works on one

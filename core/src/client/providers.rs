@@ -15,6 +15,7 @@ use crate::base::text;
 use crate::client::data_dir::DataDir;
 use crate::client::settings::{FolderConfig, SettingsFile};
 use crate::client::target::Target;
+use crate::engine::repair::RepairOptions;
 use crate::host::relationship::ClientRef;
 use crate::keys::identity::Npub;
 use crate::model::local::mounts::resolve;
@@ -215,18 +216,41 @@ impl ProviderConfig {
         self.damage.is_open() && !is_accepted
     }
 
-    /// Whether an agent should run a repair there now. It does for new damage, and then daily, since
-    /// another provider or the folder may have what is lost by then.
-    pub fn is_repair_due(&self, now: Timestamp) -> bool {
+    /// The repair that an agent should run there now, if any. New damage gets a check of the whole
+    /// store. After that the same damage is tried daily, since another provider or the folder may
+    /// have what is lost by then.
+    pub fn due_repair(&self, now: Timestamp) -> Option<RepairOptions> {
         if !self.has_open_damage() {
-            return false;
+            return None;
         }
+        let mut options = RepairOptions::default();
         let Some(tried) = &self.repairs.tried else {
-            return true;
+            return Some(options);
+        };
+        options.known_damage_only = tried.found_at == self.damage.found_at;
+        let pause_seconds = if options.known_damage_only {
+            DAY_SECONDS
+        } else {
+            REPAIR_PAUSE_SECONDS
         };
         let seconds_since = now.as_second().abs_diff(tried.at.as_second());
-        let is_new = tried.found_at != self.damage.found_at;
-        seconds_since >= DAY_SECONDS || (is_new && seconds_since >= REPAIR_PAUSE_SECONDS)
+        (seconds_since >= pause_seconds).then_some(options)
+    }
+
+    fn response(&self, now: Timestamp) -> Option<Response> {
+        Some(Response {
+            at: now,
+            found_at: self.damage.found_at,
+        })
+    }
+
+    pub(super) fn note_repair(&mut self, now: Timestamp) {
+        self.repairs.tried = self.response(now);
+    }
+
+    /// Notes that the user lives with the damage that is on record now.
+    pub(super) fn note_accepted_loss(&mut self, now: Timestamp) {
+        self.repairs.accepted = self.response(now);
     }
 
     /// Notes that the user pauses, resumes or ends it, and that the provider has yet to be told.

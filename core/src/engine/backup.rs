@@ -6,7 +6,7 @@
 //! In both formats the data goes first and the manifest last. A snapshot exists only once the
 //! provider has committed its manifest, so a backup that is killed earlier publishes nothing.
 
-mod cache;
+pub(super) mod cache;
 mod draft;
 mod geogram;
 mod index;
@@ -15,6 +15,7 @@ mod packed;
 mod packer;
 mod read;
 mod run;
+mod salvage;
 mod scan;
 mod spool;
 mod thinning;
@@ -31,18 +32,19 @@ use std::{
 use serde::Serialize;
 
 use crate::base::clock::Clock;
-use crate::base::error::{Code, Error, Result};
+use crate::base::error::{Code, Error, Result, if_sound};
 use crate::base::monitor::{Counter, Monitor};
 use crate::base::names::{PackId, SnapshotId, SourceTag};
 use crate::base::text;
 use crate::engine::archive::Archive;
-use crate::format::snapshot::Snapshot;
+use crate::engine::archive::check_up::Depth;
 use crate::keys::crypto;
 use crate::keys::identity::Identity;
 use crate::model::about::About;
 use crate::model::event::Signed;
 use crate::model::layout::Layout;
 use crate::model::local::Selection;
+use crate::model::mending::{Findings, Mode};
 use crate::model::protocol::Receipt;
 use crate::model::provider::{
     Begin, Begun, Commit, Committed, Listed, Manifests, Outcome, Provider,
@@ -50,7 +52,7 @@ use crate::model::provider::{
 use crate::model::status::Status;
 
 /// How many skipped paths a manifest lists. It must stay small; the command's output lists more.
-const MAX_SKIPPED_IN_MANIFEST: usize = 100;
+pub(super) const MAX_SKIPPED_IN_MANIFEST: usize = 100;
 
 /// The format in which a new snapshot is stored. It parses from `packed`, `geogram` or
 /// `geogram-1.1`.
@@ -145,6 +147,8 @@ pub(crate) struct Job<'a> {
     pub last_sequence: u64,
     /// Set if the provider's newest snapshot of this source turns out to be older than that.
     pub rolled_back: AtomicBool,
+    /// Set if anything that the backup builds on turns out to be damaged or missing.
+    pub met_damage: AtomicBool,
     /// Whether there is room to store the live part of mostly dead packs a second time.
     pub may_rewrite: bool,
     /// The cache folder of this source for this provider. No other job uses it.
@@ -160,6 +164,14 @@ struct Prepared {
     about: About,
     /// The snapshots that the provider has.
     list: Vec<Listed>,
+}
+
+/// The snapshot that a new one follows.
+struct Parent {
+    /// The source's newest complete snapshot that opens.
+    id: Option<SnapshotId>,
+    /// The number of the newest, whether it opens or not.
+    sequence: u64,
 }
 
 fn kept_changing() -> Error {
@@ -200,21 +212,21 @@ impl Job<'_> {
     /// Starts the manifest of a snapshot that follows this source's last one.
     fn prepare(&self, archive: &Archive) -> Result<Prepared> {
         let list = archive.published(Manifests::Newest)?;
-        let parent = match self.open_latest(archive, &list) {
-            // A damaged snapshot is a reason for a new one, not against it.
-            Err(error) if error.is_damage() => None,
-            other => other?,
-        };
-        let parent_sequence = parent.as_ref().map_or(0, |parent| parent.about().sequence);
+        archive.note_statuses_set_right(&list, Mode::Mend, &mut Findings::default());
+        let Parent {
+            id: parent_id,
+            sequence: parent_sequence,
+        } = self.find_parent(archive, &list)?;
         if parent_sequence < self.last_sequence {
             self.rolled_back.store(true, Relaxed);
+            self.look_into_damage(archive);
         }
         let about = About {
             source: Some(self.source),
             device: self.device.to_owned(),
             folder: self.folder(),
             sequence: parent_sequence.max(self.last_sequence) + 1,
-            parents: parent.iter().map(|parent| parent.about().id).collect(),
+            parents: parent_id.into_iter().collect(),
             note: self.options.note.clone(),
             excludes: self.selection.patterns.clone(),
             ..About::bare(self.first_id_of_today(), self.clock.now())
@@ -222,10 +234,40 @@ impl Job<'_> {
         Ok(Prepared { about, list })
     }
 
-    fn open_latest(&self, archive: &Archive, list: &[Listed]) -> Result<Option<Arc<Snapshot>>> {
-        match archive.latest_of(list, Some(self.source))? {
-            Some(listed) => Ok(Some(archive.open(&listed)?)),
-            None => Ok(None),
+    /// A damaged snapshot is a reason for a new one, not against it. It keeps its number.
+    fn find_parent(&self, archive: &Archive, list: &[Listed]) -> Result<Parent> {
+        let mut damaged = 0;
+        for listed in list {
+            if listed.status != Status::Complete || listed.source != Some(self.source) {
+                continue;
+            }
+            let Some(snapshot) = if_sound(archive.open(listed))? else {
+                damaged += 1;
+                self.look_into_damage(archive);
+                continue;
+            };
+            let about = snapshot.about();
+            if about.status == Status::Complete && about.source == Some(self.source) {
+                return Ok(Parent {
+                    id: Some(about.id),
+                    sequence: about.sequence + damaged,
+                });
+            }
+        }
+        Ok(Parent {
+            id: None,
+            sequence: damaged,
+        })
+    }
+
+    /// Has the provider put damage on record, once this backup has met some. That is how `status`
+    /// and the agent come to know of it. The backup goes on whatever the answer.
+    fn look_into_damage(&self, archive: &Archive) {
+        if !self.met_damage.swap(true, Relaxed) {
+            archive.report_damaged_packs();
+            if let Err(error) = archive.check_up(Depth::Records, Mode::Mend) {
+                tracing::warn!("the provider could not check its store: {error}");
+            }
         }
     }
 

@@ -14,7 +14,7 @@ use crate::base::error::{Code, Result};
 use crate::base::names::{SnapshotId, SourceTag};
 use crate::engine::archive::Archive;
 use crate::model::about::About;
-use crate::model::mending::{Correction, Mending, Mode, Task, Trust};
+use crate::model::mending::{Correction, Findings, Mending, Mode, Task, Trust};
 use crate::model::provider::{Listed, Manifests};
 
 /// A request's body has room for about 3,000.
@@ -93,13 +93,27 @@ impl Archive {
         }))
     }
 
-    /// Tells the provider what the statuses that it cannot vouch for should say, so that retention
-    /// applies to them again. `list` must come from this archive. Gives the ids that were untrusted.
-    pub(crate) fn set_statuses_right(
+    /// Does [`set_statuses_right`](Self::set_statuses_right), and adds the outcome to `findings`. A
+    /// failure is only warned of, since an untrusted snapshot is kept.
+    pub(crate) fn note_statuses_set_right(
         &self,
         list: &[Listed],
         mode: Mode,
-    ) -> Result<Vec<SnapshotId>> {
+        findings: &mut Findings,
+    ) {
+        let files = match mode {
+            Mode::Mend => &mut findings.repaired,
+            Mode::Look => &mut findings.repairable,
+        };
+        match self.set_statuses_right(list, mode) {
+            Ok(ids) => files.extend(ids.iter().map(|id| format!("{id}/status.json"))),
+            Err(error) => tracing::warn!("a snapshot's status could not be set right: {error}"),
+        }
+    }
+
+    /// Tells the provider what the statuses that it cannot vouch for should say, so that retention
+    /// applies to them again. `list` must come from this archive. Gives the ids that were untrusted.
+    fn set_statuses_right(&self, list: &[Listed], mode: Mode) -> Result<Vec<SnapshotId>> {
         let Some(provider) = &self.provider else {
             return Ok(Vec::new());
         };

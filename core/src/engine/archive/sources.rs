@@ -1,6 +1,6 @@
 //! Names the sources of an archive, and works out which source and which snapshot a person means.
 
-use crate::base::error::{Code, Error, Result};
+use crate::base::error::{Code, Error, Result, if_sound};
 use crate::base::names::{SnapshotId, SourceTag};
 use crate::engine::archive::{Acknowledged, Archive, Source};
 use crate::model::about::{answers_to, source_name};
@@ -187,6 +187,17 @@ impl Archive {
             }
         }
         outcome
+    }
+
+    /// The snapshots that the provider has signed for, and no longer offers as the newest.
+    pub(crate) fn rolled_back(&self, list: &[Listed]) -> Result<Vec<SnapshotId>> {
+        let mut ids = Vec::new();
+        for receipt in &self.record.acknowledged {
+            if if_sound(self.is_rolled_back(list, receipt))? == Some(true) {
+                ids.push(receipt.snapshot_id);
+            }
+        }
+        Ok(ids)
     }
 
     fn is_rolled_back(&self, list: &[Listed], receipt: &Acknowledged) -> Result<bool> {

@@ -63,6 +63,15 @@ impl Archive {
         share: f64,
         depth: Depth,
     ) -> Result<Verified> {
+        let mut verified = self.read_back(list, share)?;
+        self.report_damaged_packs();
+        verified.store = self.check_up(depth, Mode::Mend)?.unwrap_or_default();
+        self.note_statuses_set_right(&self.last_list(), Mode::Mend, &mut verified.store);
+        Ok(verified)
+    }
+
+    /// The part of [`verify`](Self::verify) that only reads.
+    pub(crate) fn read_back(&self, list: &[Listed], share: f64) -> Result<Verified> {
         let verifier = Verifier {
             monitor: &self.monitor,
             share,
@@ -89,19 +98,10 @@ impl Archive {
                 verified.damaged_snapshots.push(id);
             }
         }
-        self.report_damaged_packs();
-        verified.store = self.check_up(depth, Mode::Mend)?.unwrap_or_default();
-        match self.set_statuses_right(&self.last_list(), Mode::Mend) {
-            Ok(ids) => {
-                let statuses = ids.iter().map(|id| format!("{id}/status.json"));
-                verified.store.repaired.extend(statuses);
-            }
-            Err(error) => tracing::warn!("a snapshot's status could not be set right: {error}"),
-        }
         Ok(verified)
     }
 
-    fn report_damaged_packs(&self) {
+    pub(crate) fn report_damaged_packs(&self) {
         let damaged = self.pages.damaged_packs();
         if !damaged.is_empty()
             && let Some(provider) = &self.provider

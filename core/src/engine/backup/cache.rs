@@ -5,7 +5,7 @@
 //! one that is lost or damaged is rebuilt from a snapshot.
 
 mod base_index;
-mod journal;
+pub(crate) mod journal;
 pub(super) mod trailer;
 
 use std::{
@@ -26,7 +26,9 @@ use crate::engine::backup::cache::journal::{JOURNAL_FILE, Journal};
 use crate::engine::backup::cache::trailer::Trailer;
 use crate::engine::backup::spool::{Blocks, Spool, SpoolWriter};
 use crate::engine::backup::thinning::{self, Usage};
+use crate::format::packed::index_writer::{IndexWriter, Observer};
 use crate::format::packed::manifest::Manifest;
+use crate::format::packed::pack::SealedPack;
 use crate::keys::crypto::Keyring;
 use crate::model::about::About;
 use crate::model::layout::Layout;
@@ -40,6 +42,23 @@ const CACHE_FILE: &str = "files";
 /// Removes a cache file that proved damaged, so that the next attempt rebuilds it.
 pub(super) fn discard(folder: &Path) {
     let _ = fs::remove_file(folder.join(CACHE_FILE));
+}
+
+/// Encodes the index in a cache folder once more, and shows each page to `observer`. They are the
+/// very pages that the last backup stored. It fails where the cache is missing or damaged.
+pub(crate) fn replay_pages(keyring: &Keyring, folder: &Path, observer: Observer) -> Result<()> {
+    let file = File::open(folder.join(CACHE_FILE)).at("read", folder)?;
+    let base = BaseIndex::load(Blocks::new(keyring, file, folder))?;
+    let pages = base.trailer.pages.into_iter();
+    let mut stored = pages.map(|page| (page.id, page)).collect();
+    let discard = |_: &SealedPack| Ok(());
+    let mut show = |id: &[u8; 32], page: &[u8]| observer(id, page);
+    let mut index = IndexWriter::new(keyring, &mut stored, &discard).observed_by(&mut show);
+    for record in base.entries.records() {
+        index.add(record?.entry)?;
+    }
+    index.finish()?;
+    Ok(())
 }
 
 /// What one attempt at a backup can build on, and the folder for its scratch files.
@@ -57,6 +76,8 @@ pub(super) struct Cache<'a> {
     /// index, and all its packs are sound.
     pub matching_snapshot: Option<About>,
     pub journal: Journal,
+    /// Whether the provider lacks a pack of that snapshot.
+    pub lacks_packs: bool,
     /// The size of each pack that the provider has.
     pack_sizes: BTreeMap<PackId, u64>,
     /// The mostly dead packs that the new snapshot does not use, so that they can be freed.
@@ -93,7 +114,9 @@ impl<'a> Cache<'a> {
             .collect();
         let newest_own = own.first().copied();
         let manifest = newest_own.and_then(|listed| archive.packed_manifest(listed).ok());
-        let fallback = newest_own.or_else(|| packed.next());
+        let mut own_that_open = own.iter().filter(|listed| archive.open(listed).is_ok());
+        let fallback = own_that_open.next().copied().or(newest_own);
+        let fallback = fallback.or_else(|| packed.next());
         let Some(base) = cache.find_base(archive, fallback, manifest.as_ref())? else {
             return Ok(cache);
         };
@@ -129,6 +152,7 @@ impl<'a> Cache<'a> {
             pages: Vec::new(),
             matching_snapshot: None,
             journal: Journal::open(keyring, folder)?,
+            lacks_packs: false,
             pack_sizes,
             retired: HashSet::new(),
             first_used: HashMap::new(),
@@ -148,7 +172,7 @@ impl<'a> Cache<'a> {
         let Some(fallback) = fallback else {
             return Ok(loaded);
         };
-        let rebuild = || BaseIndex::rebuild(archive, fallback, self.scratch()?);
+        let rebuild = || BaseIndex::rebuild(archive, fallback, || self.scratch());
         let Some(loaded) = loaded else {
             return Ok(Some(rebuild()?));
         };
@@ -199,6 +223,7 @@ impl<'a> Cache<'a> {
             return;
         }
         if self.lacks_packs_of(trailer) {
+            self.lacks_packs = true;
             tracing::warn!(
                 "the provider has lost or damaged some data; \
                  what this folder still has of it is sent again"
@@ -276,7 +301,7 @@ impl<'a> Cache<'a> {
 }
 
 /// The folder may be deleted at any time, so it is made again wherever it is needed.
-fn create_folder(folder: &Path) -> Result<()> {
+pub(crate) fn create_folder(folder: &Path) -> Result<()> {
     fs::DirBuilder::new()
         .recursive(true)
         .mode(0o700)

@@ -3,12 +3,14 @@
 
 use std::collections::HashMap;
 
-use crate::base::error::Result;
+use crate::base::error::{Error, Result};
 use crate::base::names::PackId;
+use crate::engine::archive::Archive;
 use crate::engine::backup::Job;
 use crate::engine::backup::cache::Cache;
 use crate::engine::backup::cache::trailer::Trailer;
 use crate::engine::backup::packer::Packer;
+use crate::engine::backup::salvage::Salvage;
 use crate::engine::backup::scan::Scan;
 use crate::engine::backup::spool::{Record, Spool, State};
 use crate::format::packed::index_writer::IndexWriter;
@@ -32,6 +34,7 @@ pub(super) struct Index {
 /// the second pass made of the files to read.
 pub(super) fn write(
     job: &Job,
+    archive: &Archive,
     cache: &Cache,
     scan: &Scan,
     outcomes: Spool,
@@ -44,18 +47,20 @@ pub(super) fn write(
     let mut index = IndexWriter::new(&job.identity.keyring, &mut stored_pages, &upload);
     let mut next_cache = cache.start_next()?;
     let mut trailer = Trailer::default();
-    let mut outcomes = outcomes.records();
+    let mut salvage = Salvage::default();
+    if scan.totals.has_damaged_versions {
+        let records = versions(scan, &outcomes, packer);
+        salvage = Salvage::copy(job, archive, cache, packer, records)?;
+    }
     let mut stale_files = 0;
-    for record in scan.entries.records() {
-        let mut record = record?;
-        if record.state != State::Ready {
-            let outcome = outcomes.next().transpose()?;
-            match choose_version(record, outcome, packer) {
-                Some(version) => record = version,
-                None => continue,
-            }
-        }
+    for record in versions(scan, &outcomes, packer) {
+        let record = record?;
         let mut entry = record.entry;
+        if entry.stale && !salvage.redirect(cache, &mut entry) {
+            let cause = "it cannot be read here, and its last saved version is lost";
+            job.monitor.report(&entry.path(), Error::corrupt(cause));
+            continue;
+        }
         if !entry.is_folder() {
             set_link_count(&mut entry, &scan.totals.links);
             about.count(&entry);
@@ -84,6 +89,25 @@ pub(super) fn write(
         packs,
         stale_files,
     })
+}
+
+/// The version of each entry that goes into the snapshot, in order.
+fn versions(
+    scan: &Scan,
+    outcomes: &Spool,
+    packer: &Packer,
+) -> impl Iterator<Item = Result<Record>> {
+    let mut outcomes = outcomes.records();
+    let mut choose = move |record: Result<Record>| {
+        let record = record?;
+        if record.state == State::Ready {
+            return Ok(Some(record));
+        }
+        let outcome = outcomes.next().transpose()?;
+        Ok(choose_version(record, outcome, packer))
+    };
+    let records = scan.entries.records();
+    records.filter_map(move |record| choose(record).transpose())
 }
 
 /// What goes into the snapshot for a file that had to be read: the new version if all of it

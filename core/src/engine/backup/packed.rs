@@ -23,6 +23,10 @@ pub(super) fn back_up(job: &Job) -> Result<Summary> {
     let (Prepared { mut about, list }, pack_sizes) = prepare_and_list_packs(job, &archive)?;
     let cache = Cache::open(job, &archive, &list, pack_sizes, about.sequence)?;
 
+    let met_damage = cache.lacks_packs || !archive.pages.damaged_packs().is_empty();
+    if met_damage {
+        job.look_into_damage(&archive);
+    }
     let scan = scan::scan(job, &cache)?;
     job.check_not_empty(scan.totals.files)?;
     check_any_read(job, scan.totals.files, scan.totals.stale_files)?;
@@ -41,7 +45,7 @@ pub(super) fn back_up(job: &Job) -> Result<Summary> {
     let outcomes = read::read(job, &cache, &scan, &packer)?;
     let out_of_room = packer.out_of_room();
 
-    let index = index::write(job, &cache, &scan, outcomes, &packer, &mut about)?;
+    let index = index::write(job, &archive, &cache, &scan, outcomes, &packer, &mut about)?;
     match &out_of_room {
         Some(error) if about.total_files == 0 => return Err(error.clone()),
         Some(_) => {}

@@ -30,6 +30,8 @@ pub(super) struct Totals {
     /// How many of those are carried forward, because their folder could not be listed.
     pub stale_files: u64,
     pub files_to_read: u64,
+    /// Whether some old version that may be carried forward lies in a damaged or missing pack.
+    pub has_damaged_versions: bool,
     /// The size of all regular files, changed or not.
     pub bytes: u64,
     /// How many names each hard-linked file has inside the folder, by link group.
@@ -163,9 +165,10 @@ impl<'a> Scanner<'a> {
         })
     }
 
-    fn is_stored(&self, entry: &Entry) -> bool {
-        let mut pointers = entry.pointers();
-        pointers.all(|pointer| self.cache.is_stored(pointer))
+    fn note_if_not_stored(&mut self, old: &Entry) {
+        if !old.pointers().all(|pointer| self.cache.is_stored(pointer)) {
+            self.totals.has_damaged_versions = true;
+        }
     }
 
     fn is_reusable(&self, entry: &Entry) -> bool {
@@ -179,9 +182,7 @@ impl<'a> Scanner<'a> {
         if !old.stale {
             self.changed = true;
         }
-        if !self.is_stored(&old) {
-            return Ok(());
-        }
+        self.note_if_not_stored(&old);
         self.totals.count(&old);
         if !old.is_folder() {
             self.totals.stale_files += 1;
@@ -221,16 +222,17 @@ impl<'a> Scanner<'a> {
         self.entries.push(State::Ready, &entry, stamp)
     }
 
-    /// Leaves a file to the second pass. Its old version, if that is still stored, holds its place.
+    /// Leaves a file to the second pass. Its old version, if it has one, holds its place.
     fn add_file_to_read(&mut self, entry: &Entry, stamp: Stamp, old: Option<Record>) -> Result<()> {
         self.changed = true;
         self.totals.files_to_read += 1;
         self.to_read.push(State::New, entry, stamp)?;
         match old {
-            Some(Record { entry: old, .. }) if self.is_stored(&old) => {
+            Some(Record { entry: old, .. }) => {
+                self.note_if_not_stored(&old);
                 self.entries.push(State::Changed, &old, Stamp::default())
             }
-            _ => self.entries.push(State::New, entry, stamp),
+            None => self.entries.push(State::New, entry, stamp),
         }
     }
 

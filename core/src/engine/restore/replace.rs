@@ -147,12 +147,13 @@ impl Plan {
     }
 }
 
-/// Whether `path` is, or lies below, one that the snapshot lists as unreadable.
+/// Whether `path` is, or lies below, one that the snapshot lists as unreadable. One that has lost
+/// names lists its top folder, since any path may have been among them.
 fn was_skipped(about: &About, path: &[u8]) -> bool {
-    about
-        .skipped
-        .iter()
-        .any(|skipped| is_within(text::escape(path).as_bytes(), skipped.path.as_bytes()))
+    let escaped = text::escape(path);
+    about.skipped.iter().any(|skipped| {
+        skipped.path == "." || is_within(escaped.as_bytes(), skipped.path.as_bytes())
+    })
 }
 
 /// Whether a live file has changed since the backup began, or the backup may not have read it.

@@ -1,9 +1,10 @@
 //! The index that a backup builds on. It comes from the cache file, or else from the provider.
 
-use crate::base::error::Result;
+use crate::base::error::{Result, if_sound};
 use crate::engine::archive::Archive;
 use crate::engine::backup::cache::trailer::Trailer;
 use crate::engine::backup::spool::{Blocks, Spool, SpoolWriter, State};
+use crate::engine::patched::{Item, Patched};
 use crate::model::entry::Entry;
 use crate::model::local::Stamp;
 use crate::model::pointer::Pointer;
@@ -36,17 +37,22 @@ impl BaseIndex {
         })
     }
 
-    /// Copies a snapshot's index into `entries`, in place of a lost cache. It has no stamps, so
+    /// Copies a snapshot's index into a new spool, in place of a lost cache. It has no stamps, so
     /// every file is read again, but not sent again.
     pub(super) fn rebuild(
         archive: &Archive,
         listed: &Listed,
-        mut entries: SpoolWriter,
+        new_spool: impl Fn() -> Result<SpoolWriter>,
     ) -> Result<Self> {
-        let trailer = match copy_index(archive, listed, &mut entries) {
-            // What could be read still saves uploads; but no page of a damaged index is built on.
-            Err(error) if error.is_damage() => Trailer::default(),
-            other => other?,
+        let mut entries = new_spool()?;
+        let trailer = match if_sound(copy_index(archive, listed, &mut entries))? {
+            Some(trailer) => trailer,
+            None => {
+                entries = new_spool()?;
+                copy_what_is_sound(archive, listed, &mut entries)?;
+                // No page of a damaged index is built on.
+                Trailer::default()
+            }
         };
         archive.pages.clear();
         Ok(Self {
@@ -55,6 +61,18 @@ impl BaseIndex {
             found_in: FoundIn::Snapshot,
         })
     }
+}
+
+/// The sound entries of a damaged index still save uploads, and are the only version of what cannot
+/// be read from the folder.
+fn copy_what_is_sound(archive: &Archive, listed: &Listed, entries: &mut SpoolWriter) -> Result<()> {
+    let Some(snapshot) = if_sound(archive.open(listed))? else {
+        return Ok(());
+    };
+    Patched::new(snapshot, &[])?.for_each(&mut |item| match item {
+        Item::Entry(entry) => entries.push(State::Ready, &entry, Stamp::default()),
+        Item::LostFile(_) | Item::LostNames(_) => Ok(()),
+    })
 }
 
 fn copy_index(archive: &Archive, listed: &Listed, entries: &mut SpoolWriter) -> Result<Trailer> {

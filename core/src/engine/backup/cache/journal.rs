@@ -14,7 +14,7 @@ use crate::format::packed::codec::{Decoder, Encoder};
 use crate::keys::crypto::Keyring;
 use crate::model::pointer::Pointer;
 
-pub(super) const JOURNAL_FILE: &str = "journal";
+pub(crate) const JOURNAL_FILE: &str = "journal";
 
 /// A log of pointers to uploaded chunks, which several threads may append to.
 pub(crate) struct Journal {
@@ -26,7 +26,7 @@ pub(crate) struct Journal {
 
 impl Journal {
     /// Opens or creates the journal in `folder`, and finds its end.
-    pub(super) fn open(keyring: &Keyring, folder: &Path) -> Result<Self> {
+    pub(crate) fn open(keyring: &Keyring, folder: &Path) -> Result<Self> {
         let file = File::options()
             .read(true)
             .write(true)
