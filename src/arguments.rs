@@ -13,7 +13,7 @@ use std::{
 };
 
 use clap::{Args, builder::FalseyValueParser};
-use lookback_core::{Client, Error, Target, text};
+use lookback_core::{Client, Code, Error, Target, text};
 
 /// The flags that every command takes.
 #[derive(Args)]
@@ -99,6 +99,22 @@ pub(crate) fn target_or_sole(client: &Client, typed: Option<&Path>) -> Result<Ta
         Some(typed) => client.target(typed),
         None => client.sole_target(),
     }
+}
+
+/// The provider that was typed, or else every one. It fails if there is none.
+pub(crate) fn target_or_all(client: &Client, typed: Option<&Path>) -> Result<Vec<Target>, Error> {
+    if let Some(typed) = typed {
+        return Ok(vec![client.target(typed)?]);
+    }
+    let providers = client.providers()?;
+    if providers.is_empty() {
+        return Code::TargetMissing
+            .fail("no provider is set up here; say where the backups are with --from");
+    }
+    let callsigns = providers
+        .into_iter()
+        .map(|provider| provider.provider_callsign);
+    Ok(callsigns.map(Target::from).collect())
 }
 
 /// Turns typed paths into the raw bytes by which a snapshot names its entries.

@@ -5,7 +5,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 use crate::arguments::Global;
 use crate::commands::{
     agent, backup, browse, client, diff, export, folder, forget, history, identity, key, manual,
-    mount, provider, recover, restore, serve, service, snapshots, status,
+    mount, provider, recover, repair, restore, serve, service, snapshots, status,
 };
 use crate::context::Context;
 use crate::exit::Outcome;
@@ -51,6 +51,7 @@ pub(crate) enum Command {
     History(history::History),
     Diff(diff::Diff),
     Verify(snapshots::Verify),
+    Repair(repair::Repair),
     Delete(snapshots::Delete),
     Forget(forget::Forget),
     Compact(forget::Compact),
@@ -93,6 +94,7 @@ impl Command {
             Self::History(arguments) => arguments.run(context),
             Self::Diff(arguments) => arguments.run(context),
             Self::Verify(arguments) => arguments.run(context),
+            Self::Repair(arguments) => arguments.run(context),
             Self::Delete(arguments) => arguments.run(context),
             Self::Forget(arguments) => arguments.run(context),
             Self::Compact(arguments) => arguments.run(context),

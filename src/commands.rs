@@ -19,6 +19,7 @@ pub(crate) mod mount;
 pub(crate) mod provider;
 pub(crate) mod reach;
 pub(crate) mod recover;
+pub(crate) mod repair;
 pub(crate) mod restore;
 pub(crate) mod serve;
 pub(crate) mod service;

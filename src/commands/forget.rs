@@ -11,7 +11,7 @@ use clap::Args;
 use lookback_core::{Client, Code, Counter, Error, Forgotten, Result, Target, text};
 use serde::Serialize;
 
-use crate::arguments::target_or_sole;
+use crate::arguments::{target_or_all, target_or_sole};
 use crate::confirm::confirm;
 use crate::context::Context;
 use crate::exit::{Exit, Outcome};
@@ -80,7 +80,7 @@ impl Forget {
             .collect::<io::Result<_>>()?;
         let job = Job {
             client: &client,
-            targets: self.targets(&client)?,
+            targets: target_or_all(&client, self.from.as_deref())?,
             paths,
             source: self.source.as_deref(),
         };
@@ -100,21 +100,6 @@ impl Forget {
         // The caches are cleared even if the erasing has failed.
         client.clear_caches()?;
         report(context, &erased?, Pass::Erase)
-    }
-
-    fn targets(&self, client: &Client) -> Result<Vec<Target>> {
-        if let Some(typed) = &self.from {
-            return Ok(vec![client.target(typed)?]);
-        }
-        let providers = client.providers()?;
-        if providers.is_empty() {
-            return Code::TargetMissing
-                .fail("no provider is set up here; say where the backups are with --from");
-        }
-        let callsigns = providers
-            .into_iter()
-            .map(|provider| provider.provider_callsign);
-        Ok(callsigns.map(Target::from).collect())
     }
 
     /// Offers to leave the paths out of future backups. This comes before anything is erased, so

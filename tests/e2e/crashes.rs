@@ -7,6 +7,8 @@ use std::sync::mpsc;
 use nix::sys::signal::{Signal, kill};
 
 use crate::forget::{SECRET, holds_secret};
+use crate::repair::{remove_pack, with_a_pack_that_cannot_be_rebuilt};
+use crate::support::damage::{files_below, invert};
 use crate::support::device::Device;
 use crate::support::files::{self, noise};
 use crate::support::json::string;
@@ -163,6 +165,67 @@ fn a_forget() {
         alice.ok(line);
         assert!(!holds_secret(&alice, "disk"));
         check_days(&world, &alice, "disk", 2);
+    });
+}
+
+#[test]
+fn a_scrub_that_writes_repairs_back_and_adds_parity() {
+    let (world, alice) = World::with_files();
+    alice.ok("backup src");
+    let store = alice.data_dir().join("backups");
+    let packs = files::packs_in(&store);
+    let sound_files = files_below(&store);
+    invert(&packs[0], 300_000, 8192);
+    world.sh(&format!("rm {}.spare", packs[1].display()));
+    world.sh("cd alice/data/backups/*/2*; echo >status.json; rm spare.packs; echo >manifest.json");
+    let reset = world.checkpoint("alice");
+    at_every_step("scrub", &alice, "client scrub", reset, || {
+        world.sh("rm -rf out");
+        alice.ok("restore latest --into out");
+        world.assert_same("src", "out");
+        alice.ok("client scrub");
+        assert_eq!(alice.json("verify")["repaired"], serde_json::json!([]));
+        assert!(sound_files.iter().all(|path| path.exists()));
+    });
+}
+
+#[test]
+fn a_repair_that_rebuilds_a_pack_or_rewrites_a_snapshot() {
+    for can_be_rebuilt in [true, false] {
+        let (world, alice) = World::with_files();
+        let id = with_a_pack_that_cannot_be_rebuilt(&world, &alice, "disk");
+        let pack = &files::packs_in(&world.at("disk"))[0];
+        if can_be_rebuilt {
+            files::damage_beyond_repair(pack, 100_000);
+        } else {
+            remove_pack(pack);
+        }
+        let reset = world.checkpoint("alice disk");
+        at_every_step("repair", &alice, "repair --accept-loss", reset, || {
+            alice.ok("repair");
+            assert_eq!(alice.ids("disk"), [id.as_str()]);
+            alice.assert_restores(&id, "disk", "then");
+            alice.ok("status");
+        });
+    }
+}
+
+#[test]
+fn a_repair_that_accepts_a_loss() {
+    let (world, alice) = World::with_files();
+    let ids = [alice.back_up("disk"), alice.back_up("disk")];
+    files::damage_beyond_repair(&files::packs_in(&world.at("disk"))[0], 100_000);
+    world.sh("rm src/photos/beach.jpg");
+    let line = "repair --accept-loss";
+    let reset = world.checkpoint("alice disk");
+    at_every_step("accepting a loss", &alice, line, reset, || {
+        alice.ok(line);
+        alice.ok("compact");
+        for id in &ids {
+            world.sh("rm -rf out");
+            alice.ok(&format!("restore {id} --into out"));
+            world.assert_same_content("src", "out");
+        }
     });
 }
 

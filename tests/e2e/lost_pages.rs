@@ -19,10 +19,10 @@ use crate::support::world::World;
 const FOLDERS: usize = 50;
 const FILES_EACH: usize = 100;
 /// This byte of a pack lies in its first frame.
-const IN_FIRST_FRAME: u64 = 60;
+pub(crate) const IN_FIRST_FRAME: u64 = 60;
 
 /// Fills `src/home` with so many tiny files that the largest pack is the one with the leaves.
-fn many_files() -> (World, Device) {
+pub(crate) fn many_files() -> (World, Device) {
     let world = World::new();
     let alice = world.device("alice");
     for folder in 10..10 + FOLDERS {
@@ -35,7 +35,7 @@ fn many_files() -> (World, Device) {
 }
 
 /// The pack of leaves in `store`, with nothing left that could mend it.
-fn bare_leaves(world: &World, store: &str) -> PathBuf {
+pub(crate) fn bare_leaves(world: &World, store: &str) -> PathBuf {
     strip_redundancy(&world.at(store));
     packs_in(&world.at(store)).remove(0)
 }
