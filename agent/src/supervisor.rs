@@ -4,6 +4,7 @@
 mod due_jobs;
 mod maintenance;
 mod mounting;
+mod repairs;
 #[cfg(test)]
 mod tests;
 
@@ -74,6 +75,7 @@ impl Agent {
         let next_due = due_jobs::start(self);
         let schedule_error = next_due.as_ref().err().map(ToString::to_string);
         self.log_if_new(schedule_error.as_deref());
+        repairs::start_if_due(self);
         maintenance::start_if_due(self);
         self.raise_alerts(schedule_error.as_deref());
         self.archives.close_idle();

@@ -1,4 +1,4 @@
-//! The backups, drills and restores that are under way. Each has a thread of its own, so a provider
+//! The backups, drills, repairs and restores that are under way. Each has a thread of its own, so a provider
 //! that hangs delays no other.
 
 use std::collections::HashMap;
@@ -25,14 +25,22 @@ const MAX_REPORTED_PROBLEMS: usize = 50;
 /// Names a job, which is one folder at one provider.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub(crate) struct JobKey {
-    source: SourceTag,
+    /// A repair is of all folders, and has none.
+    source: Option<SourceTag>,
     provider: Callsign,
 }
 
 impl JobKey {
     pub(crate) fn new(folder: &FolderConfig, provider: &ProviderConfig) -> Self {
         Self {
-            source: folder.source,
+            source: Some(folder.source),
+            provider: provider.provider_callsign.clone(),
+        }
+    }
+
+    pub(crate) fn of_repair(provider: &ProviderConfig) -> Self {
+        Self {
+            source: None,
             provider: provider.provider_callsign.clone(),
         }
     }
@@ -55,12 +63,13 @@ pub(crate) enum Reason {
 pub(crate) enum Work {
     Job(Reason),
     Restore,
+    Repair,
 }
 
-/// One backup, drill or restore, as its own thread and those who ask after it share it.
+/// One backup, drill, repair or restore, as its own thread and those who ask after it share it.
 pub(crate) struct Run {
     pub work: Work,
-    /// The folder that is backed up, or restored into.
+    /// The folder that is backed up, or restored into. It is empty for a repair.
     pub folder: PathBuf,
     pub provider: Callsign,
     pub started_at: Timestamp,
@@ -72,6 +81,10 @@ pub(crate) struct Run {
 impl Run {
     fn is_drill(&self) -> bool {
         self.work == Work::Job(Reason::Drill)
+    }
+
+    fn is_backup(&self) -> bool {
+        matches!(self.work, Work::Job(Reason::Asked | Reason::Scheduled))
     }
 
     fn has_ended(&self) -> bool {
@@ -182,7 +195,7 @@ impl Runs {
         self.active.lock().contains_key(key)
     }
 
-    /// Whether no backup or drill is under way. A restore does not count.
+    /// Whether no backup, drill or repair is under way. A restore does not count.
     pub(crate) fn is_idle(&self) -> bool {
         self.active.lock().is_empty()
     }
@@ -199,7 +212,7 @@ impl Runs {
     /// The progress of each backup that is under way.
     pub(crate) fn backups(&self) -> Vec<RunProgress> {
         let active = self.active.lock();
-        let backups = active.values().filter(|run| !run.is_drill());
+        let backups = active.values().filter(|run| run.is_backup());
         backups.map(|run| run.progress()).collect()
     }
 

@@ -4,8 +4,8 @@ use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
 use jiff::Timestamp;
-use lookback_core::SourceTag;
 use lookback_core::durable::Lock;
+use lookback_core::{Callsign, SourceTag};
 use lookback_fs::Mount;
 use parking_lot::{Condvar, Mutex};
 
@@ -38,6 +38,8 @@ pub(crate) struct State {
     pub wanted: HashMap<SourceTag, HashSet<JobKey>>,
     pub last_starts: HashMap<JobKey, LastStart>,
     pub failed_drills: HashMap<JobKey, FailedDrill>,
+    /// When a repair was last started at each provider.
+    pub repair_starts: HashMap<Callsign, Timestamp>,
     pub watches: HashMap<SourceTag, Watch>,
     /// Why the last round could not run the schedule. It is kept so that it is logged only once.
     pub last_error: Option<String>,

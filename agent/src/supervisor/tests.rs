@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 use lookback_core::{
-    Client, Clock, Host, Identity, Manifests, Monitor, Reading, Target, random_token,
+    Client, Clock, Host, Identity, Manifests, Monitor, Reading, RepairOptions, Target, random_token,
 };
 
 use crate::agent::Agent;
@@ -90,6 +90,14 @@ impl Laptop {
             self.agent.runs.wait_until_idle(Duration::from_secs(120));
         }
         self.health().jobs.remove(0)
+    }
+
+    /// The packs on the disk, with their spares.
+    fn packs(&self) -> Vec<PathBuf> {
+        let callsign = self.agent.client.identity().callsign();
+        let inside = |folder| fs::read_dir(folder).unwrap().map(|it| it.unwrap().path());
+        let objects = self.path(&format!("disk/backups/{callsign}/objects"));
+        inside(objects).flat_map(inside).collect()
     }
 
     fn snapshots(&self) -> usize {
@@ -212,5 +220,43 @@ fn a_provider_that_has_lost_snapshots_is_told_of_although_the_next_backup_works(
     assert_eq!(job.lost_snapshot, Some(lost));
     assert_eq!(laptop.snapshots(), 1);
     assert_eq!(laptop.agent.alerts.kinds(), ["damage"]);
-    assert_eq!(laptop.wake_at(12 * HOUR).condition, Condition::Ok);
+    assert_eq!(laptop.wake_at(48 * HOUR).condition, Condition::Damaged);
+    let client = &laptop.agent.client;
+    let mut options = RepairOptions::default();
+    options.accept_loss = true;
+    let disk = client.sole_target().unwrap();
+    let repaired = client.repair(&disk, &options, &Monitor::default());
+    assert!(repaired.unwrap().dropped_snapshots.contains(&lost));
+    assert_eq!(laptop.wake_at(49 * HOUR).condition, Condition::Ok);
+}
+
+#[test]
+fn damage_that_a_drill_finds_in_an_old_snapshot_is_repaired_once_the_folder_has_it_again() {
+    let laptop = Laptop::new();
+    let client = &laptop.agent.client;
+    let packs_of_first = laptop.packs();
+    laptop.rename("src/file", "aside");
+    laptop.edit();
+    laptop.wake_at(6 * HOUR);
+    let put_aside = fs::read(laptop.path("aside")).unwrap();
+    let first_copies = packs_of_first
+        .iter()
+        .filter(|path| path.extension().is_none());
+    // The data pack is the one that was written first.
+    let pack = first_copies.min_by_key(|path| path.metadata().unwrap().modified().unwrap());
+    fs::remove_file(pack.unwrap().with_extension("spare")).unwrap();
+    fs::remove_file(pack.unwrap()).unwrap();
+    let week = 8 * 24 * HOUR;
+    assert_eq!(laptop.wake_at(week).condition, Condition::Damaged);
+    assert_eq!(laptop.agent.alerts.kinds(), ["damage"]);
+    fs::write(laptop.path("src/found"), put_aside).unwrap();
+    assert_eq!(
+        laptop.wake_at(week + 2 * HOUR).condition,
+        Condition::Damaged
+    );
+    assert_eq!(laptop.wake_at(week + 24 * HOUR).condition, Condition::Ok);
+    let monitor = Monitor::default();
+    let archive = client.archive(None, Reading::Check, &monitor).unwrap();
+    let list = archive.published(Manifests::None).unwrap();
+    assert_eq!(archive.verify(&list, 1.0).unwrap().damaged_snapshots, []);
 }
