@@ -2,6 +2,7 @@
 //! a case, such as `m3_`, belong to the table in `docs/reliability.md`.
 
 mod support {
+    pub(crate) mod bad_disk;
     pub(crate) mod daemon;
     pub(crate) mod damage;
     pub(crate) mod device;
@@ -26,6 +27,7 @@ mod backup;
 mod backup1;
 mod conformance;
 mod crashes;
+mod damage_matrix;
 mod dishonest;
 mod export;
 mod forget;
@@ -43,6 +45,7 @@ mod outsiders;
 mod quota;
 mod random_trees;
 mod relationships;
+mod repair;
 mod restore;
 mod resume;
 mod retention;
