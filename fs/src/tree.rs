@@ -151,10 +151,10 @@ impl Tree {
                 // The root of the only snapshot goes by the number of the mount's root.
                 Ok(Attr {
                     ino,
-                    ..Attr::of_entry(&slot, &node)
+                    ..Attr::of_entry(slot.ino(&node), &node)
                 })
             }
-            Inode::MadeUp { slot, folder } => Ok(Attr::of_entry(&slot, &folder)),
+            Inode::MadeUp { slot, folder } => Ok(Attr::of_entry(slot.ino(&folder), &folder)),
         }
     }
 
@@ -172,7 +172,7 @@ impl Tree {
     fn lookup_stored(&self, slot: &Slot, folder: &[u8], name: &[u8]) -> Result<Option<Attr>> {
         let snapshot = slot.snapshot(&self.archive)?;
         match snapshot.lookup_around(&join(folder, name))? {
-            Some(node) => Ok(Some(Attr::of_entry(slot, &node))),
+            Some(node) => Ok(Some(Attr::of_entry(slot.ino(&node), &node))),
             None if name == LOST_NAMES && slot.patched.lock().contains_key(folder) => {
                 Err(gaps::names_are_lost())
             }
@@ -208,7 +208,7 @@ impl Tree {
         let mut list_plainly = || -> Result<()> {
             for node in snapshot.list(folder, skip)? {
                 let node = node?;
-                if add(&node.name, &Attr::of_entry(slot, &node)).is_break() {
+                if add(&node.name, &Attr::of_entry(slot.ino(&node), &node)).is_break() {
                     break;
                 }
                 next += 1;

@@ -19,8 +19,9 @@ use std::{
     collections::BTreeMap,
     iter,
     ops::{Deref, Range},
+    panic::AssertUnwindSafe,
     sync::Arc,
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use bytes::Bytes;
@@ -29,12 +30,22 @@ use parking_lot::Mutex;
 use crate::base::error::{Code, Error, Result};
 use crate::format::snapshot::ahead::{FolderAhead, Streams};
 use crate::format::snapshot::gap::{Gap, Goal, OrGap};
-use crate::format::snapshot::twins::{Lender, Twins};
 use crate::model::about::About;
 use crate::model::entry::{Entry, Extent, Key, is_within};
 
 /// No name sorts before this one, but the root's empty name does.
 const LEAST_NAME: &[u8] = b"\0";
+
+/// The twin that a leaf was borrowed from. Its caches are behind locks, and stay whole in a panic.
+type Lender = Arc<AssertUnwindSafe<Arc<Snapshot>>>;
+
+/// The twins of one snapshot. None is looked for until a page has failed.
+#[derive(Clone, Default)]
+struct Twins {
+    known: Vec<Arc<Snapshot>>,
+    /// When the snapshot's own provider was last found to be away.
+    away_at: Option<Instant>,
+}
 
 /// Consecutive entries that are loaded together, such as those of one index page.
 #[derive(Clone)]

@@ -5,8 +5,6 @@ use std::sync::Arc;
 use lookback_core::{FileTime, Kind, Node};
 use nix::unistd::{getgid, getuid};
 
-use crate::tree::inodes::Slot;
-
 /// The longest name that a mount shows.
 pub(crate) const MAX_NAME_BYTES: usize = 255;
 /// The size that every folder shows.
@@ -36,8 +34,8 @@ pub(crate) struct Attr {
 }
 
 impl Attr {
-    /// The attributes of an entry of the snapshot in `slot`.
-    pub(super) fn of_entry(slot: &Slot, node: &Node) -> Self {
+    /// The attributes of an entry of a snapshot.
+    pub(super) fn of_entry(ino: u64, node: &Node) -> Self {
         let size = if node.is_folder() {
             FOLDER_BYTES
         } else {
@@ -49,7 +47,7 @@ impl Attr {
             0
         };
         Self {
-            ino: slot.ino(node),
+            ino,
             kind: node.kind,
             mode: node.mode,
             uid: node.uid,

@@ -41,7 +41,7 @@ pub(super) fn patch_listing(
     let mut names = Vec::new();
     for node in snapshot.list_around(folder, &damage) {
         let node = node?;
-        names.push((node.name.clone(), Attr::of_entry(slot, &node)));
+        names.push((node.name.clone(), Attr::of_entry(slot.ino(&node), &node)));
     }
     let problems = damage.problems();
     if let Some(first) = problems.first() {

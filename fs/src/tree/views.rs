@@ -331,7 +331,7 @@ impl Views {
         for version in versions {
             let slot = self.inodes.slot(&version.listed);
             let name = unused_version_name(&version, &names);
-            names.insert(name, Attr::of_entry(&slot, &version.node));
+            names.insert(name, Attr::of_entry(slot.ino(&version.node), &version.node));
         }
         Ok(names)
     }

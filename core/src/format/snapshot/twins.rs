@@ -14,22 +14,11 @@ use std::{
 use crate::base::error::Code;
 use crate::base::waiting;
 use crate::format::snapshot::gap::{Gap, Goal, OrGap};
-use crate::format::snapshot::{Leaf, Node, Snapshot};
+use crate::format::snapshot::{Leaf, Lender, Node, Snapshot, Twins};
 
 /// For so long after its provider was found to be away, a snapshot asks its twins first. Each try
 /// at a provider that hangs takes seconds.
 const AWAY_FOR: Duration = Duration::from_secs(30);
-
-/// The twin that a leaf was borrowed from. Its caches are behind locks, and stay whole in a panic.
-pub(super) type Lender = Arc<AssertUnwindSafe<Arc<Snapshot>>>;
-
-/// The twins of one snapshot. None is looked for until a page has failed.
-#[derive(Clone, Default)]
-pub(super) struct Twins {
-    known: Vec<Arc<Snapshot>>,
-    /// When the snapshot's own provider was last found to be away.
-    away_at: Option<Instant>,
-}
 
 impl Snapshot {
     /// The leaf that `goal` names, from whichever provider can give it.
