@@ -75,7 +75,11 @@ impl Host {
 
     /// Whether the callsign has a folder, but no config that says whose it is.
     fn is_unclaimed(&self, callsign: &Callsign) -> bool {
-        self.root.join(&callsign.0).is_dir() && !matches!(self.relationship(callsign), Ok(Some(_)))
+        let names_a_key = match self.relationship(callsign) {
+            Ok(Some(client)) => client.client_npub.is_some(),
+            Ok(None) | Err(_) => false,
+        };
+        self.root.join(&callsign.0).is_dir() && !names_a_key
     }
 
     /// Whoever can write to a folder needs no invite to back up to it.

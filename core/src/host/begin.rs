@@ -50,8 +50,11 @@ impl Account {
                 .fail(format!("this provider cannot store format {number}"));
         }
         let _lock = self.lock()?;
-        if client.provenance == Provenance::Spare {
-            self.restore_config()?;
+        match client.provenance {
+            Provenance::Spare => self.restore_config()?,
+            // Its limit is compared with the snapshots before there is one more.
+            Provenance::Unchecked => drop(self.update_relationship(|_| Ok(()))),
+            Provenance::Checked | Provenance::Doubtful => {}
         }
         let records = self.settled_records()?;
         let now = self.host.clock.now();

@@ -265,7 +265,7 @@ impl Account {
         let mut expired = retention::expired(&of_source, client.max_snapshots, is_old_enough);
         if client.terms_in_doubt && !expired.is_empty() {
             tracing::warn!(
-                "the config of {} was damaged, so no snapshot is dropped until its terms are set \
+                "the config of {} may be damaged, so no snapshot is dropped until its terms are set \
                  again, with --max-snapshots",
                 self.callsign
             );

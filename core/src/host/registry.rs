@@ -1,5 +1,6 @@
 //! Finds, reads and writes the relationships, each in its client's `config.json`.
 
+use std::collections::HashMap;
 use std::fs;
 use std::path::PathBuf;
 
@@ -9,9 +10,11 @@ use crate::base::error::{Code, Result};
 use crate::base::json_file;
 use crate::base::names::Callsign;
 use crate::host::Host;
+use crate::host::client_folder::ClientFolder;
 use crate::host::relationship::{ClientRef, Relationship};
 use crate::keys::identity::Npub;
 use crate::model::standing::Standing;
+use crate::model::status::Status;
 
 const INVITE_LIFETIME_SECONDS: i64 = 14 * 86_400;
 
@@ -151,6 +154,25 @@ impl Host {
         Ok(client)
     }
 
+    /// Whether some source has more complete snapshots than retention would have left. A config with
+    /// no checksum that says so may have a wrong digit, and is not believed.
+    fn holds_more_than_allowed(&self, client: &Relationship) -> bool {
+        let (Some(limit), None) = (client.max_snapshots, client.append_only_days) else {
+            return false;
+        };
+        let folder = ClientFolder {
+            store: &*self.store,
+            callsign: &client.client_callsign,
+        };
+        let mut counts = HashMap::new();
+        for record in folder.records().unwrap_or_default() {
+            if record.status == Status::Complete && !record.is_untrusted() {
+                *counts.entry(record.source).or_insert(0) += 1;
+            }
+        }
+        counts.into_values().any(|count: u32| count > limit)
+    }
+
     pub(super) fn update(
         &self,
         who: &ClientRef,
@@ -158,6 +180,9 @@ impl Host {
     ) -> Result<Relationship> {
         let _lock = self.lock_registry()?;
         let mut client = self.client(who)?;
+        if client.provenance == Provenance::Unchecked {
+            client.terms_in_doubt |= self.holds_more_than_allowed(&client);
+        }
         client.was_accepted = client.may_read();
         change(&mut client)?;
         self.save(client)

@@ -101,7 +101,8 @@ pub struct Relationship {
     /// How much parity is kept, where that is not as in the provider's settings.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub parity_percent: Option<Parity>,
-    /// The file once failed its checksum with no sound spare, so any limit in it may be wrong.
+    /// The file once failed its checksum with no sound spare, or had none and disagreed with the
+    /// snapshots, so any limit in it may be wrong.
     /// Retention drops nothing until the owner has set the terms again.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub(super) terms_in_doubt: bool,

@@ -215,10 +215,10 @@ fn follow_up(store: &Store, cost: Cost, driver: Driver, reader: Driver) -> Outco
             kept.push(new);
         }
         Err(failure) if cost == Cost::Terms => {
-            let is_shown = command(&store.alice, "status").is_err();
+            let is_shown = store.alice.run("status").stdout.contains("retrying");
             require(
                 is_shown,
-                format!("status passes after a backup's {failure}"),
+                format!("status says nothing of a backup's {failure}"),
             )?;
         }
         Err(failure) => return Err(format!("backup: {failure}")),
