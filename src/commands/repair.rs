@@ -149,6 +149,11 @@ impl Repair {
         if repaired.unlisted_losses > 0 {
             say!("  and {} more", repaired.unlisted_losses)?;
         }
+        if !repaired.lost.is_empty() {
+            for callsign in &repaired.unreachable_providers {
+                say!("{callsign} could not be reached, and may have what is lost.")?;
+            }
+        }
         if !repaired.damaged_snapshots.is_empty() {
             self.print_advice(repaired)?;
         }
@@ -156,9 +161,6 @@ impl Repair {
     }
 
     fn print_advice(&self, repaired: &Repaired) -> io::Result<()> {
-        for callsign in &repaired.unreachable_providers {
-            say!("{callsign} may have what is lost. Run this again when it can be reached.")?;
-        }
         if !repaired.append_only {
             return say!(
                 "All else in them can be restored. If what is lost is gone for good, \

@@ -309,6 +309,23 @@ fn a_provider_that_is_away_is_named_and_does_not_stop_the_repair_of_another() {
 }
 
 #[test]
+fn a_file_that_may_not_be_read_is_not_accepted_as_lost() {
+    let (world, alice) = World::with_files();
+    let id = beach_only_in_the_past(&world, &alice, &["disk"]);
+    let alice = alice.unprivileged();
+    let pack = packs_in(&world.at("disk")).remove(0);
+    let manifests = format!("disk/backups/*/{id}/*manifest.json");
+    for stored in [pack.display().to_string(), manifests] {
+        world.sh(&format!("chmod 0 {stored}"));
+        alice.fails_saying("repair --accept-loss", "io", "permissions");
+        world.sh(&format!("chmod 600 {stored}"));
+        alice.ok("repair");
+    }
+    alice.ok(&format!("restore {id} --into out"));
+    world.assert_same_content("then", "out");
+}
+
+#[test]
 fn a_repair_that_was_interrupted_does_not_send_its_copies_again() {
     let (world, alice) = World::with_files();
     let bob = world.friend(&alice, "");

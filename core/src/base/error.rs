@@ -153,6 +153,13 @@ impl Error {
         self.fault().is_some()
     }
 
+    /// Whether something stored could not be read only for want of permission, and so may well be
+    /// sound. It goes by the message, which is all that a provider sends of the cause.
+    pub(crate) fn is_permission_denied(&self) -> bool {
+        let cause = format!("(os error {})", nix::libc::EACCES);
+        self.fault() == Some(Fault::Unreadable) && self.message.contains(&cause)
+    }
+
     /// The error for something that was stored and is gone.
     pub(crate) fn missing(message: impl Into<String>) -> Self {
         Self::new(Code::NotFound, message).of_stored_data()

@@ -29,7 +29,7 @@ use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 
-use crate::base::error::Result;
+use crate::base::error::{Error, Result};
 use crate::base::monitor::{Counter, Monitor};
 use crate::base::names::{PackId, SnapshotId, SourceTag};
 use crate::engine::archive::{Acknowledged, Archive};
@@ -89,6 +89,15 @@ impl Repair<'_> {
             provider: &*self.provider,
             keyring: &self.identity.keyring,
         }
+    }
+
+    /// Refuses to accept the loss of a file that has only the wrong owner or mode.
+    fn check_is_real_loss(&self, error: &Error) -> Result<()> {
+        if self.options.accept_loss && error.is_permission_denied() {
+            let advice = "no loss is accepted until the permissions in the store are put right";
+            return Err(error.clone().about(advice));
+        }
+        Ok(())
     }
 
     /// Sends a pack, unless this is a dry run. It may use the headroom, since the damaged pack that

@@ -12,7 +12,7 @@ use crate::engine::repair::report::Lack;
 use crate::engine::repair::{Repair, geogram};
 use crate::model::layout::Layout;
 use crate::model::mending::{Findings, Mode};
-use crate::model::provider::{Listed, Manifests};
+use crate::model::provider::{Listed, Manifests, Object};
 
 /// The file in which a check of all packs notes how far it has come.
 const BOOKMARK_FILE: &str = "checked";
@@ -69,6 +69,7 @@ impl Repair<'_> {
         if !checked.provider_mends {
             checked.findings.damaged_packs = self.read_packs_back(&archive, &list)?;
         }
+        self.check_packs_are_permitted(&checked.findings.damaged_packs)?;
         let findings = &mut checked.findings;
         findings
             .vanished_snapshots
@@ -103,9 +104,24 @@ impl Repair<'_> {
                 }
             }
             Ok(_) => {}
-            Err(error) if error.is_damage() => checked.has_lost_manifests = true,
+            Err(error) if error.is_damage() => {
+                self.check_is_real_loss(&error)?;
+                checked.has_lost_manifests = true;
+            }
             Err(error) if error.code() == Code::UnsupportedVersion => tracing::warn!("{error}"),
             Err(error) => return Err(error),
+        }
+        Ok(())
+    }
+
+    fn check_packs_are_permitted(&self, damaged: &BTreeSet<PackId>) -> Result<()> {
+        if !self.options.accept_loss {
+            return Ok(());
+        }
+        for name in damaged {
+            if let Err(error) = self.provider.read(&Object::Pack(*name), 0..1) {
+                self.check_is_real_loss(&error)?;
+            }
         }
         Ok(())
     }

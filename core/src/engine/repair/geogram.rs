@@ -6,7 +6,7 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use crate::base::error::{Result, if_sound};
+use crate::base::error::Result;
 use crate::base::text;
 use crate::engine::archive::Archive;
 use crate::engine::repair::Repair;
@@ -28,8 +28,12 @@ pub(super) fn lost_files(repair: &Repair, snapshot: &Arc<Snapshot>) -> Result<Ve
             continue;
         }
         let file = snapshot.open(node.clone(), Access::Whole);
-        if if_sound(file.read_all(|_| monitor.check_cancelled()))?.is_none() {
-            lacks.push(Lack::of_file(LossKind::File, &node));
+        match file.read_all(|_| monitor.check_cancelled()) {
+            Err(error) if error.is_damage() => {
+                repair.check_is_real_loss(&error)?;
+                lacks.push(Lack::of_file(LossKind::File, &node));
+            }
+            outcome => outcome?,
         }
         monitor.advance(1, node.size);
     }
