@@ -11,6 +11,7 @@ use std::fs;
 
 use serde_json::{Value, json};
 
+use crate::support::damage::{files_below, strip_redundancy};
 use crate::support::device::Device;
 use crate::support::files::{self, noise};
 use crate::support::json::number;
@@ -163,7 +164,7 @@ fn every_release_still_opens() {
 
 #[test]
 #[ignore = "needs the Python packages of contrib/requirements.txt"]
-fn the_python_reader_restores_a_store_and_refuses_damage() {
+fn the_python_reader_restores_a_store_also_from_spares_and_refuses_damage() {
     let world = World::new();
     freeze(&world);
     fill(&world, "expected");
@@ -179,8 +180,19 @@ fn the_python_reader_restores_a_store_and_refuses_damage() {
         world.sh(&format!("{read} {id} {id}"));
         world.assert_same("expected", id);
     }
-    for pack in files::packs_in(&world.at("frozen/store")) {
-        files::flip_bit(&pack, 100);
+    // Every first copy that has a spare is damaged, and then the spares go too.
+    for path in files_below(&world.at("frozen/store")) {
+        let name = path.file_name().unwrap().to_string_lossy();
+        let spares = [format!("{name}.spare"), format!("spare.{name}")];
+        if spares
+            .iter()
+            .any(|spare| path.with_file_name(spare).exists())
+        {
+            files::flip_bit(&path, 60);
+        }
     }
+    world.sh(&format!("{read} latest from-spares"));
+    world.assert_same("expected", "from-spares");
+    strip_redundancy(&world.at("frozen/store"));
     world.sh(&format!("if {read} latest damaged; then false; fi"));
 }
