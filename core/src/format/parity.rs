@@ -260,6 +260,16 @@ mod tests {
         }
     }
 
+    /// Stored sidecars must stay readable, whatever a later version of the Reed-Solomon crate does.
+    #[test]
+    fn a_sidecar_has_the_same_bytes_in_every_release() {
+        let hash = blake3::hash(&Sample::new(9 << 20).sidecar);
+        assert_eq!(
+            hash.to_string(),
+            "b9fa8161dbacb24c3343d42d7423029a048880ab144bcf586dbff776f3b21c3a"
+        );
+    }
+
     #[test]
     fn any_two_sectors_come_back_even_where_they_are_not_aligned() {
         let len = (256 << 10) + 123;
