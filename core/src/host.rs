@@ -32,6 +32,7 @@ pub(crate) mod statuses;
 pub(crate) mod store;
 pub(crate) mod stored_pack;
 pub(crate) mod sweep;
+pub(crate) mod two_copies;
 pub(crate) mod upload;
 pub(crate) mod usage;
 

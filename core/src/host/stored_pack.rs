@@ -14,6 +14,7 @@ use crate::base::names::PackId;
 use crate::format::packed::pack::MAX_PACK_BYTES;
 use crate::format::parity::{self, SHARD_BYTES, Shape};
 use crate::host::store::{Store, if_readable};
+use crate::host::two_copies;
 
 pub(super) const PARITY_SUFFIX: &str = ".parity";
 pub(super) const SPARE_SUFFIX: &str = ".spare";
@@ -158,13 +159,16 @@ impl StoredPack<'_> {
         if let Some(spare) = self.sound_copy(&self.spare_key())? {
             return Ok(PackRead::around_damage(cut(&spare, 0, &range)));
         }
-        // Both are damaged, and either may still have sound frames.
-        let mut read = match if_readable(self.read_past_errors(&self.key, range.clone()))? {
-            Some(first) if first.bytes.is_some() => first,
-            _ => self.read_past_errors(&self.spare_key(), range)?,
+        let whole = |key: &str| self.read_past_errors(key, 0..SMALL_PACK_BYTES);
+        let first = whole(&self.key);
+        let spare = if_readable(whole(&self.spare_key()))?.and_then(|read| read.bytes);
+        let Some(spare) = spare else {
+            return self.read_past_errors(&self.key, range);
         };
-        read.met_damage = true;
-        Ok(read)
+        let first = if_readable(first)?.and_then(|read| read.bytes);
+        let is_right = |bytes: &[u8]| self.has_its_name(bytes);
+        let merged = two_copies::merge(&first.unwrap_or_default(), &spare, is_right);
+        Ok(PackRead::around_damage(cut(&merged.into(), 0, &range)))
     }
 
     pub(super) fn has_its_name(&self, bytes: &[u8]) -> bool {
