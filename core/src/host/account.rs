@@ -91,6 +91,17 @@ impl Host {
             return Ok(client);
         }
         durable::create_folder(&self.root)?;
+        let own = ClientRef::Callsign(npub.callsign());
+        if let Ok(Some(client)) = self.find(&own)
+            && client.client_npub.is_none()
+        {
+            // A config with no checksum has lost its key. A second folder would hide the snapshots.
+            return self.update(&own, |client| {
+                client.client_npub = Some(npub);
+                client.terms_in_doubt = true;
+                Ok(())
+            });
+        }
         let accept_as = |callsign| {
             let terms = Terms {
                 callsign: Some(callsign),

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-use crate::base::error::Result;
+use crate::base::error::{Result, if_sound};
 use crate::base::names::PackId;
 use crate::format::packed::pack::MAX_PACK_BYTES;
 use crate::format::parity::Shape;
@@ -53,7 +53,9 @@ impl Check<'_> {
         let mut bad = Vec::new();
         for name in damaged {
             // One that is gone may have been freed meanwhile. The pack lists say if it is missed.
-            if marked.contains(&name) || self.is_stored(&account.folder().pack(name))? {
+            // A check that only looks has no marks of its own to go by.
+            let is_missed = marked.contains(&name) || self.mode == Mode::Look;
+            if is_missed || self.is_stored(&account.folder().pack(name))? {
                 bad.push(name);
             }
         }
@@ -75,10 +77,25 @@ impl Check<'_> {
         Ok(if_readable(pack.size())? != Some(None))
     }
 
+    /// Whether only a spare is left of a pack that no snapshot needs. The first release frees and
+    /// erases packs without knowing of spares, and a sweep removes those.
+    fn is_left_over(&self, pack: &StoredPack) -> Result<bool> {
+        if if_readable(pack.store.size(&pack.key))? != Some(None) {
+            return Ok(false);
+        }
+        let records = self.account.folder().records()?;
+        let unnamed = if_sound(self.account.packs_not_in(&Vec::from_iter(&records)))?;
+        let has_vanished = !self.account.folder().ledger()?.vanished.is_empty();
+        Ok(!has_vanished && unnamed.is_some_and(|packs| packs.contains_key(&pack.name)))
+    }
+
     /// Says whether the pack is whole, or can be read whole.
     fn pack(&mut self, pack: &StoredPack) -> Result<bool> {
         if let Some(bytes) = pack.sound_copy(&pack.key)? {
             self.protection(pack, &bytes)?;
+            return Ok(true);
+        }
+        if self.is_left_over(pack)? {
             return Ok(true);
         }
         let mended = if_readable(pack.read(0..MAX_PACK_BYTES))?.and_then(|read| read.bytes);

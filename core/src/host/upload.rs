@@ -51,6 +51,8 @@ pub struct Incoming {
     destination: Destination,
     upload: Box<dyn Upload>,
     reservation: Reservation,
+    /// The size of the damaged pack that it replaces, which needs no room a second time.
+    credit_bytes: u64,
     received_bytes: u64,
     /// Set for a pack from another process. A client in this one has just computed the name from
     /// these very bytes.
@@ -73,6 +75,10 @@ impl Account {
         }
         let reservation = Reservation::new(self, destination.class)?;
         let upload = store.create(&destination.key).map_err(disk_full_as_quota)?;
+        let mut credit_bytes = 0;
+        if matches!(body, Body::Pack(..)) && !store.is_remote() {
+            credit_bytes = store.size(&destination.key).ok().flatten().unwrap_or(0);
+        }
         let checks_name = matches!(body, Body::Pack(..)) && self.host.role == Role::Server;
         let mut incoming = Incoming {
             account: self.clone(),
@@ -81,6 +87,7 @@ impl Account {
             destination,
             upload,
             reservation,
+            credit_bytes,
             received_bytes: 0,
             pack_hasher: checks_name.then(blake3::Hasher::new),
             signed_hash: None,
@@ -156,7 +163,8 @@ impl Incoming {
             let limit = text::size(self.destination.limit_bytes);
             return Code::TooLarge.fail(format!("this upload may be {limit} at most"));
         }
-        self.reservation.grow_to(bytes)
+        self.reservation
+            .grow_to(bytes.saturating_sub(self.credit_bytes))
     }
 
     /// Takes the next bytes of the body. Fails as soon as they pass a limit.
