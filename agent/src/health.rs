@@ -48,7 +48,10 @@ impl Condition {
         provider: &ProviderConfig,
         now: Timestamp,
     ) -> Self {
-        if state.damage.is_some() || state.lost_snapshot.is_some() || provider.has_open_damage() {
+        if state.damage.is_some()
+            || state.lost_snapshot.is_some()
+            || provider.open_damage().is_some()
+        {
             return Self::Damaged;
         }
         if provider.is_stopped_by_user() {
@@ -145,12 +148,8 @@ impl JobHealth {
             None
         };
         let damage = &provider.damage;
-        let mut store_damage = None;
-        if provider.has_open_damage() {
-            store_damage = Some(text::damage(damage.packs, damage.snapshots));
-        }
         Self {
-            store_damage,
+            store_damage: provider.open_damage(),
             repaired_files: damage.repaired_files,
             last_repair: damage.repaired_at,
             folder: text::escape_path(&folder.path),

@@ -154,6 +154,12 @@ impl Repair {
                 say!("{callsign} could not be reached, and may have what is lost.")?;
             }
         }
+        if !repaired.lost.is_empty() && repaired.searched_folders == 0 {
+            say!("No folder was searched. `lookback folder add DIR` adds one that may have it.")?;
+        }
+        if repaired.lost.iter().any(|it| it.kind == LossKind::Snapshot) {
+            say!("Another provider may have that day: see `lookback snapshots --from TARGET`.")?;
+        }
         if !repaired.damaged_snapshots.is_empty() {
             self.print_advice(repaired)?;
         }

@@ -8,7 +8,7 @@ use nix::sys::signal::{Signal, kill};
 
 use crate::forget::{SECRET, holds_secret};
 use crate::repair::{remove_pack, with_a_pack_that_cannot_be_rebuilt};
-use crate::support::damage::{files_below, invert};
+use crate::support::damage::{files_below, invert, is_redundancy};
 use crate::support::device::Device;
 use crate::support::files::{self, noise};
 use crate::support::json::string;
@@ -316,12 +316,11 @@ fn each_file_is_synced_before_its_name_and_all_before_the_status_that_publishes(
     let renames = renames_into(&store, &calls);
     let (_, status) = renames
         .iter()
-        .find(|(path, _)| path.ends_with("status.json"))
+        .find(|(path, _)| path.ends_with("/status.json"))
         .unwrap();
     let is_needed = |path: &str| {
-        ["/objects/", "manifest.json", "/packs"]
-            .iter()
-            .any(|part| path.contains(part))
+        let parts = ["/objects/", "manifest.json", "/packs"];
+        parts.iter().any(|part| path.contains(part)) && !is_redundancy(path.as_ref())
     };
     let needed: Vec<_> = renames.iter().filter(|(path, _)| is_needed(path)).collect();
     assert_eq!(needed.len(), files::packs_in(&world.at("disk")).len() + 2);

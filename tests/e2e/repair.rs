@@ -371,3 +371,108 @@ fn a_backup_keeps_what_is_sound_of_the_files_that_it_carries_forward() {
         assert_eq!(number(&backup["problem_count"]), lost + 1);
     }
 }
+
+/// The pack of a small folder's one index page. It is the smallest.
+fn index_pack(world: &World, store: &str) -> PathBuf {
+    packs_in(&world.at(store)).pop().unwrap()
+}
+
+#[test]
+fn a_twin_that_has_been_cut_still_stands_in_for_a_lost_index() {
+    let (world, alice) = World::with_files();
+    let id = alice.back_up("disk");
+    alice.back_up("other");
+    damage_the_beach(&world, "disk");
+    damage_the_beach(&world, "other");
+    remove_pack(&index_pack(&world, "other"));
+    world.sh("rm -r alice/cache src/photos/beach.jpg; mv src then");
+    alice.ok("repair --accept-loss");
+    alice.ok(&format!("restore {id} --from other --into out"));
+    world.assert_same_content("then", "out");
+}
+
+#[test]
+fn a_provider_whose_own_index_is_only_in_the_cache_can_still_give() {
+    let (world, alice) = World::with_files();
+    let id = alice.back_up("disk");
+    alice.back_up("other");
+    remove_pack(&packs_in(&world.at("disk"))[0]);
+    remove_pack(&index_pack(&world, "other"));
+    world.sh("mv src then");
+    repair(&alice, 0, "--from disk --accept-loss");
+    alice.assert_restores(&id, "disk", "then");
+}
+
+#[test]
+fn a_backup_that_comes_first_keeps_the_cached_index_for_the_repair() {
+    let (world, alice) = World::with_files();
+    let id = alice.back_up("disk");
+    remove_pack(&index_pack(&world, "disk"));
+    world.sh("cp -a src then; rm src/notes.txt");
+    alice.back_up("disk");
+    alice.exits(1, "status");
+    repair(&alice, 0, "");
+    alice.assert_restores(&id, "disk", "then");
+}
+
+#[test]
+fn a_dry_run_sees_a_pack_that_is_gone_and_that_nobody_has_missed_yet() {
+    let (world, alice) = World::with_files();
+    beach_only_in_the_past(&world, &alice, &["disk"]);
+    remove_pack(&packs_in(&world.at("disk"))[0]);
+    let lost = &repair(&alice, 3, "--dry-run")["lost"];
+    assert_eq!(column(lost, "what"), ["photos/beach.jpg"]);
+}
+
+#[test]
+fn neither_an_unfinished_upload_elsewhere_nor_a_full_quota_nor_a_folder_in_the_way_stops_it() {
+    let (world, alice) = World::with_files();
+    let bob = world.friend(&alice, "");
+    alice.ok("provider add disk --quota 1MiB");
+    let id = alice.back_up("disk");
+    bob.proxy.rule(|request, pass_on| {
+        if request.line.starts_with("PUT") {
+            return Fate::Answer(Http::reply(400));
+        }
+        pass_on(request)
+    });
+    alice.exits(1, &format!("backup src --to {}", bob.url));
+    let pack = damage_the_beach(&world, "disk");
+    assert_eq!(repair(&alice, 0, "--from disk")["rebuilt_packs"], 1);
+    remove_pack(&pack);
+    fs::create_dir(pack).unwrap();
+    assert_eq!(repair(&alice, 0, "--from disk")["rebuilt_packs"], 0);
+    alice.assert_restores(&id, "disk", "src");
+}
+
+#[test]
+fn a_pack_that_the_first_release_erased_is_not_brought_back_from_its_spare() {
+    let (world, alice) = World::with_files();
+    let erased = alice.back_up("disk");
+    let pack = index_pack(&world, "disk");
+    world.write("src/notes.txt", "second draft");
+    alice.back_up("disk");
+    alice.ok(&format!("delete {erased}"));
+    fs::remove_file(&pack).unwrap();
+    assert_eq!(repair(&alice, 0, "")["repaired"], json!([]));
+    assert!(!pack.exists());
+}
+
+#[test]
+fn status_knows_of_damage_that_the_provider_cannot_see() {
+    let (world, alice) = World::with_files();
+    alice.ok("backup src --to disk --format geogram");
+    let stored = files_below(&world.at("disk")).into_iter();
+    let blob = stored.max_by_key(|path| path.metadata().unwrap().len());
+    files::flip_bit(&blob.unwrap(), 500);
+    alice.back_up("disk");
+    let put_back = world.checkpoint("alice");
+    for check in ["verify", "repair"] {
+        put_back();
+        alice.ok("status");
+        alice.exits(3, check);
+        alice.exits(1, "status");
+    }
+    repair(&alice, 0, "--accept-loss");
+    alice.ok("status");
+}

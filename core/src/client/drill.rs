@@ -96,8 +96,10 @@ pub(super) fn record_check(
     };
     note_store_damage(connector, provider);
     let dir = &connector.dir;
+    let mut damaged_elsewhere = verified.damaged_snapshots.clone();
     for folder in SettingsFile::new(dir).read()?.folders {
         let state = JobRecords::new(dir).read(folder.source, provider);
+        damaged_elsewhere.retain(|id| Some(*id) != state.last_snapshot);
         if let Some(id) = state.last_snapshot
             && checked.contains(&id)
         {
@@ -108,6 +110,11 @@ pub(super) fn record_check(
             };
             record(dir, folder.source, provider, damage)?;
         }
+    }
+    if !damaged_elsewhere.is_empty() {
+        ProviderList::new(dir).update(provider, |config| {
+            config.repairs.left_damage = !config.damage.is_open();
+        })?;
     }
     Ok(())
 }

@@ -18,6 +18,7 @@ use crate::client::data_dir::DataDir;
 use crate::client::settings::ClientSettings;
 use crate::engine::archive::Acknowledged;
 use crate::engine::backup::Summary;
+use crate::engine::repair::RepairOptions;
 use crate::engine::repair::report::{LossKind, Repaired};
 use crate::model::event::Signed;
 
@@ -128,9 +129,14 @@ impl JobState {
     }
 
     /// Notes what a repair, which has checked every snapshot, has left of the newest.
-    pub(super) fn note_repair(&mut self, repaired: &Repaired, now: Timestamp) {
+    pub(super) fn note_repair(
+        &mut self,
+        repaired: &Repaired,
+        options: &RepairOptions,
+        now: Timestamp,
+    ) {
         let is_dropped = |id: SnapshotId| repaired.dropped_snapshots.contains(&id);
-        if self.lost_snapshot.is_some_and(is_dropped) {
+        if options.accept_loss {
             self.lost_snapshot = None;
         }
         let Some(id) = self.last_snapshot else {

@@ -16,6 +16,7 @@ use crate::client::data_dir::DataDir;
 use crate::client::settings::{FolderConfig, SettingsFile};
 use crate::client::target::Target;
 use crate::engine::repair::RepairOptions;
+use crate::engine::repair::report::Repaired;
 use crate::host::relationship::ClientRef;
 use crate::keys::identity::Npub;
 use crate::model::local::mounts::resolve;
@@ -46,6 +47,9 @@ pub(super) struct RepairRecord {
     pub tried: Option<Response>,
     /// The last time that the user accepted a loss which could not be rewritten away.
     pub accepted: Option<Response>,
+    /// The last check or repair left damage behind. The provider may not know of it: it cannot open a
+    /// manifest, may be unable to write, or may be too old to keep a record.
+    pub left_damage: bool,
 }
 
 fn is_default<T: Default + PartialEq>(value: &T) -> bool {
@@ -206,8 +210,8 @@ impl ProviderConfig {
         self.damage = grant.damage.clone().unwrap_or_default();
     }
 
-    /// Whether a snapshot there needs something that is lost, and the user has not accepted that.
-    pub fn has_open_damage(&self) -> bool {
+    /// Whether the provider has damage on record, and the user has not accepted that.
+    fn has_recorded_damage(&self) -> bool {
         let is_accepted = self
             .repairs
             .accepted
@@ -216,19 +220,29 @@ impl ProviderConfig {
         self.damage.is_open() && !is_accepted
     }
 
+    /// In words, the damage there that calls for a repair, if there is any.
+    pub fn open_damage(&self) -> Option<String> {
+        if self.has_recorded_damage() {
+            return Some(text::damage(self.damage.packs, self.damage.snapshots));
+        }
+        let words = "damage that the last check found";
+        self.repairs.left_damage.then(|| words.to_owned())
+    }
+
     /// The repair that an agent should run there now, if any. New damage gets a check of the whole
     /// store. After that the same damage is tried daily, since another provider or the folder may
     /// have what is lost by then.
     pub fn due_repair(&self, now: Timestamp) -> Option<RepairOptions> {
-        if !self.has_open_damage() {
-            return None;
-        }
+        self.open_damage()?;
         let mut options = RepairOptions::default();
         let Some(tried) = &self.repairs.tried else {
             return Some(options);
         };
         options.known_damage_only = tried.found_at == self.damage.found_at;
-        let pause_seconds = if options.known_damage_only {
+        let pause_seconds = if !self.has_recorded_damage() {
+            // Looking again may mean downloading all that is there.
+            7 * DAY_SECONDS
+        } else if options.known_damage_only {
             DAY_SECONDS
         } else {
             REPAIR_PAUSE_SECONDS
@@ -244,13 +258,23 @@ impl ProviderConfig {
         })
     }
 
-    pub(super) fn note_repair(&mut self, now: Timestamp) {
+    /// Notes a repair, which has no outcome if it failed.
+    pub(super) fn note_repair(
+        &mut self,
+        outcome: Option<&Repaired>,
+        options: &RepairOptions,
+        now: Timestamp,
+    ) {
         self.repairs.tried = self.response(now);
-    }
-
-    /// Notes that the user lives with the damage that is on record now.
-    pub(super) fn note_accepted_loss(&mut self, now: Timestamp) {
-        self.repairs.accepted = self.response(now);
+        let Some(repaired) = outcome else {
+            return;
+        };
+        self.repairs.left_damage = !repaired.whole && !self.damage.is_open();
+        // Under append-only the damage stays, and must not call for the user for ever.
+        if options.accept_loss && repaired.append_only {
+            self.repairs.accepted = self.response(now);
+            self.repairs.left_damage = false;
+        }
     }
 
     /// Notes that the user pauses, resumes or ends it, and that the provider has yet to be told.

@@ -1,5 +1,6 @@
 //! Repairs the backups at one provider with all that this device can reach, and records the outcome.
 
+use std::path::PathBuf;
 use std::sync::OnceLock;
 
 use crate::base::error::{Code, Result};
@@ -15,8 +16,9 @@ use crate::client::selection::own_folders;
 use crate::client::settings::{ClientSettings, SettingsFile};
 use crate::client::target::Target;
 use crate::engine::archive::Archive;
+use crate::engine::backup::cache::old_indexes;
 use crate::engine::repair::report::Repaired;
-use crate::engine::repair::{LiveFolder, Repair, RepairOptions, Supplies};
+use crate::engine::repair::{LiveFolder, OtherProvider, Repair, RepairOptions, Supplies};
 use crate::model::local::Selection;
 use crate::model::provider::Manifests;
 use crate::net::http::link::LinkOptions;
@@ -92,13 +94,20 @@ impl Repairing<'_> {
         }
         let mut supplies = Supplies {
             folders: self.live_folders()?,
-            archives: Vec::new(),
+            cache_dirs: self.cache_dirs(&self.connection),
+            others: Vec::new(),
         };
-        let unreachable_providers = self.open_other_providers(&mut supplies.archives)?;
+        let unreachable_providers = self.open_other_providers(&mut supplies.others)?;
         let mut repaired = repair.heal(checked, &supplies)?;
         repaired.unreachable_providers = unreachable_providers;
         drop(locks);
         Ok(repaired)
+    }
+
+    fn cache_dirs(&self, connection: &Connection) -> Vec<PathBuf> {
+        let dir_of = |source| self.cache.for_source(source, &connection.scope);
+        let folders = self.settings.folders.iter();
+        folders.map(|folder| dir_of(folder.source)).collect()
     }
 
     fn live_folders(&self) -> Result<Vec<LiveFolder>> {
@@ -106,24 +115,19 @@ impl Repairing<'_> {
         let mut folders = Vec::new();
         for folder in &self.settings.folders {
             let excludes = self.settings.excludes_for(&folder.path);
-            let selection = match Selection::new(&folder.path, excludes, &own_folders) {
-                Ok(selection) => Some(selection),
-                Err(error) => {
-                    tracing::warn!("{error}");
-                    None
-                }
-            };
-            folders.push(LiveFolder {
-                source: folder.source,
-                selection,
-                cache_dir: self.cache.for_source(folder.source, &self.connection.scope),
-            });
+            match Selection::new(&folder.path, excludes, &own_folders) {
+                Ok(selection) => folders.push(LiveFolder {
+                    source: folder.source,
+                    selection,
+                }),
+                Err(error) => tracing::warn!("{error}"),
+            }
         }
         Ok(folders)
     }
 
     /// Adds the archive of each other provider, with its list read. Returns those that did not answer.
-    fn open_other_providers(&self, archives: &mut Vec<Archive>) -> Result<Vec<Callsign>> {
+    fn open_other_providers(&self, others: &mut Vec<OtherProvider>) -> Result<Vec<Callsign>> {
         let mut unreachable = Vec::new();
         for config in ProviderList::new(&self.connector.dir).all()? {
             let callsign = config.provider_callsign;
@@ -131,7 +135,7 @@ impl Repairing<'_> {
                 continue;
             }
             match self.open(&callsign) {
-                Ok(archive) => archives.push(archive),
+                Ok(other) => others.push(other),
                 Err(error) if error.code() == Code::Cancelled => return Err(error),
                 Err(error) => {
                     tracing::warn!("{callsign} cannot be asked for what is lost: {error}");
@@ -142,13 +146,17 @@ impl Repairing<'_> {
         Ok(unreachable)
     }
 
-    fn open(&self, callsign: &Callsign) -> Result<Archive> {
+    fn open(&self, callsign: &Callsign) -> Result<OtherProvider> {
         let target = Target::from(callsign.clone());
         let connection = self.connector.connect(&target, &LinkOptions::default())?;
+        let cache_dirs = self.cache_dirs(&connection);
         let identity = self.connector.dir.identity.clone();
         let archive = Archive::over(connection.provider, identity, self.monitor.clone());
         archive.published(Manifests::All)?;
-        Ok(archive)
+        Ok(OtherProvider {
+            archive,
+            cache_dirs,
+        })
     }
 
     /// A repair that was cut short leaves no trace, so that an agent soon tries again.
@@ -163,20 +171,21 @@ impl Repairing<'_> {
         let now = dir.clock.now();
         note_store_damage(self.connector, callsign);
         ProviderList::new(dir).update(callsign, |config| {
-            config.note_repair(now);
-            // Under append-only the damage stays on record, and must not call for the user for ever.
-            if self.options.accept_loss && outcome.as_ref().is_ok_and(|done| done.append_only) {
-                config.note_accepted_loss(now);
-            }
+            config.note_repair(outcome.as_ref().ok(), self.options, now);
         })?;
         let Ok(repaired) = outcome else {
             return Ok(());
         };
+        if repaired.whole {
+            for cache_dir in self.cache_dirs(&self.connection) {
+                old_indexes::discard_set_aside(&cache_dir);
+            }
+        }
         let records = JobRecords::new(dir);
         for folder in &self.settings.folders {
             if records.read(folder.source, callsign).last_attempt.is_some() {
                 records.update(folder.source, callsign, |state| {
-                    state.note_repair(repaired, now);
+                    state.note_repair(repaired, self.options, now);
                 })?;
             }
         }

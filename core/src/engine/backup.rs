@@ -6,7 +6,7 @@
 //! In both formats the data goes first and the manifest last. A snapshot exists only once the
 //! provider has committed its manifest, so a backup that is killed earlier publishes nothing.
 
-pub(super) mod cache;
+pub(crate) mod cache;
 mod draft;
 mod geogram;
 mod index;

@@ -85,6 +85,10 @@ impl PathsToErase {
         let removed = (skipped_before - about.skipped.len()) as u64;
         about.skipped_count = about.skipped_count.saturating_sub(removed);
         about.excludes.retain(|pattern| !self.is_exclude(pattern));
+        if !self.tops.is_empty() {
+            // They are hashes of listings with those paths.
+            about.cut_from.clear();
+        }
     }
 
     /// Whether [`scrub`](Self::scrub) would change `about`.

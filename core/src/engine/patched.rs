@@ -21,6 +21,8 @@ pub(super) enum Item {
     LostFile(Entry),
     /// A run of entries that no twin has either.
     LostNames(Gap),
+    /// So many entries of a gap were lost at another provider too. The others have just been given.
+    CutNames(Gap, u64),
 }
 
 type Take<'a> = &'a mut dyn FnMut(Item) -> Result<()>;
@@ -69,6 +71,7 @@ impl Patched {
                     }
                     lost_folders.note(gap);
                 }
+                Item::CutNames(..) => {}
             }
             Ok(())
         })?;
@@ -114,7 +117,7 @@ impl Patched {
             return Err(gap.cause);
         }
         let Some((twin, other_twins)) = twins.split_first() else {
-            return take(Item::LostNames(gap));
+            return self.fill_from_former_twin(gap, take);
         };
         let mut entries = twin.entries_from(gap.positions.start);
         while entries.position() < gap.positions.end
@@ -131,6 +134,33 @@ impl Patched {
             }
         }
         Ok(())
+    }
+
+    /// A former twin lacks some entries, so its positions are no use. Its keys still are.
+    fn fill_from_former_twin(&self, gap: Gap, take: Take) -> Result<()> {
+        let about = self.snapshot.about();
+        for relative in &self.relatives {
+            if !relative.about().was_twin_of(about) {
+                continue;
+            }
+            let in_gap = || {
+                let entries = relative.entries_at(gap.first.key());
+                entries.take_while(|step| step.as_ref().map_or(true, |it| gap.covers(it.key())))
+            };
+            if if_sound(in_gap().try_for_each(|step| step.map(drop)))?.is_none() {
+                continue;
+            }
+            let mut lacking = gap.positions.end - gap.positions.start;
+            for node in in_gap() {
+                take(self.item(relative, &node?)?)?;
+                lacking = lacking.saturating_sub(1);
+            }
+            if lacking > 0 {
+                take(Item::CutNames(gap, lacking))?;
+            }
+            return Ok(());
+        }
+        take(Item::LostNames(gap))
     }
 
     fn item(&self, owner: &Snapshot, node: &Node) -> Result<Item> {

@@ -21,6 +21,7 @@ mod packs;
 pub(crate) mod report;
 mod rewrite;
 mod run;
+mod stock;
 mod survey;
 mod wanted;
 
@@ -53,18 +54,23 @@ pub struct RepairOptions {
 /// A folder on this machine, in which lost content may still lie.
 pub(crate) struct LiveFolder {
     pub source: SourceTag,
-    /// It is absent while the folder is missing.
-    pub selection: Option<Selection>,
-    /// Where its backups to the provider under repair keep their last index.
-    pub cache_dir: PathBuf,
+    pub selection: Selection,
+}
+
+/// Another provider of the same key, whose list has been read.
+pub(crate) struct OtherProvider {
+    pub archive: Archive,
+    /// Where this device's backups to it keep their indexes.
+    pub cache_dirs: Vec<PathBuf>,
 }
 
 /// Where else to look for what a provider has lost.
 #[derive(Default)]
 pub(crate) struct Supplies {
     pub folders: Vec<LiveFolder>,
-    /// The other providers that can be reached.
-    pub archives: Vec<Archive>,
+    /// Where this device's backups to the provider under repair keep their indexes.
+    pub cache_dirs: Vec<PathBuf>,
+    pub others: Vec<OtherProvider>,
 }
 
 /// A repair at one provider. [`check`](Self::check) comes first, and then [`heal`](Self::heal).

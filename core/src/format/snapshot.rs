@@ -286,7 +286,7 @@ impl Snapshot {
     }
 
     /// Every entry from `key` on. They begin with a gap if that is where `key` would be.
-    fn entries_at(&self, key: Key) -> Entries<'_> {
+    pub(crate) fn entries_at(&self, key: Key) -> Entries<'_> {
         match self.leaf(Goal::Key(key)) {
             Ok(leaf) => {
                 let mut entries = self.entries_from(leaf.position_of(key));

@@ -57,6 +57,10 @@ pub struct About {
     /// and not the snapshots of the first release.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) listing: Option<String>,
+    /// The listing hashes that it had before repairs took lost files out. It can still stand in for
+    /// the rest of a snapshot that has one of them.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) cut_from: Vec<String>,
     /// What a later lookback has written, kept so that a rewrite loses none of it.
     #[serde(flatten)]
     pub(crate) unknown: Unknown,
@@ -84,6 +88,7 @@ impl About {
             skipped_count: 0,
             excerpt: false,
             listing: None,
+            cut_from: Vec::new(),
             unknown: Unknown::new(),
             root_access: (0o755, getuid().as_raw(), getgid().as_raw()),
         }
@@ -92,6 +97,12 @@ impl About {
     /// Whether both provably have the same entries, in the same positions, with the same chunks.
     pub(crate) fn is_twin_of(&self, other: &Self) -> bool {
         self.listing.is_some() && self.listing == other.listing
+    }
+
+    /// Whether it was a twin of `other`, until a repair took lost files out of it.
+    pub(crate) fn was_twin_of(&self, other: &Self) -> bool {
+        let listing = other.listing.as_ref();
+        listing.is_some_and(|listing| self.cut_from.contains(listing))
     }
 
     /// Adds an entry to the totals.

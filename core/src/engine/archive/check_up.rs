@@ -13,7 +13,9 @@ use crate::model::mending::{Findings, MAX_PACKS_CHECKED, Mending, Mode, Task};
 use crate::model::provider::Provider;
 
 /// After this long, a check that was interrupted starts over.
-const BOOKMARK_LIFETIME: Duration = Duration::from_secs(2 * 86_400);
+const BOOKMARK_LIFETIME: Duration = Duration::from_secs(86_400);
+/// So it does if it had read no more than this, which takes seconds.
+const MAX_BYTES_READ_AGAIN: u64 = 1 << 30;
 
 /// How much a check reads.
 #[derive(Clone, Copy)]
@@ -49,8 +51,14 @@ impl Archive {
         findings: &mut Findings,
     ) -> Result<()> {
         let mut sizes = provider.packs()?;
-        if let Some(last_checked) = bookmark.and_then(read_bookmark) {
-            tracing::info!("going on with the check that was interrupted");
+        if let Some(last_checked) = bookmark.and_then(read_bookmark)
+            && sizes
+                .range(..=last_checked)
+                .map(|(_, size)| size)
+                .sum::<u64>()
+                > MAX_BYTES_READ_AGAIN
+        {
+            tracing::info!("going on with an interrupted check; what that read is not read again");
             sizes.retain(|name, _| *name > last_checked);
         }
         // One that was marked may have come back, as when its permissions were put right.

@@ -147,7 +147,9 @@ impl Archive {
     pub fn select(&self, id: &str, source: Option<&str>) -> Result<Listed> {
         let list = self.published(Manifests::Newest)?;
         if id == "latest" {
-            let source = self.choose_source(&list, source)?;
+            let mut placed = list.clone();
+            placed.retain(|it| it.trust != Some(Trust::Untrusted) || self.open(it).is_ok());
+            let source = self.choose_source(&placed, source)?;
             self.check_receipts(&list, |tag| Some(tag) == source)?;
             let latest = self.latest_of(&list, source)?;
             self.warn_of_unplaced(&list);
@@ -193,7 +195,9 @@ impl Archive {
     pub(crate) fn rolled_back(&self, list: &[Listed]) -> Result<Vec<SnapshotId>> {
         let mut ids = Vec::new();
         for receipt in &self.record.acknowledged {
-            if if_sound(self.is_rolled_back(list, receipt))? == Some(true) {
+            let is_listed = list.iter().any(|it| it.snapshot_id == receipt.snapshot_id);
+            // Where the newest that is left does not open, only the id can tell.
+            if if_sound(self.is_rolled_back(list, receipt))?.unwrap_or(!is_listed) {
                 ids.push(receipt.snapshot_id);
             }
         }

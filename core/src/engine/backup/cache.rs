@@ -6,6 +6,7 @@
 
 mod base_index;
 pub(crate) mod journal;
+pub(crate) mod old_indexes;
 pub(super) mod trailer;
 
 use std::{
@@ -21,14 +22,12 @@ use crate::base::error::{IoContext, Result};
 use crate::base::names::PackId;
 use crate::engine::archive::Archive;
 use crate::engine::backup::Job;
-use crate::engine::backup::cache::base_index::{BaseIndex, FoundIn};
+use crate::engine::backup::cache::base_index::{BaseIndex, CACHE_FILE, FoundIn};
 use crate::engine::backup::cache::journal::{JOURNAL_FILE, Journal};
 use crate::engine::backup::cache::trailer::Trailer;
 use crate::engine::backup::spool::{Blocks, Spool, SpoolWriter};
 use crate::engine::backup::thinning::{self, Usage};
-use crate::format::packed::index_writer::{IndexWriter, Observer};
 use crate::format::packed::manifest::Manifest;
-use crate::format::packed::pack::SealedPack;
 use crate::keys::crypto::Keyring;
 use crate::model::about::About;
 use crate::model::layout::Layout;
@@ -36,29 +35,9 @@ use crate::model::pointer::Pointer;
 use crate::model::provider::Listed;
 use crate::model::status::Status;
 
-/// The file that holds the last index: its entries, then its [`Trailer`].
-const CACHE_FILE: &str = "files";
-
 /// Removes a cache file that proved damaged, so that the next attempt rebuilds it.
 pub(super) fn discard(folder: &Path) {
     let _ = fs::remove_file(folder.join(CACHE_FILE));
-}
-
-/// Encodes the index in a cache folder once more, and shows each page to `observer`. They are the
-/// very pages that the last backup stored. It fails where the cache is missing or damaged.
-pub(crate) fn replay_pages(keyring: &Keyring, folder: &Path, observer: Observer) -> Result<()> {
-    let file = File::open(folder.join(CACHE_FILE)).at("read", folder)?;
-    let base = BaseIndex::load(Blocks::new(keyring, file, folder))?;
-    let pages = base.trailer.pages.into_iter();
-    let mut stored = pages.map(|page| (page.id, page)).collect();
-    let discard = |_: &SealedPack| Ok(());
-    let mut show = |id: &[u8; 32], page: &[u8]| observer(id, page);
-    let mut index = IndexWriter::new(keyring, &mut stored, &discard).observed_by(&mut show);
-    for record in base.entries.records() {
-        index.add(record?.entry)?;
-    }
-    index.finish()?;
-    Ok(())
 }
 
 /// What one attempt at a backup can build on, and the folder for its scratch files.
@@ -176,6 +155,14 @@ impl<'a> Cache<'a> {
         let Some(loaded) = loaded else {
             return Ok(Some(rebuild()?));
         };
+        let lacks_pages = loaded
+            .trailer
+            .pages
+            .iter()
+            .any(|page| !self.is_stored(page));
+        if lacks_pages && newest.is_some_and(|newest| loaded.trailer.is_of(newest)) {
+            old_indexes::set_aside(self.folder, self.sequence);
+        }
         // Once another device has rewritten the snapshot, only its index knows where the chunks
         // are.
         let was_rewritten = self.lacks_packs_of(&loaded.trailer)

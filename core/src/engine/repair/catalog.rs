@@ -6,7 +6,7 @@ use bytes::Bytes;
 
 use crate::base::error::{Result, if_sound};
 use crate::engine::archive::Archive;
-use crate::engine::repair::survey::Opened;
+use crate::engine::repair::stock::Stock;
 use crate::engine::repair::wanted::{Id, Wanted};
 use crate::format::packed::page::Page;
 use crate::model::entry::Extent;
@@ -28,33 +28,24 @@ pub(super) struct Catalog<'a> {
 }
 
 impl<'a> Catalog<'a> {
-    /// Reads the sound pages of `snapshots`.
-    pub(super) fn new(archive: &'a Archive, snapshots: &[Opened], wanted: &Wanted) -> Result<Self> {
+    /// Reads the sound pages of all the provider's snapshots.
+    pub(super) fn new(stock: &Stock<'a>, wanted: &Wanted) -> Result<Self> {
         let mut catalog = Self {
-            archive,
+            archive: stock.archive,
             copies: HashMap::new(),
             frames: BTreeMap::new(),
             failed: HashSet::new(),
             last_read: None,
         };
-        let mut seen = HashSet::new();
-        let mut take = |page: &Page| {
-            match page {
-                Page::Leaf(entries) => {
-                    for entry in entries.iter() {
-                        catalog.note(&entry.extents, wanted);
-                    }
+        stock.visit(|_, page| match page {
+            Some(Page::Leaf(entries)) => {
+                for entry in entries.iter() {
+                    catalog.note(&entry.extents, wanted);
                 }
-                Page::List(extents) => catalog.note(extents, wanted),
-                Page::Branch(_) => {}
             }
-            archive.monitor.check_cancelled()
-        };
-        for opened in snapshots {
-            archive
-                .pages
-                .visit_sound(&opened.root, &mut seen, &mut take)?;
-        }
+            Some(Page::List(extents)) => catalog.note(extents, wanted),
+            Some(Page::Branch(_)) | None => {}
+        })?;
         Ok(catalog)
     }
 

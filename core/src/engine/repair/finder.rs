@@ -13,19 +13,12 @@ use bytes::Bytes;
 
 use crate::base::error::Result;
 use crate::base::names::PackId;
-use crate::engine::archive::Archive;
 use crate::engine::repair::catalog::Catalog;
 use crate::engine::repair::live::{self, Search};
-use crate::engine::repair::survey::Opened;
+use crate::engine::repair::stock::Stock;
 use crate::engine::repair::wanted::{Id, Spot, Wanted};
 use crate::engine::repair::{LiveFolder, Repair};
 use crate::model::pointer::Pointer;
-
-/// A provider, with its format 2 snapshots.
-pub(super) struct Stock<'a> {
-    pub archive: &'a Archive,
-    pub snapshots: Vec<Opened>,
-}
 
 /// Gives the bytes of wanted chunks, from wherever they still are.
 pub(super) struct Finder<'a> {
@@ -57,7 +50,7 @@ impl<'a> Finder<'a> {
             own,
             others,
             folders,
-            own_catalog: Catalog::new(own.archive, &own.snapshots, wanted)?,
+            own_catalog: Catalog::new(own, wanted)?,
             other_catalogs: Vec::new(),
             live_spots: None,
             gone: HashSet::new(),
@@ -114,7 +107,8 @@ impl<'a> Finder<'a> {
     fn find_at_other_providers(&mut self, id: &Id) -> Result<Option<Bytes>> {
         for (index, other) in self.others.iter().enumerate() {
             if index == self.other_catalogs.len() {
-                let catalog = Catalog::new(other.archive, &other.snapshots, self.wanted)?;
+                other.supply_lost_pages(&self.repair.identity.keyring)?;
+                let catalog = Catalog::new(other, self.wanted)?;
                 self.other_catalogs.push(catalog);
             }
             if let Some(bytes) = self.other_catalogs[index].find(id)? {

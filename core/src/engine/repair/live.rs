@@ -13,7 +13,7 @@ use nix::sys::stat::fstat;
 use crate::base::error::Result;
 use crate::base::monitor::Monitor;
 use crate::engine::repair::LiveFolder;
-use crate::engine::repair::survey::Opened;
+use crate::engine::repair::stock::Opened;
 use crate::engine::repair::wanted::{Id, Spot, Wanted, is_large};
 use crate::format::packed::chunker::{Chunker, MAX_CHUNK_BYTES};
 use crate::keys::crypto::Keyring;
@@ -34,7 +34,7 @@ pub(super) fn read_at(
     id: &Id,
     spot: &Spot,
 ) -> Option<Bytes> {
-    for folder in folders.iter().filter_map(|it| it.selection.as_ref()) {
+    for folder in folders.iter().map(|folder| &folder.selection) {
         let mut bytes = vec![0; spot.len as usize];
         if !folder.is_own(&spot.path)
             && let Ok(file) = open(folder, &spot.path)
@@ -71,9 +71,7 @@ impl<'a> Search<'a> {
     /// Reads the files that resemble a wanted one, and the large files that have changed since the
     /// folder's newest snapshot. The chunks of all others are known from that snapshot's index.
     pub(super) fn look_in(&mut self, folder: &LiveFolder, snapshots: &[Opened]) -> Result<()> {
-        let Some(selection) = &folder.selection else {
-            return Ok(());
-        };
+        let selection = &folder.selection;
         let mut abouts = snapshots.iter().map(|opened| opened.snapshot.about());
         let newest = abouts.find(|about| about.source == Some(folder.source));
         let saved_at = newest.map(|about| FileTime::from(about.started_at));

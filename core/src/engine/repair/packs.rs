@@ -5,7 +5,7 @@ use std::collections::HashSet;
 
 use bytes::Bytes;
 
-use crate::base::error::{Result, if_sound};
+use crate::base::error::{Code, Result, if_sound};
 use crate::base::monitor::Counter;
 use crate::base::names::PackId;
 use crate::engine::archive::Archive;
@@ -34,8 +34,12 @@ impl Rebuilder<'_, '_> {
         let mut rebuilt = HashSet::new();
         for (name, live) in damaged {
             if let Some(bytes) = self.rebuild(*name, live)? {
-                self.repair.upload(*name, bytes)?;
-                rebuilt.insert(*name);
+                match self.repair.upload(*name, bytes) {
+                    Ok(()) => drop(rebuilt.insert(*name)),
+                    // Something may be in the way of this one name. A rewrite needs only new ones.
+                    Err(error) if error.code() == Code::Io => tracing::warn!("{error}"),
+                    Err(error) => return Err(error),
+                }
             }
             monitor.advance(0, live.sealed_bytes());
         }

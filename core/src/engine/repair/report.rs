@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use crate::base::names::{Callsign, SnapshotId};
 use crate::base::text;
-use crate::format::snapshot::gap::Gap;
+use crate::engine::patched::Item;
 use crate::model::entry::Entry;
 use crate::model::mending::Findings;
 
@@ -59,10 +59,16 @@ impl Lack {
         }
     }
 
-    pub(super) fn of_names(gap: &Gap) -> Self {
+    /// The lack of all that `item` stands for.
+    pub(super) fn of_item(item: &Item) -> Self {
+        let what = match item {
+            Item::Entry(file) | Item::LostFile(file) => return Self::of_file(LossKind::File, file),
+            Item::LostNames(gap) => gap.names(),
+            Item::CutNames(gap, count) => format!("{count} of {}", gap.names()),
+        };
         Self {
             kind: LossKind::Names,
-            what: gap.names(),
+            what,
         }
     }
 
@@ -99,6 +105,8 @@ pub struct Repaired {
     pub unlisted_losses: u64,
     /// Whether the provider refuses rewrites, so that only whole packs could be put back.
     pub append_only: bool,
+    /// How many of this device's folders were there to take lost content from.
+    pub searched_folders: u64,
     /// The other providers that could not be asked for what is lost.
     pub unreachable_providers: Vec<Callsign>,
     /// The place in `lost` of each folder's lacks.

@@ -14,7 +14,8 @@ use crate::engine::repair::Repair;
 use crate::engine::repair::copies::Copies;
 use crate::engine::repair::finder::Finder;
 use crate::engine::repair::report::{Lack, LossKind};
-use crate::engine::repair::survey::{Harm, Opened};
+use crate::engine::repair::stock::Opened;
+use crate::engine::repair::survey::Harm;
 use crate::engine::repair::wanted::Id;
 use crate::engine::rewriting::next_generation;
 use crate::format::packed::index_writer::IndexWriter;
@@ -99,8 +100,7 @@ impl Healer<'_, '_> {
         damaged.patched.for_each(&mut |item| {
             match item {
                 Item::Entry(entry) => lacks.extend(self.lack_of(&entry)?),
-                Item::LostFile(entry) => lacks.push(Lack::of_file(LossKind::File, &entry)),
-                Item::LostNames(gap) => lacks.push(Lack::of_names(&gap)),
+                lost => lacks.push(Lack::of_item(&lost)),
             }
             self.repair.monitor.check_cancelled()
         })?;
@@ -131,8 +131,7 @@ impl Healer<'_, '_> {
         patched.for_each(&mut |item| {
             match item {
                 Item::Entry(entry) => self.secure_entry(&entry, &mut secured)?,
-                Item::LostFile(entry) => secured.lacks.push(Lack::of_file(LossKind::File, &entry)),
-                Item::LostNames(gap) => secured.lacks.push(Lack::of_names(&gap)),
+                lost => secured.lacks.push(Lack::of_item(&lost)),
             }
             self.repair.monitor.check_cancelled()
         })?;
@@ -194,8 +193,9 @@ impl Healer<'_, '_> {
         if lacks_met != lacks.len() {
             return Err(more_damage_error());
         }
-        if repair.options.accept_loss {
+        if repair.options.accept_loss && !lacks.is_empty() {
             note_as_skipped(&mut about, lacks);
+            about.cut_from.extend(snapshot.about().listing.clone());
         }
         repair.rewriter().replace_packed(&about, index, packs)
     }

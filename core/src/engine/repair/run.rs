@@ -13,11 +13,12 @@ use crate::engine::backup::cache::journal::{JOURNAL_FILE, Journal};
 use crate::engine::patched::{Item, Patched};
 use crate::engine::repair::check::Checked;
 use crate::engine::repair::copies::Copies;
-use crate::engine::repair::finder::{Finder, Stock};
+use crate::engine::repair::finder::Finder;
 use crate::engine::repair::packs::Rebuilder;
 use crate::engine::repair::report::{Lack, Repaired};
 use crate::engine::repair::rewrite::{Damaged, Fate, Healer, more_damage_error};
-use crate::engine::repair::survey::{Survey, open_packed};
+use crate::engine::repair::stock::Stock;
+use crate::engine::repair::survey::Survey;
 use crate::engine::repair::wanted::Wanted;
 use crate::engine::repair::{Repair, Supplies, geogram};
 use crate::format::packed::chunk_writer::ChunkWriter;
@@ -55,11 +56,12 @@ impl Repair<'_> {
             checked: &checked,
             report,
         };
-        healing.packed_snapshots(&list, supplies)?;
+        healing.packed_snapshots(supplies)?;
         healing.other_snapshots(&list)?;
         healing.vanished_snapshots()?;
         let mut report = healing.report;
         report.store = checked.findings;
+        report.searched_folders = supplies.folders.len() as u64;
         report.sort_losses();
         report.whole = report.damaged_snapshots.is_empty();
         if !self.options.dry_run {
@@ -104,20 +106,23 @@ struct Healing<'a> {
 }
 
 impl Healing<'_> {
-    fn packed_snapshots(&mut self, list: &[Listed], supplies: &Supplies) -> Result<()> {
+    fn packed_snapshots(&mut self, supplies: &Supplies) -> Result<()> {
         let repair = self.repair;
-        let own = Stock {
-            archive: self.archive,
-            snapshots: open_packed(self.archive, list)?,
-        };
+        let keyring = &repair.identity.keyring;
+        let own = Stock::open(self.archive, &supplies.cache_dirs)?;
         let mut others = Vec::new();
-        for archive in &supplies.archives {
-            let snapshots = open_packed(archive, &archive.last_list())?;
-            others.push(Stock { archive, snapshots });
+        for other in &supplies.others {
+            others.push(Stock::open(&other.archive, &other.cache_dirs)?);
         }
         let journal = self.open_journal()?;
+        own.supply_lost_pages(keyring)?;
         let mut sound = self.sound_packs()?;
-        let mut survey = self.survey(&own, &mut sound, supplies)?;
+        let mut survey = Survey::take(&own, &sound)?;
+        if survey.harm.values().any(|harm| harm.has_gaps) {
+            for other in &others {
+                other.supply_lost_pages(keyring)?;
+            }
+        }
         let mut wanted = std::mem::take(&mut survey.wanted);
         let patched = patch_gaps(&own, &others, &survey, &sound, &mut wanted)?;
         let mut finder = Finder::new(repair, &wanted, &own, &others, &supplies.folders)?;
@@ -131,12 +136,12 @@ impl Healing<'_> {
         let harm_before = std::mem::take(&mut survey.harm);
         self.report.rebuilt_packs = rebuilt.len() as u64;
         sound.extend(self.accepted_as_sound(rebuilt)?);
-        let mut survey = Survey::take(self.archive, &own.snapshots, &sound)?;
+        let mut survey = Survey::take(&own, &sound)?;
         survey
             .pages
             .retain(|_, page| sound.contains(&page.frame.pack.name));
         let upload = |pack: &SealedPack| repair.upload(pack.name, pack.bytes.clone());
-        let writer = ChunkWriter::new(&repair.identity.keyring, &upload);
+        let writer = ChunkWriter::new(keyring, &upload);
         let mut healer = Healer {
             repair,
             finder: &mut finder,
@@ -176,39 +181,16 @@ impl Healing<'_> {
         Ok(Some(journal))
     }
 
-    /// They are asked for after the snapshots, so that the packs of each are among them.
+    /// They are asked for after the snapshots, so that the packs of each are among them. A pack in which
+    /// a page has just failed is not.
     fn sound_packs(&self) -> Result<HashSet<PackId>> {
-        let damaged = &self.checked.findings.damaged_packs;
+        if !self.repair.options.dry_run {
+            self.archive.report_damaged_packs();
+        }
+        let mut damaged = self.checked.findings.damaged_packs.clone();
+        damaged.extend(self.archive.pages.damaged_packs());
         let stored = self.repair.provider.packs()?.into_keys();
         Ok(stored.filter(|name| !damaged.contains(name)).collect())
-    }
-
-    /// Surveys until no more lost pages are found, and no more packs prove damaged.
-    fn survey(
-        &self,
-        own: &Stock,
-        sound: &mut HashSet<PackId>,
-        supplies: &Supplies,
-    ) -> Result<Survey> {
-        let archive = self.archive;
-        let keyring = &self.repair.identity.keyring;
-        let mut supplied = HashSet::new();
-        loop {
-            let survey = Survey::take(archive, &own.snapshots, sound)?;
-            let mut is_final =
-                !survey.supply_lost_pages(archive, keyring, &supplies.folders, &mut supplied)?;
-            for name in archive.pages.damaged_packs() {
-                if sound.remove(&name) {
-                    is_final = false;
-                    if !self.repair.options.dry_run {
-                        self.repair.provider.report_damage(&[name])?;
-                    }
-                }
-            }
-            if is_final {
-                return Ok(survey);
-            }
-        }
     }
 
     /// The first release keeps a pack marked as damaged even after it has been sent again. A

@@ -3,49 +3,17 @@
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::ops::BitOrAssign;
-use std::sync::Arc;
 
-use bytes::Bytes;
-
-use crate::base::error::{Code, Result, if_sound};
+use crate::base::error::{Result, if_sound};
 use crate::base::names::{PackId, SnapshotId};
 use crate::engine::archive::Archive;
-use crate::engine::backup::cache::replay_pages;
 use crate::engine::liveness::{LivePack, Liveness};
-use crate::engine::repair::LiveFolder;
+use crate::engine::repair::stock::{Opened, Stock};
 use crate::engine::repair::wanted::{Id, Wanted};
-use crate::format::packed::manifest::Root;
 use crate::format::packed::page::Page;
 use crate::format::packed::reader::{MAX_DEPTH, MAX_LEAVES_AHEAD};
-use crate::format::snapshot::Snapshot;
-use crate::keys::crypto::Keyring;
 use crate::model::entry::{Entry, Extent};
 use crate::model::pointer::{Place, Pointer};
-use crate::model::provider::Listed;
-
-/// A format 2 snapshot whose manifest opens.
-pub(super) struct Opened {
-    pub listed: Listed,
-    pub snapshot: Arc<Snapshot>,
-    pub root: Root,
-}
-
-/// Opens the format 2 snapshots in `list`, less those whose manifest is damaged or of a later format.
-pub(super) fn open_packed(archive: &Archive, list: &[Listed]) -> Result<Vec<Opened>> {
-    let mut opened = Vec::new();
-    for listed in list.iter().filter(|listed| listed.layout().uses_packs()) {
-        match archive.open(listed) {
-            Ok(snapshot) => opened.push(Opened {
-                listed: listed.clone(),
-                snapshot,
-                root: archive.packed_manifest(listed)?.root()?,
-            }),
-            Err(error) if error.is_damage() || error.code() == Code::UnsupportedVersion => {}
-            Err(error) => return Err(error),
-        }
-    }
-    Ok(opened)
-}
 
 /// What is wrong with a page and all that lies below it.
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -83,23 +51,18 @@ pub(super) struct Survey {
     pub pages: HashMap<Id, Pointer>,
     /// The outcome for every page that was come to.
     visited: HashMap<Place, Harm>,
-    lost_pages: HashSet<Id>,
 }
 
 impl Survey {
-    /// Surveys `snapshots`, newest first. Any pack that is not in `sound` counts as damaged.
-    pub(super) fn take(
-        archive: &Archive,
-        snapshots: &[Opened],
-        sound: &HashSet<PackId>,
-    ) -> Result<Self> {
+    /// Any pack that is not in `sound` counts as damaged.
+    pub(super) fn take(stock: &Stock, sound: &HashSet<PackId>) -> Result<Self> {
         let mut pass = Pass {
-            archive,
+            archive: stock.archive,
             sound,
             liveness: Liveness::default(),
             survey: Self::default(),
         };
-        for Opened { listed, root, .. } in snapshots {
+        for Opened { listed, root, .. } in &stock.snapshots {
             let harm = pass.page(&root.pointer, root.entries, Below::Branches(0))?;
             pass.survey.harm.insert(listed.snapshot_id, harm);
         }
@@ -109,42 +72,6 @@ impl Survey {
 
     pub(super) fn is_page(&self, place: Place) -> bool {
         self.visited.contains_key(&place)
-    }
-
-    /// Looks for each lost page by its identity, elsewhere in the store and in the index that each
-    /// folder's last backup has cached. Those that are found load from now on, so another survey
-    /// gets further. Returns whether any were that are not in `supplied` yet, and adds them.
-    pub(super) fn supply_lost_pages(
-        &self,
-        archive: &Archive,
-        keyring: &Keyring,
-        folders: &[LiveFolder],
-        supplied: &mut HashSet<Id>,
-    ) -> Result<bool> {
-        let mut lacking = &self.lost_pages - supplied;
-        let lost_count = lacking.len();
-        for id in lacking.clone() {
-            if let Some(copy) = self.pages.get(&id)
-                && let Some(plaintext) = if_sound(archive.pages.plaintext(copy))?
-            {
-                archive.pages.supply(plaintext);
-                lacking.remove(&id);
-            }
-        }
-        for folder in folders {
-            if lacking.is_empty() {
-                break;
-            }
-            let mut supply = |id: &Id, page: &[u8]| {
-                if lacking.remove(id) {
-                    archive.pages.supply(Bytes::copy_from_slice(page));
-                }
-            };
-            // A cache that is missing or damaged only has nothing to give.
-            let _ = replay_pages(keyring, &folder.cache_dir, &mut supply);
-        }
-        supplied.extend(self.lost_pages.difference(&lacking));
-        Ok(lacking.len() < lost_count)
     }
 }
 
@@ -187,10 +114,7 @@ impl Pass<'_> {
                 }
                 harm |= self.content_of(&page, below)?;
             }
-            None => {
-                harm.has_gaps = true;
-                self.survey.lost_pages.insert(pointer.id);
-            }
+            None => harm.has_gaps = true,
         }
         self.survey.visited.insert(place, harm);
         Ok(harm)

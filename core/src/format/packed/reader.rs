@@ -13,7 +13,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use crate::base::byte_lru::ByteLru;
-use crate::base::error::{Error, Result};
+use crate::base::error::{Error, Result, if_sound};
 use crate::base::names::PackId;
 use crate::base::waiting;
 use crate::format::packed::chunker::MAX_CHUNK_BYTES;
@@ -158,13 +158,13 @@ impl Pages {
         Ok(())
     }
 
-    /// Gives `take` each page of an index that loads and is not in `seen`. A damaged page is
-    /// passed over, with all that lies below it.
-    pub(crate) fn visit_sound(
+    /// Gives `take` each page of an index that is not in `seen`. For a damaged one it gets `None`, and
+    /// nothing below that is visited.
+    pub(crate) fn visit_around(
         &self,
         root: &Root,
         seen: &mut HashSet<Place>,
-        take: &mut impl FnMut(&Page) -> Result<()>,
+        take: &mut impl FnMut(&Pointer, Option<&Page>) -> Result<()>,
     ) -> Result<()> {
         let mut stack = vec![Unvisited {
             pointer: root.pointer.clone(),
@@ -177,14 +177,11 @@ impl Pages {
             let upcoming = stack.iter().rev().take(MAX_LEAVES_AHEAD);
             let upcoming = upcoming.map(|unvisited| &unvisited.pointer);
             self.prefetch(upcoming.filter(|pointer| !seen.contains(&pointer.frame.place())));
-            match self.load(&next.pointer, next.covers) {
-                Ok(page) => {
-                    push_pages_below(&page, &mut stack);
-                    take(&page)?;
-                }
-                Err(error) if error.is_damage() => {}
-                Err(error) => return Err(error),
+            let page = if_sound(self.load(&next.pointer, next.covers))?;
+            if let Some(page) = &page {
+                push_pages_below(page, &mut stack);
             }
+            take(&next.pointer, page.as_ref())?;
         }
         Ok(())
     }

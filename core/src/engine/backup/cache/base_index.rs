@@ -10,6 +10,9 @@ use crate::model::local::Stamp;
 use crate::model::pointer::Pointer;
 use crate::model::provider::Listed;
 
+/// The file that holds the last index: its entries, then its [`Trailer`].
+pub(super) const CACHE_FILE: &str = "files";
+
 /// Where a [`BaseIndex`] was found.
 #[derive(Clone, Copy)]
 pub(super) enum FoundIn {
@@ -71,7 +74,7 @@ fn copy_what_is_sound(archive: &Archive, listed: &Listed, entries: &mut SpoolWri
     };
     Patched::new(snapshot, &[])?.for_each(&mut |item| match item {
         Item::Entry(entry) => entries.push(State::Ready, &entry, Stamp::default()),
-        Item::LostFile(_) | Item::LostNames(_) => Ok(()),
+        Item::LostFile(_) | Item::LostNames(_) | Item::CutNames(..) => Ok(()),
     })
 }
 
