@@ -12,6 +12,7 @@ use crate::base::error::{Code, Error, Result};
 use crate::base::json_file::{Unknown, base64_bytes};
 use crate::base::names::{Callsign, SnapshotId};
 use crate::model::event::{Signed, malformed};
+use crate::model::keeping::Policies;
 use crate::model::mending::StoreDamage;
 use crate::model::provider::Outcome;
 use crate::model::standing::{Party, Standing};
@@ -114,6 +115,9 @@ pub(crate) struct Grant {
     /// What the provider has on record about damage. The first release does not say.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub damage: Option<StoreDamage>,
+    /// The policies that are in force. The first release has none, and does not say.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub policies: Option<Policies>,
     /// Why no backup can be made now.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub reason: Option<String>,

@@ -13,6 +13,7 @@ use crate::base::json_file::base64_bytes;
 use crate::base::names::{BlobName, PackId, SnapshotId, SourceTag};
 use crate::model::about::About;
 use crate::model::event::Signed;
+use crate::model::keeping::{Hold, Keeping, Kept, KeptFor};
 use crate::model::layout::Layout;
 use crate::model::mending::{Findings, Mending, Trust};
 use crate::model::status::Status;
@@ -56,6 +57,13 @@ pub struct Listed {
     /// How often `forget` has rewritten it.
     #[serde(default)]
     pub generation: u32,
+    /// Its hold, if one is in force.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub hold: Option<Hold>,
+    /// Why the provider keeps it. With no reason it goes at the next backup of its source. It is absent
+    /// where the provider is too old to say, and for an upload.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub kept_for: Option<Vec<KeptFor>>,
     /// The sealed manifest if the list brought it along (see [`Manifests`]), and otherwise empty.
     #[serde(default, with = "base64_bytes", skip_serializing_if = "Vec::is_empty")]
     pub(crate) manifest: Vec<u8>,
@@ -82,6 +90,8 @@ impl Listed {
             source: about.source,
             sequence: about.sequence,
             generation: about.generation,
+            hold: None,
+            kept_for: None,
             manifest: Vec::new(),
             trust: Some(Trust::Checked),
         }
@@ -284,6 +294,10 @@ pub(crate) trait Provider: Origin {
     /// Has the provider check its store, and mend what it can with no key. It gives `None` where the
     /// provider is too old for that.
     fn mend(&self, mending: &Mending) -> Result<Option<Findings>>;
+    /// Sets a policy, or places or releases a hold. It gives `None` where the provider is too old for
+    /// that.
+    fn keep(&self, keeping: &Keeping) -> Result<Option<Kept>>;
+
     /// Drops every unfinished upload and every pack that no snapshot needs, at once.
     fn purge(&self) -> Result<()>;
 
