@@ -61,6 +61,7 @@ fn provider_routes() -> Vec<Route> {
         Route::get(&under("packs/{pack}"), Client, transfer::download),
         Route::post(&under("damage"), Client, provider::report_damage),
         Route::post(&under("mend"), Client, provider::mend),
+        Route::post(&under("keep"), Client, provider::keep),
         Route::post(&under("purge"), Client, provider::purge),
         Route::get(&under("documents"), Client, documents::list),
         Route::delete(&under("documents/{id}"), Client, documents::delete),

@@ -13,6 +13,7 @@ pub(crate) mod damage;
 pub(crate) mod delete;
 pub(crate) mod documents;
 pub(crate) mod in_process;
+pub(crate) mod keeping;
 pub(crate) mod ledger;
 pub(crate) mod maintenance;
 pub(crate) mod messages;

@@ -104,7 +104,11 @@ impl Cast {
         } else if !route.admits("owner") {
             attempts.push(("the owner", by(&self.bob)));
         }
-        if method == "DELETE" || path.ends_with("purge") {
+        if method == "DELETE"
+            || ["purge", "mend", "keep"]
+                .iter()
+                .any(|end| path.ends_with(end))
+        {
             let mut unaddressed = allowed.clone();
             unaddressed.provider = None;
             attempts.push(("an event with no p tag", unaddressed.sign(request())));

@@ -4,7 +4,8 @@ use axum::Json;
 use axum::response::{IntoResponse, Response};
 use lookback_core::summaries::ClientSummary;
 use lookback_core::{
-    Findings, Mending, Npub, Origin, PackId, Party, Progress, Result, Standing, Terms,
+    Findings, Keeping, Kept, Mending, Npub, Origin, PackId, Party, Progress, Result, Standing,
+    Terms,
 };
 use serde::Deserialize;
 
@@ -158,6 +159,16 @@ pub(super) fn mend(call: Call) -> Result<Json<Findings>> {
     let account = call.account()?;
     let mending: Mending = call.body()?;
     Ok(Json(account.mend(&mending)?))
+}
+
+pub(super) fn keep(call: Call) -> Result<Json<Kept>> {
+    if let Some(caller) = &call.caller {
+        caller.require_addressed()?;
+    }
+    let account = call.account()?;
+    account.check_active()?;
+    let keeping: Keeping = call.body()?;
+    Ok(Json(account.keep(&keeping)?))
 }
 
 pub(super) fn purge(call: Call) -> Result<Json<Done>> {

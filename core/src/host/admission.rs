@@ -2,7 +2,9 @@
 
 use crate::base::error::{Code, Result};
 use crate::base::names::Callsign;
-use crate::host::relationship::{ClientRef, HostSettings, Relationship, Terms};
+use crate::host::relationship::{
+    ClientRef, DEFAULT_MAX_SNAPSHOTS, HostSettings, Relationship, Terms,
+};
 use crate::host::store::Store;
 use crate::host::store::folder::FolderStore;
 use crate::host::{Host, Role};
@@ -110,12 +112,15 @@ impl Host {
             let settings = self.settings()?;
             client.max_storage_bytes = Some(settings.default_max_client_storage_bytes);
             client.max_snapshots = Some(settings.default_max_snapshots);
+            client.policies.count_is_default =
+                settings.default_max_snapshots == DEFAULT_MAX_SNAPSHOTS;
         }
         client.max_storage_bytes = terms.max_storage_bytes.or(client.max_storage_bytes);
         client.max_snapshots = terms.max_snapshots.or(client.max_snapshots);
         client.parity_percent = terms.parity_percent.or(client.parity_percent);
         if terms.max_snapshots.is_some() {
             client.terms_in_doubt = false;
+            client.policies.count_is_default = false;
         }
         if let Some(did) = &terms.did {
             self.check_did_is_free(did, &client.client_callsign)?;

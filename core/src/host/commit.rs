@@ -13,7 +13,6 @@ use crate::host::account::Account;
 use crate::host::client_folder::spare_key;
 use crate::host::quota::{Reservation, disk_full_as_quota};
 use crate::host::record::{Record, Slot};
-use crate::host::retention;
 use crate::host::sweep::Urgency;
 use crate::keys::crypto;
 use crate::model::event::Signed;
@@ -21,8 +20,6 @@ use crate::model::mending::Trust;
 use crate::model::protocol::Receipt;
 use crate::model::provider::{Class, Commit, Committed, MAX_MANIFEST_BYTES};
 use crate::model::status::Status;
-
-const SECONDS_A_DAY: i64 = 86_400;
 
 impl Account {
     pub(super) fn commit_upload(&self, commit: &Commit) -> Result<Committed> {
@@ -218,10 +215,14 @@ impl Account {
         records: &[Record],
     ) -> Result<()> {
         let id = record.snapshot_id;
-        let is_displaced =
-            |other: &Record| other.snapshot_id == id && other.status == Status::Complete;
-        if status == Status::Partial && records.iter().any(is_displaced) {
-            // A partial snapshot never displaces a complete one, so it moves to an id of its own.
+        let now = self.host.clock.now();
+        let must_stay = |other: &Record| {
+            let is_better = other.status == Status::Complete && status == Status::Partial;
+            other.snapshot_id == id && (is_better || other.hold_at(now).is_some())
+        };
+        if records.iter().any(must_stay) {
+            // A partial snapshot never displaces a complete one, and none displaces one that is held.
+            // So it moves to an id of its own.
             let folder = self.folder();
             let staged_key = folder.key_of(record);
             record.snapshot_id = self.reserve_id(id.date, records)?;
@@ -236,7 +237,7 @@ impl Account {
         // An untrusted snapshot may turn out to be the newest so far, and then it needs a number.
         let gap = records.iter().filter(|other| other.is_untrusted()).count() as u64;
         record.sequence = last_sequence.unwrap_or(0).saturating_add(gap + 1);
-        record.completed_at = Some(self.host.clock.now());
+        record.completed_at = Some(now);
         record.last_activity_at = record.completed_at;
         Ok(())
     }
@@ -253,32 +254,16 @@ impl Account {
             Ok(())
         })?;
         let records = self.settled_records()?;
-        let of_source: Vec<&Record> = records
-            .iter()
-            .filter(|record| record.source == new.source)
-            .filter(|record| record.is_published() && !record.is_untrusted())
-            .collect();
-        let is_old_enough = |record: &Record| match client.append_only_days {
-            Some(days) => self.age_in_seconds(record) >= i64::from(days) * SECONDS_A_DAY,
-            None => true,
-        };
-        let mut expired = retention::expired(&of_source, client.max_snapshots, is_old_enough);
-        if client.terms_in_doubt && !expired.is_empty() {
+        let of_source = records.iter().filter(|record| record.source == new.source);
+        let expired = self.expired(&client, of_source);
+        if client.terms_in_doubt {
             tracing::warn!(
-                "the config of {} may be damaged, so no snapshot is dropped until its terms are set \
-                 again, with --max-snapshots",
+                "the config of {} may be damaged, so no snapshot is dropped until its terms are \
+                 set again, with --max-snapshots",
                 self.callsign
             );
-            expired.clear();
         }
         self.drop_and_sweep(&records, &expired, Urgency::Routine)
-    }
-
-    fn age_in_seconds(&self, record: &Record) -> i64 {
-        match record.corrected_at.or(record.finished_at()) {
-            Some(then) => self.host.clock.since(then),
-            None => 0,
-        }
     }
 
     fn receipt(&self, record: &Record, manifest: &[u8]) -> Result<Committed> {

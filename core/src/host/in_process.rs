@@ -8,6 +8,7 @@ use crate::base::error::Result;
 use crate::base::names::{BlobName, PackId, SnapshotId};
 use crate::host::account::Account;
 use crate::host::upload::Body;
+use crate::model::keeping::{Keeping, Kept};
 use crate::model::mending::{Findings, Mending};
 use crate::model::provider::{Begin, Begun, Class, Commit, Committed, Piece, Progress, Provider};
 
@@ -60,6 +61,10 @@ impl Provider for Account {
 
     fn mend(&self, mending: &Mending) -> Result<Option<Findings>> {
         Ok(Some(Account::mend(self, mending)?))
+    }
+
+    fn keep(&self, keeping: &Keeping) -> Result<Option<Kept>> {
+        Ok(Some(Account::keep(self, keeping)?))
     }
 
     fn purge(&self) -> Result<()> {

@@ -13,6 +13,7 @@ use crate::host::relationship::{ClientRef, Relationship};
 use crate::keys::crypto;
 use crate::keys::identity::Npub;
 use crate::model::event::{Signed, malformed};
+use crate::model::keeping::Policies;
 use crate::model::layout::Layout;
 use crate::model::protocol::discovery::{self, Holding};
 use crate::model::protocol::request::Caller;
@@ -211,6 +212,10 @@ impl Host {
         }
         Grant {
             damage,
+            policies: Some(Policies {
+                count_is_default: client.count_is_default(),
+                ..client.policies.clone()
+            }),
             accepted: matches!(client.status, Standing::Active | Standing::Paused),
             max_storage_bytes: client.max_storage_bytes,
             max_snapshots: client.max_snapshots,

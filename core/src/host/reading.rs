@@ -10,6 +10,8 @@ use crate::base::error::{Error, Result};
 use crate::base::names::{BlobName, PackId, SnapshotId};
 use crate::host::account::{Account, no_snapshot_error};
 use crate::host::record::{Record, Slot};
+use crate::host::retention::Judged;
+use crate::model::keeping::KeptFor;
 use crate::model::mending::Trust;
 use crate::model::provider::{Listed, Manifests, Object, Origin};
 use crate::model::status::Status;
@@ -42,6 +44,7 @@ fn without_outranked(records: &[Record]) -> Vec<&Record> {
 struct Row<'a> {
     record: &'a Record,
     with_manifest: bool,
+    kept_for: Option<Vec<KeptFor>>,
 }
 
 impl Account {
@@ -88,9 +91,22 @@ impl Account {
         Ok(packs)
     }
 
+    /// A config that is lost gives no reasons, and must not keep anyone from the list.
+    fn reasons_to_keep(&self, records: &[Record]) -> BTreeMap<(SnapshotId, Slot), Vec<KeptFor>> {
+        let mut reasons = BTreeMap::new();
+        if let Ok(client) = self.relationship() {
+            for Judged { record, kept_for } in self.judge(&client, records) {
+                reasons.insert((record.snapshot_id, record.slot), kept_for);
+            }
+        }
+        reasons
+    }
+
     /// A manifest that cannot be read is left out, so that the other snapshots are still listed.
     fn listed(&self, row: Row) -> Result<Listed> {
         let mut listed = row.record.listed();
+        listed.hold = row.record.hold_at(self.host.clock.now());
+        listed.kept_for = row.kept_for;
         if row.with_manifest {
             match self.folder().manifest(row.record) {
                 Ok(manifest) => listed.manifest = manifest.into(),
@@ -105,6 +121,7 @@ impl Account {
 impl Origin for Account {
     fn list(&self, manifests: Manifests) -> Result<Vec<Listed>> {
         let mut records = self.folder().records()?;
+        let mut reasons = self.reasons_to_keep(&records);
         records.reverse();
         let mut rows = Vec::new();
         let mut sources_seen = HashSet::new();
@@ -121,6 +138,7 @@ impl Origin for Account {
             rows.push(Row {
                 record,
                 with_manifest: is_wanted && record.needs_packs(),
+                kept_for: reasons.remove(&(record.snapshot_id, record.slot)),
             });
         }
         self.folder().read_each(rows, |row| self.listed(row))

@@ -7,6 +7,7 @@ use crate::base::checked_json::Provenance;
 use crate::base::clock::lenient_time;
 use crate::base::json_file::Unknown;
 use crate::base::names::{SnapshotId, SourceTag};
+use crate::model::keeping::Hold;
 use crate::model::layout::Layout;
 use crate::model::mending::Trust;
 use crate::model::provider::Listed;
@@ -84,6 +85,9 @@ pub(super) struct Record {
     /// When a client last set this status right. Under append-only, its age counts from then.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub corrected_at: Option<Timestamp>,
+    /// It may have lapsed.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub hold: Option<Hold>,
     #[serde(flatten)]
     pub unknown: Unknown,
     #[serde(skip)]
@@ -117,6 +121,7 @@ impl Record {
             trust: Trust::Checked,
             manifest_blake3: None,
             corrected_at: None,
+            hold: None,
             provenance: Provenance::Checked,
         }
     }
@@ -137,6 +142,11 @@ impl Record {
     /// Whether it is a guess. Such a snapshot is never dropped unasked.
     pub(super) fn is_untrusted(&self) -> bool {
         self.trust == Trust::Untrusted
+    }
+
+    /// Its hold, if that is in force.
+    pub(super) fn hold_at(&self, now: Timestamp) -> Option<Hold> {
+        self.hold.filter(|hold| hold.is_in_force(now))
     }
 
     pub(super) fn note_manifest(&mut self, manifest: &[u8]) {
@@ -183,6 +193,8 @@ impl Record {
             source: self.source,
             sequence: self.sequence,
             generation: self.generation,
+            hold: None,
+            kept_for: None,
             manifest: Vec::new(),
             trust: Some(self.trust),
         }

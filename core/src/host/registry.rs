@@ -157,9 +157,9 @@ impl Host {
     /// Whether some source has more complete snapshots than retention would have left. A config with
     /// no checksum that says so may have a wrong digit, and is not believed.
     fn holds_more_than_allowed(&self, client: &Relationship) -> bool {
-        let (Some(limit), None) = (client.max_snapshots, client.append_only_days) else {
+        if client.append_only_days.is_some() {
             return false;
-        };
+        }
         let folder = ClientFolder {
             store: &*self.store,
             callsign: &client.client_callsign,
@@ -170,7 +170,10 @@ impl Host {
                 *counts.entry(record.source).or_insert(0) += 1;
             }
         }
-        counts.into_values().any(|count: u32| count > limit)
+        counts.into_iter().any(|(source, count)| {
+            let limit = client.rule_for(source).count;
+            limit.is_some_and(|limit| count > limit)
+        })
     }
 
     pub(super) fn update(

@@ -9,12 +9,17 @@ use crate::base::checked_json::Provenance;
 use crate::base::clock::lenient_time;
 use crate::base::error::{Code, Error, Result};
 use crate::base::json_file::Unknown;
-use crate::base::names::Callsign;
+use crate::base::names::{Callsign, SourceTag};
 use crate::format::backup1::keys::Did;
 use crate::host::redundancy::Parity;
 use crate::keys::identity::Npub;
+use crate::model::keeping::Policies;
+use crate::model::retention::Rule;
 use crate::model::standing::{Party, Standing};
 use crate::model::status::Status;
+
+/// The limit on the count that nobody has chosen. It binds only a source that has no policy.
+pub(super) const DEFAULT_MAX_SNAPSHOTS: u32 = 10;
 
 /// A provider's own settings, which it keeps in `backups/settings.json`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -48,7 +53,7 @@ impl Default for HostSettings {
             enabled: true,
             max_total_storage_bytes: 100 << 30,
             default_max_client_storage_bytes: 10 << 30,
-            default_max_snapshots: 10,
+            default_max_snapshots: DEFAULT_MAX_SNAPSHOTS,
             auto_accept_from_contacts: false,
             contacts: Vec::new(),
             parity_percent: Parity::default(),
@@ -101,6 +106,9 @@ pub struct Relationship {
     /// How much parity is kept, where that is not as in the provider's settings.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub parity_percent: Option<Parity>,
+    /// What the client has asked to have kept.
+    #[serde(default, rename = "keep")]
+    pub(super) policies: Policies,
     /// The file once failed its checksum with no sound spare, or had none and disagreed with the
     /// snapshots, so any limit in it may be wrong.
     /// Retention drops nothing until the owner has set the terms again.
@@ -136,11 +144,31 @@ impl Relationship {
             append_only_days: None,
             did: None,
             parity_percent: None,
+            policies: Policies::default(),
             terms_in_doubt: false,
             provenance: Provenance::Checked,
             was_accepted: false,
             unknown: Unknown::new(),
         }
+    }
+
+    /// The first release can change the count without knowing of the mark on it.
+    pub(super) fn count_is_default(&self) -> bool {
+        self.policies.count_is_default && self.max_snapshots == Some(DEFAULT_MAX_SNAPSHOTS)
+    }
+
+    pub(super) fn has_own_policy(&self, source: Option<SourceTag>) -> bool {
+        source.is_some_and(|source| self.policies.by_source.contains_key(&source))
+    }
+
+    /// What decides which snapshots of `source` are kept.
+    pub(super) fn rule_for(&self, source: Option<SourceTag>) -> Rule {
+        let keep = self.policies.of(source);
+        let mut count = self.max_snapshots;
+        if keep.is_some() && self.count_is_default() {
+            count = None;
+        }
+        Rule { keep, count }
     }
 
     /// A client can always fetch what it once stored, whatever became of the relationship.

@@ -1,126 +1,84 @@
-//! Which snapshots of one source go when a new one is published. This is a pure rule.
+//! Applies the rule of retention to a client's records.
 
+use std::collections::BTreeMap;
+
+use jiff::tz::TimeZone;
+
+use crate::base::names::SourceTag;
+use crate::host::account::Account;
 use crate::host::record::Record;
+use crate::host::relationship::Relationship;
+use crate::model::keeping::KeptFor;
+use crate::model::retention::{self, Stored};
 use crate::model::status::Status;
 
-fn is_partial(record: &Record) -> bool {
-    record.status == Status::Partial
+const SECONDS_A_DAY: i64 = 86_400;
+
+/// A published snapshot, with the reasons to keep it. One with none is due to go.
+pub(super) struct Judged<'a> {
+    pub record: &'a Record,
+    pub kept_for: Vec<KeptFor>,
 }
 
-/// Whether a later complete snapshot has the date of the one at `index`.
-fn is_superseded(kept: &[&Record], index: usize) -> bool {
-    let date = kept[index].snapshot_id.date;
-    let mut later = kept[index + 1..].iter();
-    later.any(|record| !is_partial(record) && record.snapshot_id.date == date)
-}
-
-/// The snapshots to drop. `published` is in commit order and ends with the new snapshot. Only those
-/// for which `may_drop` holds are chosen.
-pub(super) fn expired<'a>(
-    published: &[&'a Record],
-    max_snapshots: Option<u32>,
-    may_drop: impl Fn(&Record) -> bool,
-) -> Vec<&'a Record> {
-    let newest_partial = published.iter().rposition(|record| is_partial(record));
-    let mut kept = Vec::new();
-    let mut dropped = Vec::new();
-    for (index, &record) in published.iter().enumerate() {
-        if is_partial(record) && Some(index) != newest_partial && may_drop(record) {
-            dropped.push(record);
-        } else {
-            kept.push(record);
+impl Account {
+    /// Judges each published snapshot among `records`, which are in commit order, under the terms of
+    /// `client`. Each source is judged by itself.
+    pub(super) fn judge<'a>(
+        &self,
+        client: &Relationship,
+        records: impl IntoIterator<Item = &'a Record>,
+    ) -> Vec<Judged<'a>> {
+        let mut judged = Vec::new();
+        let mut by_source: BTreeMap<Option<SourceTag>, Vec<&Record>> = BTreeMap::new();
+        for record in records.into_iter().filter(|record| record.is_published()) {
+            if record.is_untrusted() || client.terms_in_doubt {
+                let kept_for = vec![KeptFor::Unchecked];
+                judged.push(Judged { record, kept_for });
+            } else {
+                by_source.entry(record.source).or_default().push(record);
+            }
         }
-    }
-    let Some(limit) = max_snapshots else {
-        return dropped;
-    };
-    // A partial snapshot never pushes out a complete one.
-    if kept.last().is_none_or(|new| is_partial(new)) {
-        return dropped;
-    }
-    let limit = limit.max(1) as usize;
-    while kept.len() > limit
-        && let Some(index) = next_to_drop(&kept, limit, &may_drop)
-    {
-        dropped.push(kept.remove(index));
-    }
-    dropped
-}
-
-/// Partial snapshots go first, then those that their day has a later one of, then the oldest. The
-/// newest never goes.
-fn next_to_drop(
-    kept: &[&Record],
-    limit: usize,
-    may_drop: impl Fn(&Record) -> bool,
-) -> Option<usize> {
-    let earlier = 0..kept.len() - 1;
-    let droppable = || earlier.clone().filter(|&index| may_drop(kept[index]));
-    if let Some(index) = droppable().find(|&index| is_partial(kept[index])) {
-        return Some(index);
-    }
-    if let Some(index) = droppable().find(|&index| is_superseded(kept, index)) {
-        return Some(index);
-    }
-    // Protected snapshots of one day must not push out earlier days: those wait until the burst can
-    // be thinned.
-    let is_in_burst = |&index: &usize| is_partial(kept[index]) || is_superseded(kept, index);
-    let burst = earlier.clone().filter(is_in_burst).count();
-    if kept.len() - burst <= limit {
-        return None;
-    }
-    droppable().next()
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::host::record::Slot;
-    use crate::model::layout::Layout;
-
-    fn record(word: &str) -> Record {
-        let id = format!("2026-01-0{}", word.trim_end_matches(['p', '!']));
-        let mut record = Record::new(id.parse().unwrap(), Slot::Main, Layout::Packed);
-        record.status = Status::Complete;
-        if word.contains('p') {
-            record.status = Status::Partial;
+        let zone = TimeZone::system();
+        for (source, records) in by_source {
+            let series: Vec<Stored> = records.iter().map(|it| self.stored(client, it)).collect();
+            let reasons = retention::judge(&series, client.rule_for(source), &zone);
+            for (record, kept_for) in records.into_iter().zip(reasons) {
+                judged.push(Judged { record, kept_for });
+            }
         }
-        record
+        judged
     }
 
-    /// Ids are days of one month; `p` marks a partial snapshot and `!` one too young to drop.
-    fn dropped(history: &str, limit: u32) -> String {
-        let words: Vec<&str> = history.split(' ').collect();
-        let records: Vec<Record> = words.iter().map(|word| record(word)).collect();
-        let word_of = |wanted: &Record| {
-            let index = records
-                .iter()
-                .position(|record| record.shares_folder_with(wanted));
-            words[index.unwrap()]
+    /// Those of `records` that retention drops.
+    pub(super) fn expired<'a>(
+        &self,
+        client: &Relationship,
+        records: impl IntoIterator<Item = &'a Record>,
+    ) -> Vec<&'a Record> {
+        let mut judged = self.judge(client, records);
+        judged.retain(|judged| judged.kept_for.is_empty());
+        judged.into_iter().map(|judged| judged.record).collect()
+    }
+
+    fn stored(&self, client: &Relationship, record: &Record) -> Stored {
+        let clock = &self.host.clock;
+        let date = record.snapshot_id.date;
+        let age_seconds = match record.corrected_at.or(record.finished_at()) {
+            Some(then) => clock.since(then),
+            None => 0,
         };
-        let may_drop = |record: &Record| !word_of(record).contains('!');
-        let gone = expired(&Vec::from_iter(&records), Some(limit), may_drop);
-        let gone_words: Vec<&str> = gone.into_iter().map(word_of).collect();
-        gone_words.join(" ")
-    }
-
-    #[test]
-    fn partial_ones_go_first_then_superseded_ones_then_the_oldest() {
-        assert_eq!(dropped("1 2 2.2", 3), "");
-        assert_eq!(dropped("1 2 3 4", 3), "1");
-        assert_eq!(dropped("1 2 3 3.2", 3), "3");
-        assert_eq!(dropped("1 2 2.2 3p 4", 2), "3p 2 1");
-    }
-
-    #[test]
-    fn a_partial_one_displaces_only_an_earlier_partial_one() {
-        assert_eq!(dropped("1 2 3p", 2), "");
-        assert_eq!(dropped("1 2p 3 4p", 2), "2p");
-    }
-
-    #[test]
-    fn under_append_only_a_burst_drops_nothing() {
-        assert_eq!(dropped("1 2 3! 3.2! 3.3! 3.4!", 3), "");
-        assert_eq!(dropped("1 2! 3! 4! 5!", 2), "1");
+        let floor_days = client.append_only_days;
+        let start_of_date = || TimeZone::system().to_timestamp(date.into()).ok();
+        Stored {
+            arrived_at: record
+                .finished_at()
+                .or_else(start_of_date)
+                .unwrap_or_default(),
+            date,
+            is_partial: record.status == Status::Partial,
+            hold: record.hold_at(clock.now()),
+            is_protected: floor_days
+                .is_some_and(|days| age_seconds < i64::from(days) * SECONDS_A_DAY),
+        }
     }
 }

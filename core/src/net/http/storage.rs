@@ -11,6 +11,7 @@ use crate::base::names::{BlobName, PackId, SnapshotId};
 use crate::base::text;
 use crate::format::backup1::document::checked_id;
 use crate::keys::crypto;
+use crate::model::keeping::{Keeping, Kept};
 use crate::model::mending::{Findings, Mending};
 use crate::model::protocol::{Completion, MAX_MESSAGE_BYTES, Message};
 use crate::model::provider::{
@@ -155,6 +156,18 @@ impl Provider for HttpProvider {
             *file = text::from_peer(file);
         }
         Ok(Some(findings))
+    }
+
+    fn keep(&self, keeping: &Keeping) -> Result<Option<Kept>> {
+        self.learn_key()?;
+        let body = serde_json::to_vec(keeping).expect("a request has only strings for keys");
+        let request = self.request(Method::POST, "keep", MAX_LIST_BYTES).slow();
+        match self.call(request.body(body.into())) {
+            Ok(reply) => Ok(Some(self.link.parse(&reply)?)),
+            // The first release has no such route.
+            Err(error) if error.code() == Code::NotFound => Ok(None),
+            Err(error) => Err(error),
+        }
     }
 
     fn purge(&self) -> Result<()> {

@@ -1,0 +1,165 @@
+//! Sets policies, and places and releases holds, at a client's request.
+
+use jiff::{SignedDuration, Timestamp};
+
+use crate::base::error::{Code, Result};
+use crate::base::names::{SnapshotId, SourceTag};
+use crate::host::account::Account;
+use crate::host::client_folder::spare_key;
+use crate::host::quota::disk_full_as_quota;
+use crate::host::record::Record;
+use crate::host::relationship::Relationship;
+use crate::host::sweep::Urgency;
+use crate::model::keep::Keep;
+use crate::model::keeping::{
+    AUTOMATIC_HOLD_DAYS, Consent, Hold, Keeping, Kept, QUIET_DAYS, Request,
+};
+
+/// Each takes room in the config and in every grant.
+const MAX_SOURCE_POLICIES: usize = 256;
+
+fn days(count: i64) -> SignedDuration {
+    SignedDuration::from_hours(24 * count)
+}
+
+fn set_policy(client: &mut Relationship, source: Option<SourceTag>, keep: Option<Keep>) {
+    let policies = &mut client.policies;
+    match (source, keep) {
+        (None, _) => policies.all_sources = keep,
+        (Some(source), Some(keep)) => drop(policies.by_source.insert(source, keep)),
+        (Some(source), None) => drop(policies.by_source.remove(&source)),
+    }
+}
+
+impl Account {
+    /// Does what a client asks about the snapshots that are kept.
+    #[doc(hidden)]
+    pub fn keep(&self, keeping: &Keeping) -> Result<Kept> {
+        self.check_active()?;
+        let _lock = self.lock()?;
+        match keeping.0 {
+            Request::Policy {
+                source,
+                keep,
+                consent,
+            } => self.change_policy(source, keep, consent),
+            Request::Hold { snapshot_id } => self.hold_for_good(snapshot_id),
+            Request::HoldForATime { snapshot_id } => self.hold_for_a_time(snapshot_id),
+            Request::Release { snapshot_id } => self.release(snapshot_id),
+        }
+    }
+
+    /// A policy takes effect at once, also for a source that is no longer backed up.
+    fn change_policy(
+        &self,
+        source: Option<SourceTag>,
+        keep: Option<Keep>,
+        consent: Consent,
+    ) -> Result<Kept> {
+        let before = self.relationship()?;
+        let mut after = before.clone();
+        set_policy(&mut after, source, keep);
+        if after.policies.by_source.len() > MAX_SOURCE_POLICIES {
+            return Code::TooLarge.fail("too many folders have a policy of their own");
+        }
+        let records = self.settled_records()?;
+        let is_affected = |record: &&Record| match source {
+            Some(_) => record.source == source,
+            None => !before.has_own_policy(record.source),
+        };
+        let has_snapshots = records.iter().filter(is_affected).any(Record::is_published);
+        if consent == Consent::IfNew && (has_snapshots || before.policies.of(source).is_some()) {
+            return Ok(Kept::default());
+        }
+        let is_looser = after.rule_for(source).covers(before.rule_for(source));
+        if has_snapshots && !is_looser && before.append_only_days.is_some() {
+            return Code::AppendOnly.fail(
+                "this provider is append-only: a client can only loosen what is kept, by making no \
+                 rule smaller",
+            );
+        }
+        let expired = self.expired(&after, records.iter().filter(is_affected));
+        let mut kept = Kept {
+            dropped: expired.iter().map(|record| record.snapshot_id).collect(),
+            ..Kept::default()
+        };
+        kept.applied = match consent {
+            Consent::Preview => false,
+            Consent::ToDrop(most) => expired.len() as u64 <= most,
+            Consent::IfNew => true,
+        };
+        if kept.applied {
+            self.update_relationship(|client| {
+                set_policy(client, source, keep);
+                Ok(())
+            })?;
+        }
+        if kept.applied && !expired.is_empty() {
+            self.drop_and_sweep(&records, &expired, Urgency::Routine)?;
+        }
+        Ok(kept)
+    }
+
+    fn hold_for_good(&self, id: SnapshotId) -> Result<Kept> {
+        let record = self.published(id)?;
+        let hold = Hold {
+            until: None,
+            raised_at: record.hold.and_then(|hold| hold.raised_at),
+        };
+        self.save_hold(record, Some(hold))
+    }
+
+    /// Backups of a folder that is being ruined follow each other quickly. If each held the one before
+    /// it, they would crowd out the good ones.
+    fn hold_for_a_time(&self, id: SnapshotId) -> Result<Kept> {
+        let record = self.published(id)?;
+        let now = self.host.clock.now();
+        let is_recent = |then: Timestamp| now.duration_since(then).abs() < days(QUIET_DAYS);
+        for other in self.folder().records()? {
+            let raised_at = other.hold.and_then(|hold| hold.raised_at);
+            if other.source == record.source && raised_at.is_some_and(is_recent) {
+                return Ok(Kept {
+                    held: Some(other.snapshot_id),
+                    ..Kept::default()
+                });
+            }
+        }
+        let mut until = now.checked_add(days(AUTOMATIC_HOLD_DAYS)).ok();
+        if record.hold.is_some_and(|hold| hold.until.is_none()) {
+            until = None;
+        }
+        let raised_at = Some(now);
+        self.save_hold(record, Some(Hold { until, raised_at }))
+    }
+
+    /// The snapshot stays until the next backup of its source, so that a mistake can be undone.
+    fn release(&self, id: SnapshotId) -> Result<Kept> {
+        let record = self.published(id)?;
+        if record.hold_at(self.host.clock.now()).is_none() {
+            return Ok(Kept::default());
+        }
+        if self.relationship()?.append_only_days.is_some() {
+            return Code::AppendOnly
+                .fail("this provider is append-only: a client cannot release a hold");
+        }
+        self.save_hold(record, None)
+    }
+
+    /// The spare of the status goes first, so that no crash leaves one that says otherwise.
+    fn save_hold(&self, mut record: Record, hold: Option<Hold>) -> Result<Kept> {
+        let folder = self.folder();
+        record.hold = hold;
+        let status_key = folder.status_key(record.snapshot_id, record.slot);
+        folder.store.remove(&[spare_key(&status_key)])?;
+        folder.save(&record).map_err(disk_full_as_quota)?;
+        // Maintenance adds the spares that are lacking.
+        if let Ok(Some(manifest)) = folder.sound_manifest(&record) {
+            let _ = self.store_spares(&record, &manifest);
+        }
+        Ok(Kept {
+            applied: true,
+            dropped: Vec::new(),
+            held: hold.and(Some(record.snapshot_id)),
+        })
+    }
+}
