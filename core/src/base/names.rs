@@ -31,7 +31,7 @@ macro_rules! as_text {
 }
 pub(crate) use as_text;
 
-as_text!(Callsign, SnapshotId, PackId, SourceTag, BlobName);
+as_text!(Callsign, SnapshotId, PackId, SourceTag, RunId, BlobName);
 
 fn invalid<T>(text: &str, what: &str) -> Result<T> {
     Code::InvalidInput.fail(format!("\"{}\" is not {what}", text::from_peer(text)))
@@ -138,6 +138,11 @@ hex_name!(
     /// An opaque name for a source, which is one folder on one device. It is all that a provider
     /// learns of either.
     SourceTag, 16, "a source tag of 32 hex digits"
+);
+
+hex_name!(
+    /// A random name for one run of a backup, by which the installation that made it knows it again.
+    RunId, 16, "a run id of 32 hex digits"
 );
 
 impl SourceTag {

@@ -14,10 +14,13 @@ mod known;
 mod packed;
 mod packer;
 mod read;
+pub(crate) mod reread;
+pub(crate) mod ruin;
 mod run;
 mod salvage;
 mod scan;
 mod spool;
+pub(crate) mod steward;
 mod thinning;
 
 use std::{
@@ -38,10 +41,15 @@ use crate::base::names::{PackId, SnapshotId, SourceTag};
 use crate::base::text;
 use crate::engine::archive::Archive;
 use crate::engine::archive::check_up::Depth;
+use crate::engine::backup::reread::RereadShare;
+use crate::engine::backup::ruin::Ruin;
+use crate::engine::backup::steward::{Concern, Holding, Lineage, Steward};
 use crate::keys::crypto;
 use crate::keys::identity::Identity;
 use crate::model::about::About;
+use crate::model::alarm::Alarm;
 use crate::model::event::Signed;
+use crate::model::keeping::{Keeping, Request};
 use crate::model::layout::Layout;
 use crate::model::local::Selection;
 use crate::model::mending::{Findings, Mode};
@@ -97,6 +105,10 @@ pub struct BackupOptions {
     /// Makes no snapshot where nothing has changed since the last. Only [`Format::Packed`] can
     /// tell.
     pub skip_unchanged: bool,
+    /// Reads every file, also those whose stamps say that they are unchanged.
+    pub reread: bool,
+    /// Reads a share of those files, so that scheduled backups compare all of them once a month.
+    pub reread_slowly: bool,
     /// A limit on the upload rate, which replaces the one in the settings.
     pub upload_bytes_per_second: Option<u64>,
 }
@@ -122,6 +134,9 @@ pub struct Summary {
     /// Why the snapshot is partial.
     #[serde(flatten)]
     pub out_of_room: Option<Error>,
+    /// What the backup has noticed that the user should look into.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub alarm: Option<Alarm>,
     /// The provider's signature for the snapshot, where one was made.
     #[serde(skip)]
     pub(crate) receipt: Option<Signed>,
@@ -143,6 +158,11 @@ pub(crate) struct Job<'a> {
     pub source: SourceTag,
     /// The name of this device, for the manifest.
     pub device: &'a str,
+    /// What the source is called, if not as its folder is.
+    pub name: Option<&'a str>,
+    pub steward: &'a dyn Steward,
+    /// The share of the files to read although their stamps are unchanged.
+    pub reread: RereadShare,
     /// The highest sequence number that this source is known to have used.
     pub last_sequence: u64,
     /// Set if the provider's newest snapshot of this source turns out to be older than that.
@@ -164,12 +184,15 @@ struct Prepared {
     about: About,
     /// The snapshots that the provider has.
     list: Vec<Listed>,
+    /// The source's newest complete snapshot that opens.
+    parent: Option<Listed>,
+    lineage: Lineage,
 }
 
 /// The snapshot that a new one follows.
 struct Parent {
     /// The source's newest complete snapshot that opens.
-    id: Option<SnapshotId>,
+    listed: Option<Listed>,
     /// The number of the newest, whether it opens or not.
     sequence: u64,
 }
@@ -213,8 +236,9 @@ impl Job<'_> {
     fn prepare(&self, archive: &Archive) -> Result<Prepared> {
         let list = archive.published(Manifests::Newest)?;
         archive.note_statuses_set_right(&list, Mode::Mend, &mut Findings::default());
+        let lineage = self.claim_newest(archive, &list)?;
         let Parent {
-            id: parent_id,
+            listed: parent,
             sequence: parent_sequence,
         } = self.find_parent(archive, &list)?;
         if parent_sequence < self.last_sequence {
@@ -226,12 +250,53 @@ impl Job<'_> {
             device: self.device.to_owned(),
             folder: self.folder(),
             sequence: parent_sequence.max(self.last_sequence) + 1,
-            parents: parent_id.into_iter().collect(),
+            parents: parent.iter().map(|parent| parent.snapshot_id).collect(),
+            name: self.name.map(str::to_owned),
             note: self.options.note.clone(),
             excludes: self.selection.patterns.clone(),
             ..About::bare(self.first_id_of_today(), self.clock.now())
         };
-        Ok(Prepared { about, list })
+        Ok(Prepared {
+            about,
+            list,
+            parent,
+            lineage,
+        })
+    }
+
+    /// Asks whether the source's newest snapshot that opens, partial or not, is ours to follow.
+    fn claim_newest(&self, archive: &Archive, list: &[Listed]) -> Result<Lineage> {
+        for listed in list.iter().filter(|it| it.source == Some(self.source)) {
+            if let Some(snapshot) = if_sound(archive.open(listed))? {
+                return self.steward.claim(snapshot.about());
+            }
+        }
+        Ok(Lineage::Own)
+    }
+
+    /// Has the snapshot before this one held, if there is a reason to. That comes before the commit,
+    /// whose retention could drop it.
+    fn hold_parent(
+        &self,
+        parent: Option<&Listed>,
+        lineage: Lineage,
+        ruin: Option<Ruin>,
+    ) -> Result<()> {
+        let concern = match (ruin, lineage) {
+            (Some(ruin), _) => Concern::Ruin(ruin),
+            (None, Lineage::Adopted) => Concern::Adoption,
+            (None, Lineage::Own) => return Ok(()),
+        };
+        let Some(snapshot_id) = parent.map(|parent| parent.snapshot_id) else {
+            return Ok(());
+        };
+        let request = Keeping(Request::HoldForATime { snapshot_id });
+        let holding = match self.provider.keep(&request)?.and_then(|kept| kept.held) {
+            Some(held) => Holding::Held(held),
+            None => Holding::Unsupported(snapshot_id),
+        };
+        self.steward.note_concern(concern, holding);
+        Ok(())
     }
 
     /// A damaged snapshot is a reason for a new one, not against it. It keeps its number.
@@ -249,13 +314,13 @@ impl Job<'_> {
             let about = snapshot.about();
             if about.status == Status::Complete && about.source == Some(self.source) {
                 return Ok(Parent {
-                    id: Some(about.id),
+                    listed: Some(listed.clone()),
                     sequence: about.sequence + damaged,
                 });
             }
         }
         Ok(Parent {
-            id: None,
+            listed: None,
             sequence: damaged,
         })
     }
@@ -312,7 +377,12 @@ impl Job<'_> {
     }
 
     /// Fills in the parts of the manifest that are known only once the uploads have ended.
-    fn conclude(&self, about: &mut About, id: SnapshotId, out_of_room: Option<&Error>) {
+    fn conclude(
+        &self,
+        about: &mut About,
+        id: SnapshotId,
+        out_of_room: Option<&Error>,
+    ) -> Result<()> {
         about.id = id;
         about.status = match out_of_room {
             Some(_) => Status::Partial,
@@ -322,6 +392,8 @@ impl Job<'_> {
         about.skipped = self.monitor.problems();
         about.skipped.truncate(MAX_SKIPPED_IN_MANIFEST);
         about.skipped_count = self.monitor.get(Counter::Problems);
+        about.run_id = self.steward.approve(about)?;
+        Ok(())
     }
 
     fn summary(&self, about: &About) -> Summary {
@@ -334,6 +406,7 @@ impl Job<'_> {
             read_files: self.monitor.get(Counter::ReadFiles),
             unchanged: false,
             out_of_room: None,
+            alarm: None,
             receipt: None,
             sequence: about.sequence,
             rolled_back: self.rolled_back.load(Relaxed),

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::base::json_file::Unknown;
 use crate::base::monitor::Problem;
-use crate::base::names::{SnapshotId, SourceTag};
+use crate::base::names::{RunId, SnapshotId, SourceTag};
 use crate::model::entry::Entry;
 use crate::model::status::Status;
 
@@ -61,6 +61,12 @@ pub struct About {
     /// the rest of a snapshot that has one of them.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(crate) cut_from: Vec<String>,
+    /// The run that made it. The snapshots of the first release have none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) run_id: Option<RunId>,
+    /// What its source is called, where that is not the last name in `folder`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) name: Option<String>,
     /// What a later lookback has written, kept so that a rewrite loses none of it.
     #[serde(flatten)]
     pub(crate) unknown: Unknown,
@@ -89,6 +95,8 @@ impl About {
             excerpt: false,
             listing: None,
             cut_from: Vec::new(),
+            run_id: None,
+            name: None,
             unknown: Unknown::new(),
             root_access: (0o755, getuid().as_raw(), getgid().as_raw()),
         }

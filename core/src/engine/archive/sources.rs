@@ -45,7 +45,8 @@ impl Archive {
             match self.open(listed) {
                 Ok(snapshot) => {
                     let about = snapshot.about();
-                    return Ok(source_name(&about.device, &about.folder));
+                    let folder = about.name.as_ref().unwrap_or(&about.folder);
+                    return Ok(source_name(&about.device, folder));
                 }
                 Err(error) if error.code() == Code::WouldBlock => return Err(error),
                 Err(error) if error.is_damage() => {}
@@ -143,13 +144,26 @@ impl Archive {
         ))
     }
 
-    /// The snapshot that a person means by an id or by `latest`. Only `latest` looks at `source`.
+    /// The source of this device's only folder, if it has just one and `list` has snapshots of that.
+    fn sole_own_source(&self, list: &[Listed]) -> Option<SourceTag> {
+        let [own] = self.record.own_sources[..] else {
+            return None;
+        };
+        let is_listed = list.iter().any(|listed| listed.source == Some(own));
+        is_listed.then_some(own)
+    }
+
+    /// The snapshot that a person means by an id or by `latest`. Only `latest` looks at `source`. With
+    /// none, it means this device's folder if there is just one.
     pub fn select(&self, id: &str, source: Option<&str>) -> Result<Listed> {
         let list = self.published(Manifests::Newest)?;
         if id == "latest" {
             let mut placed = list.clone();
             placed.retain(|it| it.trust != Some(Trust::Untrusted) || self.open(it).is_ok());
-            let source = self.choose_source(&placed, source)?;
+            let source = match self.sole_own_source(&placed) {
+                Some(own) if source.is_none() => Some(own),
+                _ => self.choose_source(&placed, source)?,
+            };
             self.check_receipts(&list, |tag| Some(tag) == source)?;
             let latest = self.latest_of(&list, source)?;
             self.warn_of_unplaced(&list);

@@ -5,14 +5,17 @@ mod blobs;
 mod journal;
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use crate::base::error::{Code, Error, Result};
 use crate::base::names::SnapshotId;
 use crate::base::parallel;
 use crate::engine::backup::geogram::blobs::{BlobWriter, Selected};
 use crate::engine::backup::geogram::journal::Journal;
+use crate::engine::backup::ruin::{Census, Grain, Ruin};
 use crate::engine::backup::{Job, Prepared, Summary, data_lost};
 use crate::format::geogram::manifest::{Dialect, File, Manifest};
+use crate::format::snapshot::Snapshot;
 use crate::model::about::About;
 use crate::model::entry::Kind;
 use crate::model::layout::Layout;
@@ -27,7 +30,12 @@ const WINDOW: usize = 64;
 /// Makes one attempt at the backup.
 pub(super) fn back_up(job: &Job, dialect: Dialect) -> Result<Summary> {
     let archive = job.archive();
-    let Prepared { mut about, list } = job.prepare(&archive)?;
+    let Prepared {
+        mut about,
+        parent,
+        lineage,
+        ..
+    } = job.prepare(&archive)?;
     let selected = select(job)?;
     let total_files = selected.len() as u64;
     job.check_not_empty(total_files)?;
@@ -38,10 +46,7 @@ pub(super) fn back_up(job: &Job, dialect: Dialect) -> Result<Summary> {
     let journal = Journal::open(job);
     let writer = BlobWriter::new(job, begun.snapshot_id, &journal)?;
     let mut files = save_all(job, &writer, &selected)?;
-    let parent = list
-        .iter()
-        .find(|listed| about.parents.contains(&listed.snapshot_id));
-    if let Some(parent) = parent {
+    if let Some(parent) = &parent {
         writer.carry_forward(&archive.open(parent)?, &mut files)?;
     }
     check_all_stored(job, begun.snapshot_id, &files)?;
@@ -55,12 +60,28 @@ pub(super) fn back_up(job: &Job, dialect: Dialect) -> Result<Summary> {
 
     about.total_files = files.len() as u64;
     about.total_bytes = files.iter().map(|file| file.size).sum();
-    job.conclude(&mut about, begun.snapshot_id, out_of_room.as_ref());
+    let mut ruin = None;
+    if out_of_room.is_none()
+        && let Some(parent) = &parent
+    {
+        ruin = ruin_since(archive.open(parent)?, &files)?;
+    }
+    job.hold_parent(parent.as_ref(), lineage, ruin)?;
+    job.conclude(&mut about, begun.snapshot_id, out_of_room.as_ref())?;
     let manifest = manifest_of(job, &about, files).seal(&job.identity.keyring, dialect)?;
     let summary = job.commit(&about, manifest, Vec::new(), out_of_room)?;
     // The journal goes last: until the commit, a crash leaves an upload to go on with.
     journal.remove();
     Ok(summary)
+}
+
+fn ruin_since(parent: Arc<Snapshot>, files: &[File]) -> Result<Option<Ruin>> {
+    let mut census = Census::new(Grain::Files);
+    census.add_all(parent)?;
+    for file in files {
+        census.tick_off_file(&hex::decode(&file.sha1).unwrap_or_default());
+    }
+    Ok(census.ruin())
 }
 
 /// The files that the format can hold. All else is reported to the monitor.

@@ -37,7 +37,7 @@ pub(super) fn write(
     archive: &Archive,
     cache: &Cache,
     scan: &Scan,
-    outcomes: Spool,
+    outcomes: &Spool,
     packer: &Packer,
     about: &mut About,
 ) -> Result<Index> {
@@ -49,11 +49,11 @@ pub(super) fn write(
     let mut trailer = Trailer::default();
     let mut salvage = Salvage::default();
     if scan.totals.has_damaged_versions {
-        let records = versions(scan, &outcomes, packer);
+        let records = versions(scan, outcomes, packer);
         salvage = Salvage::copy(job, archive, cache, packer, records)?;
     }
     let mut stale_files = 0;
-    for record in versions(scan, &outcomes, packer) {
+    for record in versions(scan, outcomes, packer) {
         let record = record?;
         let mut entry = record.entry;
         if entry.stale && !salvage.redirect(cache, &mut entry) {
@@ -92,7 +92,7 @@ pub(super) fn write(
 }
 
 /// The version of each entry that goes into the snapshot, in order.
-fn versions(
+pub(super) fn versions(
     scan: &Scan,
     outcomes: &Spool,
     packer: &Packer,

@@ -30,6 +30,9 @@ pub(super) struct Totals {
     /// How many of those are carried forward, because their folder could not be listed.
     pub stale_files: u64,
     pub files_to_read: u64,
+    /// How many regular files are taken over from the cache unread, and their size.
+    pub unchanged_files: u64,
+    pub unchanged_bytes: u64,
     /// Whether some old version that may be carried forward lies in a damaged or missing pack.
     pub has_damaged_versions: bool,
     /// The size of all regular files, changed or not.
@@ -146,8 +149,6 @@ struct Scanner<'a> {
     entries: SpoolWriter,
     to_read: SpoolWriter,
     totals: Totals,
-    unchanged_files: u64,
-    unchanged_bytes: u64,
     changed: bool,
 }
 
@@ -159,8 +160,6 @@ impl<'a> Scanner<'a> {
             entries: cache.scratch()?,
             to_read: cache.scratch()?,
             totals: Totals::default(),
-            unchanged_files: 0,
-            unchanged_bytes: 0,
             changed: false,
         })
     }
@@ -196,7 +195,11 @@ impl<'a> Scanner<'a> {
         self.totals.count(&entry);
         let old = old.filter(|old| old.entry.kind == entry.kind);
         match old {
-            Some(old) if is_untouched(&old, &entry, stamp) && self.is_reusable(&old.entry) => {
+            Some(old)
+                if is_untouched(&old, &entry, stamp)
+                    && self.is_reusable(&old.entry)
+                    && !(entry.is_file() && self.job.reread.has(&entry)) =>
+            {
                 self.add_unchanged(entry, stamp, old.entry)
             }
             old if entry.is_file() => self.add_file_to_read(&entry, stamp, old),
@@ -207,8 +210,8 @@ impl<'a> Scanner<'a> {
     /// Adds an entry whose content and extended attributes are those of `old`.
     fn add_unchanged(&mut self, mut entry: Entry, stamp: Stamp, old: Entry) -> Result<()> {
         if entry.is_file() {
-            self.unchanged_files += 1;
-            self.unchanged_bytes += entry.size;
+            self.totals.unchanged_files += 1;
+            self.totals.unchanged_bytes += entry.size;
         }
         // Some file systems change these without a new ctime, as when they are mounted for another
         // owner.
@@ -260,7 +263,7 @@ impl<'a> Scanner<'a> {
 
     fn finish(self) -> Result<Scan> {
         let monitor = self.job.monitor;
-        monitor.advance(self.unchanged_files, self.unchanged_bytes);
+        monitor.advance(self.totals.unchanged_files, self.totals.unchanged_bytes);
         Ok(Scan {
             entries: self.entries.finish()?,
             to_read: self.to_read.finish()?,
