@@ -2,10 +2,12 @@
 //!
 //! [`Client`] is only a front. The work is done in the modules below, none of which knows it:
 //!
-//! - What is on this machine: `data_dir`, `cache_dir`, `settings`, `providers` and `jobs`.
+//! - What is on this machine: `data_dir`, `cache_dir`, `settings`, `providers`, `sources` and
+//!   `jobs`.
 //! - Reaching a provider: `target`, `typed_target`, `connector`, `route` and `discover`.
 //! - The relationship with a provider: `enrol`, `relationships` and `notices`.
-//! - Making backups: `assignments`, `selection` and `backup`.
+//! - Making backups: `assignments`, `folders`, `selection`, `presence`, `steward` and `backup`.
+//! - What is kept of them: `keeping`.
 //! - Reading, checking and erasing them: `archives`, `exports`, `drill`, `repair` and `forget`.
 //! - Starting again on a new machine: `escrow`, `relay`, `hints` and `recover`.
 
@@ -20,10 +22,13 @@ mod drill;
 mod enrol;
 pub(crate) mod escrow;
 mod exports;
+mod folders;
 mod forget;
 pub(crate) mod hints;
 pub(crate) mod jobs;
+pub(crate) mod keeping;
 mod notices;
+mod presence;
 pub(crate) mod providers;
 mod recover;
 mod relationships;
@@ -32,6 +37,8 @@ mod repair;
 mod route;
 mod selection;
 pub(crate) mod settings;
+mod sources;
+mod steward;
 pub(crate) mod summaries;
 pub(crate) mod target;
 mod typed_target;
@@ -52,6 +59,7 @@ use crate::client::escrow::copies::Report;
 use crate::client::escrow::envelope::Unlock;
 use crate::client::hints::Hints;
 use crate::client::jobs::{JobRecords, JobState};
+use crate::client::keeping::KeepChange;
 use crate::client::providers::{ProviderConfig, ProviderList};
 use crate::client::relationships::Relationships;
 use crate::client::relay::Relay;
@@ -70,6 +78,7 @@ use crate::host::relationship::Terms;
 use crate::keys::identity::Identity;
 use crate::model::about::About;
 use crate::model::event::Signed;
+use crate::model::keeping::Kept;
 use crate::model::protocol::Message;
 use crate::model::standing::Standing;
 use crate::net::tunnel::socket::Station;
@@ -168,6 +177,18 @@ impl Client {
         change: impl FnOnce(&mut FolderConfig),
     ) -> Result<FolderConfig> {
         SettingsFile::new(&self.dir).update_folder(path, change)
+    }
+
+    /// Carries the backups of the folder at `old` over to `new`, as that is mounted now. The two may
+    /// be the same path, for a folder that has moved to another disk.
+    pub fn move_folder(&self, old: &Path, new: &Path) -> Result<FolderConfig> {
+        folders::move_folder(&self.dir, old, new)
+    }
+
+    /// Makes `path` the folder of the source called `name`, wherever that lay before. It is for a
+    /// path that changes with each backup.
+    pub fn name_folder(&self, path: &Path, name: &str) -> Result<FolderConfig> {
+        folders::name_folder(&self.dir, path, name)
     }
 
     /// From now on providers are looked for at these stations too, before the others.
@@ -339,6 +360,23 @@ impl Client {
     ) -> Result<Summary> {
         let connector = &self.connector;
         backup::run(connector, &self.cache, folder, target, options, monitor)
+    }
+
+    // What is kept.
+
+    /// Changes the policy by which `target` keeps snapshots. Those that it does not keep go at once.
+    pub fn change_keep(&self, target: &Target, change: &KeepChange) -> Result<Kept> {
+        keeping::change(&self.connector, target, change)
+    }
+
+    /// Keeps a snapshot out of retention until it is released. That also ends an alarm about it.
+    pub fn hold(&self, target: &Target, id: SnapshotId) -> Result<Kept> {
+        keeping::hold(&self.connector, target, id)
+    }
+
+    /// Ends a snapshot's hold, and any alarm about it. It may go at its folder's next backup.
+    pub fn release(&self, target: &Target, id: SnapshotId) -> Result<Kept> {
+        keeping::release(&self.connector, target, id)
     }
 
     // Reading and checking backups.

@@ -61,7 +61,7 @@ mod net;
 pub use crate::base::clock::Clock;
 pub use crate::base::error::{Code, Error, IoContext, Result};
 pub use crate::base::monitor::{Counter, Monitor, Problem};
-pub use crate::base::names::{BlobName, Callsign, PackId, SnapshotId, SourceTag};
+pub use crate::base::names::{BlobName, Callsign, PackId, RunId, SnapshotId, SourceTag};
 pub use crate::base::text;
 
 // Keys, and keeping one on Nostr relays.
@@ -83,6 +83,12 @@ pub use crate::net::tunnel::socket::Station;
 
 // Making backups.
 pub use crate::engine::backup::{BackupOptions, Format, Summary};
+
+// What is kept.
+pub use crate::client::keeping::KeepChange;
+pub use crate::model::alarm::{Alarm, AlarmCause};
+pub use crate::model::keep::Keep;
+pub use crate::model::keeping::{Hold, Kept, KeptFor};
 
 // Finding snapshots and reading them.
 pub use crate::engine::archive::history::{Match, Version};
@@ -127,6 +133,8 @@ pub use crate::host::upload::{Body, Incoming};
 pub use crate::keys::crypto::random_token;
 #[doc(hidden)]
 pub use crate::model::event::Signed;
+#[doc(hidden)]
+pub use crate::model::keeping::Keeping;
 #[doc(hidden)]
 pub use crate::model::local::mounts::{MOUNT_SUBTYPE, lookback_mounts, mount_identity, resolve};
 #[doc(hidden)]

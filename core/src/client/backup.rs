@@ -6,12 +6,13 @@ use std::path::Path;
 use std::process::{Command, Stdio};
 
 use jiff::Timestamp;
+use parking_lot::Mutex;
 
+use crate::base::durable::Lock;
 use crate::base::error::{Code, Error, Result};
 use crate::base::monitor::Monitor;
 use crate::base::names::Callsign;
 use crate::base::text;
-use crate::client::assignments;
 use crate::client::cache_dir::CacheDir;
 use crate::client::connector::{Connection, Connector};
 use crate::client::data_dir::DataDir;
@@ -21,7 +22,11 @@ use crate::client::jobs::{JobRecords, JobState};
 use crate::client::providers::{ProviderConfig, ProviderList};
 use crate::client::selection::own_folders;
 use crate::client::settings::{ClientSettings, FolderConfig, SettingsFile};
+use crate::client::sources::SourceRecords;
+use crate::client::steward::{JobSteward, Mounts, Noticed};
 use crate::client::target::Target;
+use crate::client::{assignments, folders, keeping, presence};
+use crate::engine::backup::reread::RereadShare;
 use crate::engine::backup::{BackupOptions, Job, Summary};
 use crate::model::local::Selection;
 use crate::model::standing::Standing;
@@ -42,8 +47,8 @@ pub(super) fn run(
         Selection::new(folder, options.excludes.clone(), &[])?;
     }
     let (folder, provider) = assignments::assign(connector, folder, target)?;
-    let _lock = JobRecords::new(dir).lock(folder.source, &provider.provider_callsign, monitor)?;
-    let backup = Backup {
+    let lock = JobRecords::new(dir).lock(folder.source, &provider.provider_callsign, monitor)?;
+    let mut backup = Backup {
         connector,
         dir,
         cache,
@@ -51,6 +56,8 @@ pub(super) fn run(
         provider,
         options,
         monitor,
+        _lock: lock,
+        reread_until: None,
     };
     let outcome = backup.attempt(target);
     if let Err(error) = backup.record(&outcome) {
@@ -68,6 +75,10 @@ struct Backup<'a> {
     provider: ProviderConfig,
     options: &'a BackupOptions,
     monitor: &'a Monitor,
+    /// The job's lock.
+    _lock: Lock,
+    /// The time up to which the folder's share has been reread, once this backup has worked.
+    reread_until: Option<Timestamp>,
 }
 
 /// A provider that takes backups now.
@@ -100,6 +111,7 @@ impl Backup<'_> {
         if let Some(connection) = connection
             && config.status == Standing::Active
         {
+            keeping::catch_up(self.dir, &*connection.provider, &config, &self.folder)?;
             let has_room_to_spare = config
                 .max_storage_bytes
                 .is_none_or(|quota| config.current_storage_bytes < quota / 10 * 8);
@@ -115,11 +127,17 @@ impl Backup<'_> {
         Err(Error::new(Code::RelationshipNotActive, reason).about(&config.provider_callsign))
     }
 
-    /// Neither of the folder's commands runs unless the provider takes backups. From then on the
-    /// second runs whatever happens, even if the first has failed.
-    fn attempt(&self, target: &Target) -> Result<Summary> {
+    /// Neither of the folder's commands runs unless the provider takes backups and the folder's disk
+    /// is there. From then on the second runs whatever happens, even if the first has failed.
+    fn attempt(&mut self, target: &Target) -> Result<Summary> {
+        let record = SourceRecords::new(self.dir).read(self.folder.source);
+        let mut remembered = &record.mount;
+        if self.folder.before_command.is_some() {
+            remembered = &record.mount_before_command;
+        }
+        let mount = presence::check(&self.folder.path, remembered.as_deref())?;
         let destination = self.connect(target)?;
-        let outcome = self.store_after_command(destination);
+        let outcome = self.store_after_command(&destination, mount);
         if let Some(command) = &self.folder.after_command {
             let result = match &outcome {
                 Ok(summary) => summary.status.to_string(),
@@ -132,12 +150,46 @@ impl Backup<'_> {
         outcome
     }
 
-    fn store_after_command(&self, destination: Destination) -> Result<Summary> {
+    /// `mount` is the one that the folder lies on before the command.
+    fn store_after_command(
+        &mut self,
+        destination: &Destination,
+        mount: Option<String>,
+    ) -> Result<Summary> {
         if let Some(command) = &self.folder.before_command {
             self.run_command(command, "")
                 .map_err(|error| error.about("no backup was made"))?;
         }
-        self.store(destination)
+        let (outcome, noticed) = self.store(destination, mount.clone())?;
+        let mut alarm = None;
+        if let Some(foreign) = &noticed.foreign {
+            alarm = folders::begin_new_series(self.dir, &self.folder, self.callsign(), foreign)?;
+        }
+        if outcome.is_ok() || !self.follow_new_series(destination)? {
+            return Ok(Summary {
+                alarm: noticed.alarm,
+                ..outcome?
+            });
+        }
+        let (outcome, _) = self.store(destination, mount)?;
+        Ok(Summary { alarm, ..outcome? })
+    }
+
+    /// Becomes a job of the folder's new source, if it has got one since this backup began.
+    fn follow_new_series(&mut self, destination: &Destination) -> Result<bool> {
+        let settings = SettingsFile::new(self.dir).read()?;
+        let Some(folder) = settings.folder(&self.folder.path) else {
+            return Ok(false);
+        };
+        if folder.source == self.folder.source {
+            return Ok(false);
+        }
+        self.folder = folder.clone();
+        self._lock =
+            JobRecords::new(self.dir).lock(folder.source, self.callsign(), self.monitor)?;
+        let config = ProviderList::new(self.dir).named(self.callsign())?;
+        keeping::catch_up(self.dir, &*destination.connection.provider, &config, folder)?;
+        Ok(true)
     }
 
     /// What the command prints goes to standard error, so that it does not mix with our output.
@@ -157,18 +209,42 @@ impl Backup<'_> {
         }
     }
 
-    fn store(&self, destination: Destination) -> Result<Summary> {
+    /// Runs the engine once. Gives its outcome, and what was noticed on the way.
+    fn store(
+        &mut self,
+        destination: &Destination,
+        mount_before_command: Option<String>,
+    ) -> Result<(Result<Summary>, Noticed)> {
         let source = self.folder.source;
         let settings = SettingsFile::new(self.dir).read()?;
         let state = JobRecords::new(self.dir).read(source, self.callsign());
+        let remembered = SourceRecords::new(self.dir).read(source).mount;
+        let mount = presence::check(&self.folder.path, remembered.as_deref())?;
         let mut selection = self.select(&settings)?;
+        let mounts = Mounts {
+            before_command: mount_before_command,
+            after_command: mount,
+            inside: selection.mounts_inside(),
+        };
         self.track_mount_points(&mut selection, &state)?;
+        let reread = self.choose_reread(&state);
+        let steward = JobSteward {
+            dir: self.dir,
+            folder: &self.folder,
+            provider: self.callsign(),
+            selection: &selection,
+            mounts,
+            noticed: Mutex::default(),
+        };
         let job = Job {
-            provider: destination.connection.provider,
+            provider: destination.connection.provider.clone(),
             identity: &self.dir.identity,
             selection: &selection,
             source,
             device: &settings.device(),
+            name: self.folder.name.as_deref(),
+            steward: &steward,
+            reread,
             last_sequence: state.acknowledged.map_or(0, |held| held.sequence),
             rolled_back: false.into(),
             met_damage: false.into(),
@@ -182,7 +258,26 @@ impl Backup<'_> {
         if job.met_damage.into_inner() {
             note_store_damage(self.connector, self.callsign());
         }
-        outcome
+        // No snapshot was approved, and a folder that never changes must still learn of its mount.
+        if outcome.as_ref().is_ok_and(|summary| summary.unchanged) {
+            steward.remember_mounts();
+        }
+        Ok((outcome, steward.noticed.into_inner()))
+    }
+
+    fn choose_reread(&mut self, state: &JobState) -> RereadShare {
+        let now = self.dir.clock.now();
+        if self.options.reread {
+            self.reread_until = Some(now);
+            return RereadShare::ALL;
+        }
+        if !self.options.reread_slowly {
+            return RereadShare::default();
+        }
+        let interval = self.provider.interval_for(&self.folder);
+        let (share, until) = RereadShare::due(state.reread_until, now, interval);
+        self.reread_until = Some(until);
+        share
     }
 
     fn select(&self, settings: &ClientSettings) -> Result<Selection> {
@@ -224,6 +319,7 @@ impl Backup<'_> {
             match complete {
                 Ok(summary) => {
                     state.note_success(self.folder.source, summary, self.monitor, now);
+                    state.reread_until = self.reread_until.or(state.reread_until);
                     self.warn_of_lost_snapshot(state);
                 }
                 Err(error) => state.note_failure(error),

@@ -72,7 +72,7 @@ pub(super) fn missing_excludes(
 /// apart.
 fn is_called(settings: &ClientSettings, folder: &FolderConfig, typed: &str) -> bool {
     let path = text::escape_path(&resolve(&folder.path));
-    let name = source_name(&settings.device(), &path);
+    let name = source_name(&settings.device(), folder.name.as_ref().unwrap_or(&path));
     let tagged_name = format!("{name}-{:.6}", folder.source);
     answers_to(&tagged_name, typed) || answers_to(&name, typed)
 }

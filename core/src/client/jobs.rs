@@ -20,6 +20,7 @@ use crate::engine::archive::Acknowledged;
 use crate::engine::backup::Summary;
 use crate::engine::repair::RepairOptions;
 use crate::engine::repair::report::{LossKind, Repaired};
+use crate::model::alarm::{Alarm, AlarmCause};
 use crate::model::event::Signed;
 
 /// How long to wait before trying again for a job's lock.
@@ -56,6 +57,10 @@ pub struct JobState {
     pub damage: Option<String>,
     /// When a check last found damage. It stays after the damage is healed.
     pub damage_found_at: Option<Timestamp>,
+    /// The last thing that a backup noticed, until the user answers it with `hold`.
+    pub alarm: Option<Alarm>,
+    /// The time up to which scheduled backups have reread their shares of the folder.
+    pub(super) reread_until: Option<Timestamp>,
     /// The newest snapshot that the provider has signed for.
     pub(super) acknowledged: Option<Acknowledged>,
     /// The last receipt that the provider has signed.
@@ -112,6 +117,15 @@ impl JobState {
             snapshot_id: summary.snapshot_id,
             sequence: summary.sequence,
         });
+    }
+
+    /// The first alarm of a ruin names the last good snapshot, so a week passes before another takes
+    /// its place.
+    pub(super) fn note_alarm(&mut self, alarm: Alarm) {
+        let stands = |old: &Alarm| old.cause == AlarmCause::Ruin && old.is_fresh(alarm.raised_at);
+        if !self.alarm.as_ref().is_some_and(stands) {
+            self.alarm = Some(alarm);
+        }
     }
 
     pub(super) fn note_failure(&mut self, error: &Error) {

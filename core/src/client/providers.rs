@@ -10,7 +10,7 @@ use crate::base::clock::lenient_time;
 use crate::base::durable;
 use crate::base::error::{Code, IoContext, Result};
 use crate::base::json_file::{self, Unknown};
-use crate::base::names::Callsign;
+use crate::base::names::{Callsign, SourceTag};
 use crate::base::text;
 use crate::client::data_dir::DataDir;
 use crate::client::settings::{FolderConfig, SettingsFile};
@@ -19,6 +19,8 @@ use crate::engine::repair::RepairOptions;
 use crate::engine::repair::report::Repaired;
 use crate::host::relationship::ClientRef;
 use crate::keys::identity::Npub;
+use crate::model::keep::Keep;
+use crate::model::keeping::Policies;
 use crate::model::local::mounts::resolve;
 use crate::model::mending::StoreDamage;
 use crate::model::protocol::Grant;
@@ -109,6 +111,12 @@ pub struct ProviderConfig {
     /// Whether the provider keeps this key from deleting or rewriting its snapshots.
     #[serde(default)]
     pub append_only: bool,
+    /// The policies that the provider last said are in force. One of the first release has none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) policies: Option<Policies>,
+    /// The policy to ask for before the first backup, should the relationship turn out to be new.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) first_keep: Option<Keep>,
     /// What the provider last said of damage to this key's data.
     #[serde(default, skip_serializing_if = "is_default")]
     pub damage: StoreDamage,
@@ -151,6 +159,8 @@ impl ProviderConfig {
             paused_by: Vec::new(),
             unsent_status: None,
             append_only: false,
+            policies: None,
+            first_keep: id.npub.and(Some(Keep::STANDARD)),
             damage: StoreDamage::default(),
             repairs: RepairRecord::default(),
             unknown: Unknown::new(),
@@ -163,6 +173,29 @@ impl ProviderConfig {
         let own = self.interval_seconds.unwrap_or(days * DAY_SECONDS);
         let seconds = folder.interval_seconds.unwrap_or(own);
         seconds.clamp(1, MAX_INTERVAL_SECONDS)
+    }
+
+    /// The policy under which it keeps `source`, or with none all folders that have no policy of their
+    /// own. Before the first backup, it is the one that will be asked for.
+    pub fn keep_for(&self, source: Option<SourceTag>) -> Option<Keep> {
+        match &self.policies {
+            Some(policies) => policies.of(source).or(self.first_keep),
+            None => None,
+        }
+    }
+
+    /// The limit on the count that binds there beside [`keep_for`](Self::keep_for), if any.
+    pub fn count_for(&self, source: Option<SourceTag>) -> Option<u32> {
+        let is_default = self.policies.as_ref().is_some_and(|it| it.count_is_default);
+        if is_default && self.keep_for(source).is_some() {
+            return None;
+        }
+        self.max_snapshots
+    }
+
+    /// Whether it is known to take policies and holds, which a provider of the first release does not.
+    pub fn takes_policies(&self) -> bool {
+        self.policies.is_some()
     }
 
     /// Whether `folder` is backed up here.
@@ -207,6 +240,7 @@ impl ProviderConfig {
         self.max_snapshots = grant.max_snapshots;
         self.current_storage_bytes = grant.current_storage_bytes;
         self.append_only = grant.append_only;
+        self.policies.clone_from(&grant.policies);
         self.damage = grant.damage.clone().unwrap_or_default();
     }
 

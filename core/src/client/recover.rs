@@ -12,6 +12,7 @@ use crate::client::data_dir::DataDir;
 use crate::client::providers::ProviderList;
 use crate::client::relationships::Relationships;
 use crate::client::settings::SettingsFile;
+use crate::client::sources::{SourceRecord, SourceRecords};
 use crate::model::about::{About, answers_to};
 use crate::model::provider::Manifests;
 
@@ -108,16 +109,23 @@ fn choose_provider(
 }
 
 /// Gives `folder` the source and the excludes of `about`, and schedules it. Returns whether it did.
+/// A folder that has that source already still takes over from whichever machine backed it up last.
 pub(super) fn adopt_source(dir: &DataDir, folder: &Path, about: &About) -> Result<bool> {
     let settings = SettingsFile::new(dir);
-    let known = settings.read()?.folders;
+    let known = settings.read()?;
     let Some(source) = about.source else {
         return Ok(false);
     };
-    if known.iter().any(|folder| folder.source == source) {
+    let is_carried_on_here = known.folder(folder).is_some_and(|it| it.source == source);
+    if !is_carried_on_here && known.folders.iter().any(|it| it.source == source) {
+        return Ok(false);
+    }
+    SourceRecords::new(dir).update(source, SourceRecord::note_adoption)?;
+    if is_carried_on_here {
         return Ok(false);
     }
     settings.update_folder(folder, |folder| {
+        folder.name.clone_from(&about.name);
         folder.source = source;
         folder.scheduled = true;
         let patterns = &mut folder.exclude_patterns;

@@ -15,6 +15,7 @@ use crate::client::data_dir::DataDir;
 use crate::client::relay::Relay;
 use crate::keys::crypto;
 use crate::model::about::About;
+use crate::model::keep::Keep;
 use crate::model::local::compile_excludes;
 use crate::model::local::mounts::resolve;
 use crate::net::tunnel::socket::Station;
@@ -96,6 +97,12 @@ pub struct FolderConfig {
     /// Gitignore-style patterns for what is left out, on top of those for all folders.
     #[serde(default)]
     pub exclude_patterns: Vec<String>,
+    /// Which of its snapshots are kept, where that is not as for the provider's other folders.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub keep: Option<Keep>,
+    /// What its source is called, where its path changes from one backup to the next.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub name: Option<String>,
     /// Run by `sh -c` before each backup. If it fails, no backup is made.
     pub before_command: Option<String>,
     /// Run by `sh -c` after each backup, also a failed one, with the outcome in `LOOKBACK_RESULT`.
@@ -122,6 +129,8 @@ impl FolderConfig {
             interval_seconds: None,
             watch: false,
             exclude_patterns: Vec::new(),
+            keep: None,
+            name: None,
             before_command: None,
             after_command: None,
             added_at: Some(now),
@@ -213,7 +222,7 @@ fn host_name() -> Option<String> {
 
 /// Makes a path absolute, but keeps a symbolic link at its end. Pointing that link elsewhere then
 /// moves the folder, and does not make a new one.
-fn folder_path(typed: &Path) -> PathBuf {
+pub(super) fn folder_path(typed: &Path) -> PathBuf {
     let path = path::absolute(typed).unwrap_or_else(|_| typed.to_owned());
     match (path.parent(), path.file_name()) {
         (Some(parent), Some(name)) => resolve(parent).join(name),

@@ -15,6 +15,8 @@ use crate::host::relationship::Relationship;
 use crate::keys::identity::Npub;
 use crate::model::about::About;
 use crate::model::entry::{Entry, Kind};
+use crate::model::keep::Keep;
+use crate::model::keeping::KeptFor;
 use crate::model::provider::{Listed, Manifests};
 use crate::model::standing::{Party, Standing};
 use crate::model::status::Status;
@@ -231,6 +233,11 @@ pub struct ProviderSummary {
     pub paused_by: Vec<Party>,
     /// Whether the provider keeps this key from deleting or rewriting its snapshots.
     pub append_only: bool,
+    /// The policy for the folders that have none of their own, if there is one.
+    #[cfg_attr(feature = "typescript", ts(as = "Option<String>"))]
+    pub keep: Option<Keep>,
+    /// Whether `max_snapshots` binds. The untouched default gives way to a policy.
+    pub max_snapshots_binds: bool,
 }
 
 impl From<&ProviderConfig> for ProviderSummary {
@@ -250,6 +257,8 @@ impl From<&ProviderConfig> for ProviderSummary {
             folder: config.folder.as_deref().map(escape_path),
             paused_by: config.paused_by.clone(),
             append_only: config.append_only,
+            keep: config.keep_for(None),
+            max_snapshots_binds: config.count_for(None).is_some(),
         }
     }
 }
@@ -288,6 +297,12 @@ pub struct SnapshotSummary {
     pub note: Option<String>,
     /// How many paths the backup could not save.
     pub skipped_files: u64,
+    /// Why the provider keeps it. With no reason it goes at its folder's next backup. It is null for
+    /// an upload, and where the provider is too old to say.
+    pub kept_for: Option<Vec<KeptFor>>,
+    /// When its hold lapses, if it has one that does.
+    #[cfg_attr(feature = "typescript", ts(as = "Option<String>"))]
+    pub held_until: Option<Timestamp>,
     /// Why its manifest does not open.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[cfg_attr(feature = "typescript", ts(optional))]
@@ -309,6 +324,8 @@ impl SnapshotSummary {
             source: source.map(|source| source.name.clone()),
             note: None,
             skipped_files: 0,
+            kept_for: listed.kept_for.clone(),
+            held_until: listed.hold.and_then(|hold| hold.until),
             error: None,
         }
     }

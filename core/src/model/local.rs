@@ -288,7 +288,8 @@ pub(crate) struct Selection {
     /// Paths from the top that are passed over without so much as a `stat`, which on our own mount
     /// could deadlock.
     own: Arc<[Vec<u8>]>,
-    /// Empty folders on which a disk used to be mounted. They count as unreadable, not as emptied.
+    /// Folders on which a disk used to be mounted. They count as unreadable, whatever stray files
+    /// lie in them.
     unmounted: Arc<[Vec<u8>]>,
 }
 
@@ -327,11 +328,10 @@ impl Selection {
     /// Takes the paths at which disks were mounted during the last backup, and gives those to look
     /// for at the next.
     pub(crate) fn expect_mounts(&mut self, before: &[Vec<u8>]) -> Vec<Vec<u8>> {
-        let mut expected = self.top.inside(mounts::all_mounts());
-        expected.retain(|path| !self.is_own(path));
+        let mut expected = self.mounts_inside();
         self.unmounted = before
             .iter()
-            .filter(|path| !expected.contains(path) && self.is_empty_folder(path))
+            .filter(|path| !expected.contains(path) && self.top.folder(path).is_ok())
             .cloned()
             .collect();
         // A disk that is away stays expected, and so do those that were mounted inside it.
@@ -343,9 +343,20 @@ impl Selection {
         expected
     }
 
-    fn is_empty_folder(&self, path: &[u8]) -> bool {
-        let names = self.top.full_path(path).read_dir();
-        names.is_ok_and(|mut names| names.next().is_none())
+    /// The paths below the top at which disks are mounted now.
+    pub(crate) fn mounts_inside(&self) -> Vec<Vec<u8>> {
+        let mut inside = self.top.inside(mounts::all_mounts());
+        inside.retain(|path| !self.is_own(path));
+        inside
+    }
+
+    /// Whether `path`, or a folder above it, is left out by a pattern.
+    pub(crate) fn excludes_folder(&self, path: &[u8]) -> bool {
+        let is_folder = true;
+        let found = self
+            .excludes
+            .matched_path_or_any_parents(as_path(path), is_folder);
+        found.is_ignore()
     }
 
     /// Whether `path` is one of lookback's own folders, or holds one.

@@ -12,6 +12,8 @@ pub const MOUNT_SUBTYPE: &str = "lookback";
 /// What we need of one line of `/proc/self/mountinfo`.
 struct Mount {
     point: PathBuf,
+    /// The folder of its file system that it shows.
+    root: PathBuf,
     /// The major and minor number, as text.
     device: Vec<u8>,
     file_system: Vec<u8>,
@@ -21,11 +23,12 @@ struct Mount {
 impl Mount {
     fn parse(line: &[u8]) -> Option<Self> {
         let fields: Vec<&[u8]> = line.split(|byte| *byte == b' ').collect();
-        let [_, _, device, _, point, .., file_system, source, _] = fields[..] else {
+        let [_, _, device, root, point, .., file_system, source, _] = fields[..] else {
             return None;
         };
         Some(Self {
             point: unescape(point),
+            root: unescape(root),
             device: device.to_vec(),
             file_system: file_system.to_vec(),
             source: source.to_vec(),
@@ -34,6 +37,13 @@ impl Mount {
 
     fn is_ours(&self) -> bool {
         self.file_system.starts_with(b"fuse") && self.source == MOUNT_SUBTYPE.as_bytes()
+    }
+
+    /// Whether it shows just what `below`, on which it lies, would show there anyway. Sandboxes make
+    /// such mounts, and other processes do not see them.
+    fn repeats(&self, below: &Self) -> bool {
+        let inside = self.point.strip_prefix(&below.point);
+        self.device == below.device && inside.is_ok_and(|path| below.root.join(path) == self.root)
     }
 
     fn is_the_kernels(&self) -> bool {
@@ -71,9 +81,28 @@ fn mount_points(wanted: impl Fn(&Mount) -> bool) -> Vec<PathBuf> {
         .collect()
 }
 
-/// The paths at which anything is mounted.
-pub(super) fn all_mounts() -> Vec<PathBuf> {
-    mount_points(|_| true)
+/// The paths at which anything is mounted, less those where that makes no difference.
+pub(crate) fn all_mounts() -> Vec<PathBuf> {
+    let mounts = mounts();
+    let mut points = Vec::new();
+    for (index, mount) in mounts.iter().enumerate() {
+        let beneath = mounts[..index].iter();
+        let below = beneath
+            .filter(|other| mount.point.starts_with(&other.point))
+            .max_by_key(|other| other.point.as_os_str().len());
+        if !below.is_some_and(|below| mount.repeats(below)) {
+            points.push(mount.point.clone());
+        }
+    }
+    points
+}
+
+/// Where the file system that holds `path` is mounted. The path must be resolved.
+pub(crate) fn mount_point_of(path: &Path) -> PathBuf {
+    let mut points = all_mounts();
+    points.retain(|point| path.starts_with(point));
+    let deepest = points.into_iter().max_by_key(|it| it.as_os_str().len());
+    deepest.unwrap_or_else(|| "/".into())
 }
 
 /// The paths at which lookback's own file system is mounted, by this process or any other.

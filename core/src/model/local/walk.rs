@@ -171,7 +171,8 @@ fn run_lister(selection: &Selection, jobs: Receiver<ListJob>) {
 fn list(selection: &Selection, folder: &Arc<[u8]>) -> io::Result<Vec<Child>> {
     if selection.unmounted.iter().any(|path| **path == **folder) {
         return Err(io::Error::other(
-            "its disk is not mounted; if that is gone for good, remove the empty folder",
+            "its disk is not mounted; if that is gone for good, remove the folder, or keep what \
+             is in it with `lookback folder move FOLDER FOLDER`",
         ));
     }
     // A folder that has gone since its parent was listed may only have been renamed, so it counts
