@@ -29,6 +29,7 @@ const CONDITIONS = {
   retrying: { tone: "warn", label: "Will try again" },
   full: { tone: "bad", label: "Out of room" },
   overdue: { tone: "bad", label: "Overdue" },
+  changed: { tone: "bad", label: "Mostly changed" },
   damaged: { tone: "bad", label: "Damaged" },
 };
 
@@ -194,6 +195,10 @@ function jobHeading(job) {
 function jobNotices(job) {
   /** @type {HTMLElement[]} */
   const banners = [];
+  if (job.alarm) {
+    const tone = job.condition === "changed" ? "bad" : "warn";
+    banners.push(banner(tone, `${job.alarm.message}.`));
+  }
   if (job.damage) {
     const text =
       `${messageOf(job.damage)}. ` +

@@ -1,12 +1,12 @@
 //! Tells the user, once a day, of what needs them: an overdue backup, a full provider, damage,
-//! files that cannot be read, an invite.
+//! files that cannot be read, a ruined folder, an invite.
 
 use std::collections::HashMap;
 use std::process::{Command, Stdio};
 use std::{env, io, thread};
 
 use jiff::Timestamp;
-use lookback_core::{Client, Clock, Code, Error, text};
+use lookback_core::{AlarmCause, Client, Clock, Code, Error, text};
 use parking_lot::Mutex;
 
 use crate::health::{Condition, Health, JobHealth};
@@ -30,6 +30,9 @@ enum Kind {
     Overdue,
     Unreadable,
     Invite,
+    Ruin,
+    Adoption,
+    Clone,
 }
 
 impl Kind {
@@ -41,6 +44,9 @@ impl Kind {
             Self::Overdue => "overdue",
             Self::Unreadable => "unreadable",
             Self::Invite => "invite",
+            Self::Ruin => "ruin",
+            Self::Adoption => "adoption",
+            Self::Clone => "clone",
         }
     }
 }
@@ -109,6 +115,35 @@ impl Alert {
             return Some(Self::new(Kind::Unreadable, subject, message));
         }
         None
+    }
+
+    /// What a backup has noticed. A ruin is told daily for a week, and anything else on its first day.
+    pub(crate) fn about_alarm(job: &JobHealth, clock: &Clock) -> Option<Self> {
+        let alarm = job.alarm.as_ref()?;
+        let is_of_today = clock.since(alarm.raised_at).abs() < REPEAT_SECONDS;
+        let kind = match alarm.cause {
+            AlarmCause::Adoption if is_of_today => Kind::Adoption,
+            AlarmCause::Clone if is_of_today => Kind::Clone,
+            AlarmCause::Ruin if alarm.is_fresh(clock.now()) => Kind::Ruin,
+            _ => return None,
+        };
+        let subject = format!("{} at {}", job.folder, job.provider);
+        Some(Self::new(kind, subject, alarm.message.clone()))
+    }
+
+    /// Says that a provider will soon be full, unless the job has run out of room already.
+    pub(crate) fn about_room(job: &JobHealth) -> Option<Self> {
+        if !job.is_nearly_full() || job.condition == Condition::Full {
+            return None;
+        }
+        let provider = job.provider.to_string();
+        let used = text::size(job.used_bytes);
+        let quota = text::size(job.quota_bytes?);
+        let message = format!(
+            "The backups at {provider} take {used} of {quota}, and stop when that is full. \
+             `lookback usage --from {provider}` shows what would free room."
+        );
+        Some(Self::new(Kind::Quota, provider, message))
     }
 
     /// Says that the schedule itself cannot run, because of `error`.

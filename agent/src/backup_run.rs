@@ -78,6 +78,7 @@ impl Agent {
         let provider = &run.provider;
         let mut options = BackupOptions::default();
         options.skip_unchanged = reason == Reason::Scheduled;
+        options.reread_slowly = reason == Reason::Scheduled;
         options.upload_bytes_per_second = self.supervision.upload_limit();
         let previous_error = client.job_state(folder.source, provider).last_error;
         let target = Target::from(provider.clone());

@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 use lookback_core::{
-    Callsign, Client, ClientSettings, Code, Error, FolderConfig, Host, JobState, Npub,
-    ProviderConfig, Result, SnapshotId, Standing, StoreDamage, text,
+    Alarm, AlarmCause, Callsign, Client, ClientSettings, Code, Error, FolderConfig, Host, JobState,
+    Keep, Npub, ProviderConfig, Result, SnapshotId, Standing, StoreDamage, text,
 };
 use serde::Serialize;
 
@@ -32,12 +32,15 @@ pub enum Condition {
     Full,
     /// A whole slot of the schedule has passed without a backup.
     Overdue,
+    /// Within the last week, a backup found over half of the folder gone or rewritten, and the user
+    /// has not answered that.
+    Changed,
     /// Stored data was found to be damaged, or the provider has lost a snapshot.
     Damaged,
 }
 
 impl Condition {
-    /// Whether the user has to act: the job is full, overdue or damaged.
+    /// Whether the user has to act: the job is full, overdue, changed or damaged.
     pub fn needs_attention(self) -> bool {
         self >= Self::Full
     }
@@ -53,6 +56,10 @@ impl Condition {
             || provider.open_damage().is_some()
         {
             return Self::Damaged;
+        }
+        let is_news_of_ruin = |it: &Alarm| it.cause == AlarmCause::Ruin && it.is_fresh(now);
+        if state.alarm.as_ref().is_some_and(is_news_of_ruin) {
+            return Self::Changed;
         }
         if provider.is_stopped_by_user() {
             return Self::Paused;
@@ -125,6 +132,15 @@ pub struct JobHealth {
     /// When it last did.
     #[cfg_attr(test, ts(as = "Option<String>"))]
     pub last_repair: Option<Timestamp>,
+    /// What a backup has noticed lately that the user should look into.
+    pub alarm: Option<Alarm>,
+    /// The policy by which the provider keeps this folder's snapshots, if there is one.
+    #[cfg_attr(test, ts(as = "Option<String>"))]
+    pub keep: Option<Keep>,
+    /// The limit on their count, if one binds.
+    pub max_snapshots: Option<u32>,
+    /// Whether the provider is known to take a policy.
+    pub takes_policies: bool,
     /// What all of this device's folders take up at the provider.
     pub used_bytes: u64,
     /// What the provider allows this device, if it sets a limit.
@@ -132,6 +148,12 @@ pub struct JobHealth {
 }
 
 impl JobHealth {
+    /// Whether 85% of the quota is used. A full quota drops nothing by itself, so backups would stop.
+    pub fn is_nearly_full(&self) -> bool {
+        let is_near = |quota: u64| u128::from(self.used_bytes) * 100 >= u128::from(quota) * 85;
+        self.quota_bytes.is_some_and(is_near)
+    }
+
     fn of(
         client: &Client,
         settings: &ClientSettings,
@@ -169,6 +191,10 @@ impl JobHealth {
             runs_with_unreadable: state.runs_with_unreadable,
             damage: state.damage,
             lost_snapshot: state.lost_snapshot,
+            alarm: state.alarm.filter(|alarm| alarm.is_current(now)),
+            keep: provider.keep_for(Some(folder.source)),
+            max_snapshots: provider.count_for(Some(folder.source)),
+            takes_policies: provider.takes_policies(),
             used_bytes: provider.current_storage_bytes,
             quota_bytes: provider.max_storage_bytes,
         }

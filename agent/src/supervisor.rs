@@ -110,6 +110,10 @@ impl Agent {
             if schedules {
                 let about_job = |job| Alert::about_job(job, self.running_seconds(job));
                 current.extend(health.jobs.iter().filter_map(about_job));
+                for job in &health.jobs {
+                    current.extend(Alert::about_alarm(job, self.client.clock()));
+                    current.extend(Alert::about_room(job));
+                }
             }
             current.extend(alerts::about_clients(&health));
             current.extend(alerts::about_repairs(&health, self.client.clock()));

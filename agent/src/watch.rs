@@ -1,6 +1,7 @@
 //! Asks for a backup shortly after a folder's changes have settled.
 
 use std::os::fd::AsFd;
+use std::path::PathBuf;
 use std::sync::{Arc, Weak};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -20,6 +21,8 @@ const CHECK_MILLISECONDS: u16 = 60_000;
 
 /// The handle of a thread that watches one folder. Watching ends some time after this is dropped.
 pub(crate) struct Watch {
+    /// Where the folder was when the watch began.
+    pub path: PathBuf,
     _alive: Arc<()>,
 }
 
@@ -30,6 +33,7 @@ impl Watch {
         folder: FolderConfig,
         on_change: impl Fn() + Send + 'static,
     ) -> Self {
+        let path = folder.path.clone();
         let alive = Arc::new(());
         let watcher = Watcher {
             client,
@@ -38,7 +42,10 @@ impl Watch {
             handle: Arc::downgrade(&alive),
         };
         thread::spawn(move || watcher.keep_watching());
-        Self { _alive: alive }
+        Self {
+            path,
+            _alive: alive,
+        }
     }
 }
 

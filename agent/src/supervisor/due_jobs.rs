@@ -25,9 +25,9 @@ pub(super) fn start(agent: &Arc<Agent>) -> Result<Option<i64>> {
     let settings = agent.client.settings()?;
     let mut jobs = agent.client.jobs()?;
     jobs.retain(|(folder, provider)| schedule::is_scheduled(&settings, folder, provider));
-    state.watches.retain(|source, _| {
-        jobs.iter()
-            .any(|(folder, _)| folder.source == *source && folder.watch)
+    state.watches.retain(|source, watch| {
+        let mut folders = jobs.iter().map(|(folder, _)| folder);
+        folders.any(|it| it.source == *source && it.watch && it.path == watch.path)
     });
     let mut waits = Vec::new();
     for (folder, provider) in &jobs {
