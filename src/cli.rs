@@ -4,8 +4,8 @@ use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::arguments::Global;
 use crate::commands::{
-    agent, backup, browse, client, diff, export, folder, forget, history, identity, key, manual,
-    mount, provider, recover, repair, restore, serve, service, snapshots, status,
+    agent, backup, browse, client, diff, export, folder, forget, history, identity, keep, key,
+    manual, mount, provider, recover, repair, restore, serve, service, snapshots, status,
 };
 use crate::context::Context;
 use crate::exit::Outcome;
@@ -52,6 +52,7 @@ pub(crate) enum Command {
     Diff(diff::Diff),
     Verify(snapshots::Verify),
     Repair(repair::Repair),
+    Hold(keep::Hold),
     Delete(snapshots::Delete),
     Forget(forget::Forget),
     Compact(forget::Compact),
@@ -95,6 +96,7 @@ impl Command {
             Self::Diff(arguments) => arguments.run(context),
             Self::Verify(arguments) => arguments.run(context),
             Self::Repair(arguments) => arguments.run(context),
+            Self::Hold(arguments) => arguments.run(context),
             Self::Delete(arguments) => arguments.run(context),
             Self::Forget(arguments) => arguments.run(context),
             Self::Compact(arguments) => arguments.run(context),

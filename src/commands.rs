@@ -12,6 +12,7 @@ pub(crate) mod folder;
 pub(crate) mod forget;
 pub(crate) mod history;
 pub(crate) mod identity;
+pub(crate) mod keep;
 pub(crate) mod key;
 pub(crate) mod key_relays;
 pub(crate) mod manual;

@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 
 use jiff::{Timestamp, tz::TimeZone};
-use lookback_core::{Error, text};
+use lookback_core::{Error, SnapshotId, text};
 
 /// Like `println!`, but once the reader has gone it returns an error, where that would panic.
 macro_rules! say {
@@ -55,6 +55,17 @@ pub(crate) fn local_time(time: Option<Timestamp>) -> String {
     };
     let local = time.to_zoned_datetime(TimeZone::system());
     local.strftime("%Y-%m-%d %H:%M").to_string()
+}
+
+/// All of a few ids, or the first and the last of many.
+pub(crate) fn some_ids(ids: &[SnapshotId]) -> String {
+    const MAX_NAMED: usize = 4;
+    match ids {
+        [first, between @ .., last] if ids.len() > MAX_NAMED => {
+            format!("{first}, {last} and {} between them", between.len())
+        }
+        _ => Vec::from_iter(ids.iter().map(SnapshotId::to_string)).join(", "),
+    }
 }
 
 /// How much is stored, with the quota if there is one: `1.2 GiB of 10.0 GiB`.

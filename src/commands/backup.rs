@@ -42,6 +42,12 @@ pub(crate) struct Backup {
     /// Back up a folder with no files in it
     #[arg(long)]
     allow_empty: bool,
+    /// Read every file, also those whose time stamps say that they are unchanged
+    #[arg(long)]
+    reread: bool,
+    /// Keep one series of snapshots under this name, for a path that changes with each run
+    #[arg(long = "as", value_name = "NAME", requires = "folder")]
+    name: Option<String>,
     /// The most to send in a second, such as 500KiB
     #[arg(long, value_name = "RATE", value_parser = rate)]
     limit_upload: Option<u64>,
@@ -64,6 +70,9 @@ impl Backup {
             Some(named) => named,
             None => client.settings()?.working_folder()?.path.clone(),
         };
+        if let Some(name) = &self.name {
+            client.name_folder(&folder, name)?;
+        }
         let targets = match &self.to {
             Some(typed) => vec![client.target(typed)?],
             None => client.default_targets(&folder)?,
@@ -72,6 +81,7 @@ impl Backup {
         options.excludes = self.exclude;
         options.note = self.note;
         options.format = self.format;
+        options.reread = self.reread;
         options.allow_empty = self.allow_empty;
         options.upload_bytes_per_second = self.limit_upload;
         if let [only] = &targets[..] {
@@ -111,6 +121,9 @@ fn back_up(
     let problems = Problems::report(&monitor);
     if let Some(error) = &summary.out_of_room {
         tracing::warn!("not all files are in this snapshot: {error}");
+    }
+    if let Some(alarm) = &summary.alarm {
+        tracing::warn!("{}", alarm.message);
     }
     let reply = BackupReply {
         summary: &summary,

@@ -7,12 +7,14 @@ use std::{
 
 use clap::{Args, Subcommand};
 use lookback_core::{
-    Callsign, Client, Code, FolderConfig, Monitor, ProviderConfig, Reading, Result, Target, text,
+    Callsign, Client, Code, FolderConfig, Keep, Manifests, Monitor, ProviderConfig, Reading,
+    Result, Target, text,
 };
 use serde::Serialize;
 
 use crate::arguments::duration;
 use crate::commands::backup::warn_if_local;
+use crate::commands::keep::{Choice, KeepArgs, Proposal};
 use crate::context::Context;
 use crate::exit::Outcome;
 use crate::output::{say, table};
@@ -113,13 +115,13 @@ fn adopt(
     source_name: Option<&str>,
 ) -> Result<()> {
     let archive = client.archive(target, Reading::Check, &Monitor::default())?;
+    // With no name it never guesses, not even that this device's one folder is meant.
+    let list = archive.published(Manifests::Newest)?;
+    archive.choose_source(&list, source_name)?;
     let latest = archive.select("latest", source_name)?;
     let about = archive.open(&latest)?.about().clone();
     let present_source = client.settings()?.folder(path).map(|folder| folder.source);
-    if present_source == about.source {
-        return Ok(());
-    }
-    if !client.adopt_source(path, &about)? {
+    if !client.adopt_source(path, &about)? && present_source != about.source {
         return Code::Conflict
             .fail("those backups cannot be adopted: another folder here carries them on");
     }
@@ -137,9 +139,16 @@ pub(crate) enum Folder {
         folder: PathBuf,
         #[command(flatten)]
         plan: Plan,
+        #[command(flatten)]
+        keep: KeepArgs,
     },
     /// List the folders that this device backs up
     List,
+    /// Carry a folder's backups over to its new path or disk. The two paths may be the same
+    #[command(after_help = "Examples:
+  lookback folder move ~/Photos /media/big/Photos
+  lookback folder move /data /data      It is no longer on a disk of its own")]
+    Move { old: PathBuf, new: PathBuf },
     /// Stop backing up a folder. Its snapshots stay
     Remove { folder: PathBuf },
 }
@@ -153,6 +162,8 @@ struct FolderSummary<'a> {
     interval_seconds: Option<u64>,
     watch: bool,
     exclude_patterns: &'a [String],
+    keep: Option<Keep>,
+    name: Option<&'a str>,
 }
 
 impl<'a> From<&'a FolderConfig> for FolderSummary<'a> {
@@ -164,6 +175,8 @@ impl<'a> From<&'a FolderConfig> for FolderSummary<'a> {
             interval_seconds: folder.interval_seconds,
             watch: folder.watch,
             exclude_patterns: &folder.exclude_patterns,
+            keep: folder.keep,
+            name: folder.name.as_deref(),
         }
     }
 }
@@ -182,15 +195,62 @@ impl Folder {
     pub(crate) fn run(self, context: &Context) -> Outcome {
         let client = context.client()?;
         match self {
-            Self::Add { folder, plan } => add(context, &client, &folder, &plan),
+            Self::Add { folder, plan, keep } => add(context, &client, &folder, &plan, &keep),
+            Self::Move { old, new } => move_to(context, &client, &old, &new),
             Self::List => list(context, &client),
             Self::Remove { folder } => remove(context, &client, &folder),
         }
     }
 }
 
-fn add(context: &Context, client: &Client, path: &Path, plan: &Plan) -> Outcome {
-    let folder = plan.apply(client, path)?;
+/// What a policy of the folder's own would do at each of its providers. One that is away, or too old,
+/// is asked again at each backup.
+fn propose<'a>(client: &'a Client, folder: &FolderConfig, choice: Choice) -> Result<Proposal<'a>> {
+    let mut proposal = Proposal::new(client, Some(folder.source), choice);
+    let can_wait = [
+        Code::ProviderOffline,
+        Code::TargetMissing,
+        Code::RelationshipNotActive,
+        Code::UnsupportedVersion,
+    ];
+    for provider in client.providers()? {
+        if !provider.takes(folder) {
+            continue;
+        }
+        match proposal.preview_at(&provider.provider_callsign) {
+            Err(error) if can_wait.contains(&error.code()) => tracing::warn!("{error}"),
+            outcome => outcome?,
+        }
+    }
+    Ok(proposal)
+}
+
+fn move_to(context: &Context, client: &Client, old: &Path, new: &Path) -> Outcome {
+    let folder = client.move_folder(old, new)?;
+    let reply = FolderSummary::from(&folder);
+    context.print(&reply, || {
+        say!(
+            "The backups of {} go on from {}.",
+            text::escape_path(old),
+            reply.path
+        )
+    })
+}
+
+fn add(context: &Context, client: &Client, path: &Path, plan: &Plan, keep: &KeepArgs) -> Outcome {
+    if let Some(choice) = keep.keep
+        && keep.dry_run
+    {
+        return match client.settings()?.folder(path) {
+            Some(folder) => propose(client, folder, choice)?.print(context),
+            None => Proposal::new(client, None, choice).print(context),
+        };
+    }
+    let mut folder = plan.apply(client, path)?;
+    if let Some(choice) = keep.keep {
+        propose(client, &folder, choice)?.carry_out(keep)?;
+        folder = client.update_folder(path, |folder| folder.keep = choice.0)?;
+    }
     let reply = FolderSummary::from(&folder);
     context.print(&reply, || {
         say!("{} is on the agent's schedule.", reply.path)

@@ -9,6 +9,7 @@ use serde::Serialize;
 
 use crate::arguments::{duration, parsed};
 use crate::commands::client::Limits;
+use crate::commands::keep::{KeepArgs, Proposal, describe_rule};
 use crate::confirm::confirm;
 use crate::context::Context;
 use crate::exit::{Outcome, usage_error};
@@ -44,6 +45,8 @@ pub(crate) struct Changes {
         value_parser = value_parser!(u32).range(1..)
     )]
     interval_days: Option<u32>,
+    #[command(flatten)]
+    keep: KeepArgs,
     #[command(
         flatten,
         next_help_heading = "For a folder; a friend sets these on their side"
@@ -52,16 +55,42 @@ pub(crate) struct Changes {
 }
 
 impl Changes {
+    /// What `--keep` would do at `provider`, if it was given.
+    fn propose<'a>(
+        &self,
+        client: &'a Client,
+        provider: &ProviderConfig,
+    ) -> Result<Option<Proposal<'a>>> {
+        let Some(choice) = self.keep.keep else {
+            return Ok(None);
+        };
+        let mut proposal = Proposal::new(client, None, choice);
+        proposal.preview_at(&provider.provider_callsign)?;
+        Ok(Some(proposal))
+    }
+
+    fn dry_run(&self, context: &Context, client: &Client, which: &Which) -> Outcome {
+        match self.propose(client, &which.find(client)?)? {
+            Some(proposal) => proposal.print(context),
+            None => Err(usage_error("--dry-run goes with --keep")),
+        }
+    }
+
     /// Makes the changes, and returns the provider as it is then stored.
-    fn apply(&self, client: &Client, provider: &ProviderConfig) -> Result<ProviderConfig> {
+    fn apply(&self, client: &Client, provider: &ProviderConfig) -> anyhow::Result<ProviderConfig> {
+        // The limits come first, since a count that is raised may keep what the old one would drop.
         if let Some(terms) = self.limits.terms() {
             client.set_folder_terms(provider, &terms)?;
         }
-        client.update_provider(&provider.provider_callsign, |config| {
+        if let Some(proposal) = self.propose(client, provider)? {
+            proposal.carry_out(&self.keep)?;
+        }
+        let updated = client.update_provider(&provider.provider_callsign, |config| {
             if let Some(seconds) = self.interval_seconds() {
                 set_interval(config, seconds);
             }
-        })
+        });
+        Ok(updated?)
     }
 
     fn interval_seconds(&self) -> Option<u64> {
@@ -102,6 +131,11 @@ impl Provider {
         let client = context.client()?;
         let provider = match self {
             Self::List => return list(context, &client),
+            Self::Add(Add { which, changes, .. }) | Self::Set(Set { which, changes, .. })
+                if changes.keep.dry_run =>
+            {
+                return changes.dry_run(context, &client, &which);
+            }
             Self::Add(add) => add.apply(&client)?,
             Self::Set(set) => set.apply(&client)?,
             Self::Pause(which) => change_standing(&client, &which, Standing::Paused)?,
@@ -131,7 +165,7 @@ impl Provider {
 #[command(after_help = "Examples:
   lookback provider add http://friend.example:8750 --every 3d
   lookback provider add npub1… --station https://station.example
-  lookback provider add /media/usb --max-snapshots 30")]
+  lookback provider add /media/usb --keep standard")]
 pub(crate) struct Add {
     #[command(flatten)]
     which: Which,
@@ -143,7 +177,7 @@ pub(crate) struct Add {
 }
 
 impl Add {
-    fn apply(self, client: &Client) -> Result<ProviderConfig> {
+    fn apply(self, client: &Client) -> anyhow::Result<ProviderConfig> {
         client.add_stations(&self.station)?;
         let target = client.target(&self.which.target)?;
         let provider = client.add_provider(&target)?;
@@ -151,7 +185,7 @@ impl Add {
     }
 }
 
-/// Change a provider's interval, address or limits
+/// Change a provider's interval, policy, address or limits
 #[derive(Args)]
 pub(crate) struct Set {
     #[command(flatten)]
@@ -177,7 +211,7 @@ impl Set {
             };
             client.update_provider(&provider.provider_callsign, |config| config.url = Some(url))?;
         }
-        Ok(self.changes.apply(client, &provider)?)
+        self.changes.apply(client, &provider)
     }
 }
 
@@ -271,11 +305,12 @@ fn print_table(providers: &[ProviderConfig]) -> io::Result<()> {
         "LAST BACKUP",
         "WHERE",
         "KEY",
+        "KEEPS",
     ];
     table(heading, providers.iter().map(row))
 }
 
-fn row(provider: &ProviderConfig) -> [String; 7] {
+fn row(provider: &ProviderConfig) -> [String; 8] {
     let interval_seconds = match provider.interval_seconds {
         Some(seconds) => seconds,
         None => u64::from(provider.backup_interval_days) * SECONDS_PER_DAY,
@@ -292,5 +327,6 @@ fn row(provider: &ProviderConfig) -> [String; 7] {
         local_time(provider.last_successful_backup),
         provider.place(),
         npub,
+        describe_rule(provider.keep_for(None), provider.count_for(None)),
     ]
 }

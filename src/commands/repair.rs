@@ -14,11 +14,8 @@ use crate::arguments::target_or_all;
 use crate::context::Context;
 use crate::exit::{Exit, Outcome};
 use crate::mended::print_repairs;
-use crate::output::say;
+use crate::output::{say, some_ids};
 use crate::progress;
-
-/// How many snapshots are named in one line.
-const MAX_NAMED: usize = 4;
 
 /// Check the backups, and heal damage from parity, your other providers and your folders
 #[derive(Args)]
@@ -201,22 +198,15 @@ fn print_snapshots(verb: &str, ids: &BTreeSet<SnapshotId>) -> io::Result<()> {
         return Ok(());
     }
     let count = text::count(ids.len() as u64, "snapshot");
-    say!("{verb} {count}: {}.", named(&Vec::from_iter(ids.clone())))
-}
-
-/// All of a few ids, or the first and the last of many.
-fn named(ids: &[SnapshotId]) -> String {
-    match ids {
-        [first, between @ .., last] if ids.len() > MAX_NAMED => {
-            format!("{first}, {last} and {} between them", between.len())
-        }
-        _ => Vec::from_iter(ids.iter().map(SnapshotId::to_string)).join(", "),
-    }
+    say!(
+        "{verb} {count}: {}.",
+        some_ids(&Vec::from_iter(ids.clone()))
+    )
 }
 
 fn describe(loss: &Loss) -> String {
     let Loss { folder, what, .. } = loss;
-    let ids = named(&loss.snapshots);
+    let ids = some_ids(&loss.snapshots);
     let slash = if folder.is_empty() { "" } else { "/" };
     match loss.kind {
         LossKind::Snapshot => format!("lost: all of {ids} ({what})"),

@@ -4,7 +4,7 @@ use std::{io, path::PathBuf};
 
 use clap::Args;
 use lookback_core::summaries::SnapshotSummary;
-use lookback_core::{Archive, Code, Error, Reading, SnapshotId, Verified, text};
+use lookback_core::{Archive, Code, Error, KeptFor, Reading, SnapshotId, Verified, text};
 use serde::Serialize;
 
 use crate::archive::ArchiveArgs;
@@ -56,12 +56,14 @@ impl SnapshotsReply {
         if self.snapshots.is_empty() {
             return say!("There are no snapshots yet.");
         }
-        let heading = ["ID", "TIME", "STATUS", "FILES", "SIZE", "SOURCE", "NOTE"];
+        let heading = [
+            "ID", "TIME", "STATUS", "FILES", "SIZE", "SOURCE", "KEPT", "NOTE",
+        ];
         table(heading, self.snapshots.iter().map(row))
     }
 }
 
-fn row(snapshot: &SnapshotSummary) -> [String; 7] {
+fn row(snapshot: &SnapshotSummary) -> [String; 8] {
     let note = escaped_or_empty(snapshot.note.as_deref());
     let error = escaped_or_empty(snapshot.error.as_deref());
     let skipped = match snapshot.skipped_files {
@@ -76,8 +78,25 @@ fn row(snapshot: &SnapshotSummary) -> [String; 7] {
         snapshot.total_files.to_string(),
         text::size(snapshot.total_bytes),
         escaped_or_empty(snapshot.source.as_deref()),
+        why_kept(snapshot),
         remarks.trim().to_owned(),
     ]
+}
+
+fn why_kept(snapshot: &SnapshotSummary) -> String {
+    let Some(reasons) = &snapshot.kept_for else {
+        return "-".into();
+    };
+    if reasons.is_empty() {
+        return "expiring".into();
+    }
+    let word = |reason: &KeptFor| match snapshot.held_until {
+        Some(until) if *reason == KeptFor::Held => {
+            format!("held until {:.10}", local_time(Some(until)))
+        }
+        _ => reason.to_string(),
+    };
+    Vec::from_iter(reasons.iter().map(word)).join(",")
 }
 
 fn escaped_or_empty(words: Option<&str>) -> String {

@@ -8,11 +8,12 @@ use lookback_agent::{Health, JobHealth, PageAddress};
 use lookback_core::{Code, Error, text};
 
 use crate::browser::open_in_browser;
+use crate::commands::keep::describe_rule;
 use crate::context::Context;
 use crate::exit::{Exit, Outcome};
 use crate::output::{local_time, say, storage_used};
 
-/// Say whether backups are working. Exits with 1 if one is overdue, out of room or damaged
+/// Say whether backups are working. Exits with 1 if one is overdue, out of room, damaged or mostly changed
 #[derive(Args)]
 pub(crate) struct Status {
     /// Only this provider
@@ -106,6 +107,20 @@ fn print_job(job: &JobHealth) -> io::Result<()> {
     say!("  next run      {}", time_or(job.next_run, "not scheduled"))?;
     let stored = storage_used(job.used_bytes, job.quota_bytes);
     say!("  stored        {stored}")?;
+    if job.is_nearly_full() {
+        say!("  nearly full   `lookback usage` shows what would free room")?;
+    }
+    let mut kept = describe_rule(job.keep, job.max_snapshots);
+    if job.keep.is_none() && job.takes_policies {
+        kept += &format!(
+            "; for years of history in little room: `lookback provider set {} --keep standard`",
+            job.provider
+        );
+    }
+    say!("  keeps         {kept}")?;
+    if let Some(alarm) = &job.alarm {
+        say!("  alert         {}", alarm.message)?;
+    }
     if job.skipped_files > 0 {
         let paths = text::count(job.skipped_files, "path");
         say!("  not saved     {paths}; `lookback backup` lists them")?;

@@ -1,0 +1,1 @@
+//! `lookback usage`: what takes the room, and what would free it.
