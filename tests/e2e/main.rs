@@ -14,6 +14,7 @@ mod support {
     pub(crate) mod ran;
     pub(crate) mod relays;
     pub(crate) mod services;
+    pub(crate) mod timeline;
     pub(crate) mod tracer;
     pub(crate) mod waiting;
     pub(crate) mod wire;

@@ -1,69 +1,12 @@
 //! Weeks of backups on an injected clock, through the library.
 
 use std::collections::HashMap;
-use std::sync::Arc;
-use std::sync::atomic::AtomicI64;
-use std::sync::atomic::Ordering::Relaxed;
-
-use lookback_core::{BackupOptions, Client, Clock, Host, Monitor, Target};
 
 use crate::support::damage::is_redundancy;
 use crate::support::device::Device;
 use crate::support::files::{self, Description, Detail, Dice, noise};
+use crate::support::timeline::Timeline;
 use crate::support::world::World;
-
-const DAY: i64 = 86_400;
-
-/// Backs `src` up to `disk`, at whatever time the test says.
-struct Timeline {
-    alice: Device,
-    client: Client,
-    now: Arc<AtomicI64>,
-}
-
-impl Timeline {
-    fn new(alice: &Device, max_snapshots: u32) -> Self {
-        alice.ok(&format!(
-            "provider add disk --max-snapshots {max_snapshots}"
-        ));
-        let now = Arc::new(AtomicI64::new(0));
-        let read = now.clone();
-        let clock = Clock::new(move || {
-            jiff::Timestamp::from_second(1_767_268_800 + read.load(Relaxed)).unwrap()
-        });
-        Self {
-            alice: alice.clone(),
-            client: Client::new(
-                &alice.data_dir(),
-                &alice.cache_dir(),
-                alice.identity(),
-                clock,
-            ),
-            now,
-        }
-    }
-
-    fn back_up_on(&self, day: i64) -> String {
-        self.now.store(day * DAY, Relaxed);
-        let source = self.alice.world.at("src");
-        let disk = Target::Folder(self.alice.world.at("disk"));
-        let options = BackupOptions::default();
-        let monitor = Monitor::default();
-        let summary = self.client.back_up(&source, &disk, &options, &monitor);
-        summary.unwrap().snapshot_id.to_string()
-    }
-
-    /// What a provider does every hour, once released packs have lingered.
-    fn tidy(&self) {
-        self.now.fetch_add(DAY / 2, Relaxed);
-        let host = Host::new(
-            &self.alice.world.at("disk"),
-            self.alice.identity(),
-            self.client.clock().clone(),
-        );
-        assert_eq!(Arc::new(host).maintain(true).unwrap(), []);
-    }
-}
 
 /// What a store holds, divided by its live data.
 struct Overhead {
@@ -107,7 +50,7 @@ fn measure_overhead(alice: &Device, days: &[(String, Description)]) -> f64 {
 fn sixty_days_of_churn(count: usize, hot: usize) -> Overhead {
     let world = World::new();
     let alice = world.device("alice");
-    let timeline = Timeline::new(&alice, 10);
+    let timeline = Timeline::new(&alice, "--max-snapshots 10");
     let mut dice = Dice(60);
     let path_of = |number: usize| world.at(format!("src/{}/{number}", number % 7));
     let mut version = 0;
@@ -172,7 +115,7 @@ fn four_percent_spread_evenly_leaves_every_kept_day_whole_and_needs_compact_to_g
 #[test]
 fn a_burst_of_backups_cannot_flush_out_earlier_days() {
     let (_world, alice) = World::with_files();
-    let timeline = Timeline::new(&alice, 3);
+    let timeline = Timeline::new(&alice, "--max-snapshots 3");
     let mut ids = Vec::new();
     for day in [0, 1, 2, 2, 2, 2] {
         ids.push(timeline.back_up_on(day));
@@ -187,7 +130,7 @@ fn a_burst_of_backups_cannot_flush_out_earlier_days() {
 fn b7_one_run_on_a_wrong_clock_upsets_neither_latest_nor_retention() {
     for wrong_day in [3650, -3650] {
         let (world, alice) = World::with_files();
-        let timeline = Timeline::new(&alice, 3);
+        let timeline = Timeline::new(&alice, "--max-snapshots 3");
         let mut ids = Vec::new();
         for day in [0, wrong_day, 1, 2, 3] {
             world.write("src/day", day.to_string());

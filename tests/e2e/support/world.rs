@@ -58,9 +58,18 @@ pub(crate) struct World {
 
 impl World {
     pub(crate) fn new() -> Self {
+        Self::inside(&std::env::temp_dir())
+    }
+
+    /// A world in which syncing costs nothing, for a test that makes thousands of backups.
+    pub(crate) fn in_memory() -> Self {
+        Self::inside(Path::new("/dev/shm"))
+    }
+
+    fn inside(parent: &Path) -> Self {
         let folder = tempfile::Builder::new()
             .prefix("lookback-test-")
-            .tempdir()
+            .tempdir_in(parent)
             .unwrap();
         fs::set_permissions(folder.path(), fs::Permissions::from_mode(0o777)).unwrap();
         Self {
