@@ -5,6 +5,7 @@
 //! - What is on this machine: `data_dir`, `cache_dir`, `settings`, `providers`, `sources` and
 //!   `jobs`.
 //! - Reaching a provider: `target`, `typed_target`, `connector`, `route` and `discover`.
+//! - Telling disks apart: `disk_record`, `locator`, `disk_claim` and `turns`.
 //! - The relationship with a provider: `enrol`, `relationships` and `notices`.
 //! - Making backups: `assignments`, `folders`, `selection`, `presence`, `steward` and `backup`.
 //! - What is kept of them: `keeping`.
@@ -18,6 +19,8 @@ mod cache_dir;
 mod connector;
 mod data_dir;
 pub(crate) mod discover;
+mod disk_claim;
+mod disk_record;
 mod drill;
 mod enrol;
 pub(crate) mod escrow;
@@ -27,6 +30,7 @@ mod forget;
 pub(crate) mod hints;
 pub(crate) mod jobs;
 pub(crate) mod keeping;
+mod locator;
 mod notices;
 mod presence;
 pub(crate) mod providers;
@@ -41,6 +45,7 @@ mod sources;
 mod steward;
 pub(crate) mod summaries;
 pub(crate) mod target;
+mod turns;
 mod typed_target;
 
 use std::path::{Path, PathBuf};
@@ -215,13 +220,14 @@ impl Client {
     }
 
     /// The provider that a command which changes something means when it names none. It fails
-    /// unless there is just one.
+    /// unless there is just one. Disks that take turns count as the one that is plugged in.
     pub fn sole_target(&self) -> Result<Target> {
-        ProviderList::new(&self.dir).sole_target()
+        turns::sole_target(&self.dir)
     }
 
     /// Where a folder goes when no target is named: to its own providers, else to all, else to the
     /// store in the data dir. Those that the user has stopped are left out, unless all of them are.
+    /// So is an absent disk, if one that takes turns with it is plugged in.
     pub fn default_targets(&self, folder: &Path) -> Result<Vec<Target>> {
         assignments::default_targets(&self.dir, folder)
     }
@@ -241,6 +247,20 @@ impl Client {
     /// As [`find_provider`](Self::find_provider), but it fails if there is none.
     pub fn provider(&self, target: &Target) -> Result<ProviderConfig> {
         ProviderList::new(&self.dir).require(target)
+    }
+
+    /// Whether a backup at `other` makes up for `disk` being away, since the two are disks that are
+    /// used in turn. It goes by the records alone.
+    pub fn stands_in_for(&self, other: &ProviderConfig, disk: &ProviderConfig) -> bool {
+        turns::stands_in(&self.dir, other, disk)
+    }
+
+    /// The providers that are disks and are plugged in. Those on a network file system are left out.
+    ///
+    /// An unknown disk that has this key's backups, and is in the place of a known one, first becomes
+    /// a provider with the same folders.
+    pub fn look_for_disks(&self) -> Result<Vec<Callsign>> {
+        turns::look_for_disks(&self.dir)
     }
 
     /// Changes this device's record of a provider. The provider is not told.

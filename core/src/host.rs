@@ -31,6 +31,7 @@ pub(crate) mod scrub;
 pub(crate) mod settings;
 pub(crate) mod statuses;
 pub(crate) mod store;
+pub(crate) mod store_id;
 pub(crate) mod stored_pack;
 pub(crate) mod sweep;
 pub(crate) mod two_copies;
@@ -52,6 +53,7 @@ use crate::base::names::{Callsign, PackId};
 use crate::host::store::Store;
 use crate::host::store::bucket::Bucket;
 use crate::host::store::folder::FolderStore;
+use crate::host::store_id::{IdFile, StoreId};
 use crate::host::usage::Usage;
 use crate::keys::identity::{Identity, Npub};
 use crate::model::event::seen::SeenEvents;
@@ -79,6 +81,8 @@ pub struct Host {
     identity: Identity,
     clock: Clock,
     role: Role,
+    /// The id that a folder had when a client opened it. Its disk may be swapped at any moment.
+    opened_id: Option<StoreId>,
     usage: Usage,
     /// Where each key's relationship was last found.
     callsigns: Mutex<HashMap<Npub, Callsign>>,
@@ -109,6 +113,7 @@ impl Host {
             identity,
             clock,
             role: Role::Server,
+            opened_id: None,
             usage: Usage::default(),
             callsigns: Mutex::default(),
             suspects: Mutex::default(),
@@ -119,6 +124,7 @@ impl Host {
     pub(crate) fn for_folder(folder: &Path, identity: Identity, clock: Clock) -> Self {
         Self {
             role: Role::Folder,
+            opened_id: IdFile::in_store(folder).read(),
             ..Self::new(folder, identity, clock)
         }
     }

@@ -15,6 +15,7 @@ use crate::client::jobs::JobRecords;
 use crate::client::providers::ProviderList;
 use crate::client::settings::{ClientSettings, SettingsFile};
 use crate::client::target::{Reading, Target};
+use crate::client::turns::Whereabouts;
 use crate::engine::archive::mirrors::Mirrors;
 use crate::engine::archive::{Acknowledged, Archive, Backstops, DeviceRecord};
 use crate::format::backup1::keys::Foreign;
@@ -66,25 +67,44 @@ impl<'a> ArchiveOpener<'a> {
 
     /// The provider that was backed up to last, or the next one if that is away or empty.
     fn choose_provider(&self) -> Result<Target> {
-        let mut providers = ProviderList::new(&self.connector.dir).all()?;
+        let list = ProviderList::new(&self.connector.dir);
+        let mut providers = list.all()?;
         providers.sort_by_key(|config| Reverse(config.last_successful_backup));
-        let targets: Vec<Target> = providers
-            .into_iter()
-            .map(|config| Target::from(config.provider_callsign))
-            .collect();
-        match &targets[..] {
-            [] => Code::TargetMissing.fail(
+        let Some(newest) = providers.first() else {
+            return Code::TargetMissing.fail(
                 "no provider is set up here; \
                  say where the backups are with --from FOLDER or --from URL",
-            ),
-            [only] => Ok(only.clone()),
-            [first, ..] => {
-                let answering = targets.iter().find(|target| self.shows_snapshots(target));
-                let chosen = answering.unwrap_or(first);
-                tracing::info!("reading from {chosen}; --from names another provider");
-                Ok(chosen.clone())
+            );
+        };
+        let locator = list.locator()?;
+        let mut remark = String::new();
+        let mut candidates = Vec::new();
+        for config in &providers {
+            let callsign = &config.provider_callsign;
+            match Whereabouts::of(&locator, config) {
+                Whereabouts::At(_) | Whereabouts::NotLookedFor => {
+                    candidates.push(Target::from(callsign.clone()));
+                    continue;
+                }
+                Whereabouts::Replaced(folder) => candidates.push(Target::Folder(folder)),
+                Whereabouts::Absent => {}
+            }
+            if *callsign == newest.provider_callsign {
+                remark =
+                    format!(", since {callsign}, which was backed up to last, is not plugged in");
             }
         }
+        let Some(first) = candidates.first() else {
+            // Opening it says that it is missing.
+            return Ok(Target::from(newest.provider_callsign.clone()));
+        };
+        if providers.len() == 1 && remark.is_empty() {
+            return Ok(first.clone());
+        }
+        let answering = candidates.iter().find(|it| self.shows_snapshots(it));
+        let chosen = answering.unwrap_or(first);
+        tracing::info!("reading from {chosen}{remark}; --from names another provider");
+        Ok(chosen.clone())
     }
 
     fn shows_snapshots(&self, target: &Target) -> bool {

@@ -11,6 +11,8 @@ use crate::client::enrol::{Invite, enrol};
 use crate::client::providers::{ProviderConfig, ProviderList};
 use crate::client::settings::{FolderConfig, SettingsFile};
 use crate::client::target::Target;
+use crate::client::turns;
+use crate::model::local::mounts::resolve;
 use crate::net::http::link::LinkOptions;
 
 /// Every folder, with each provider that takes it.
@@ -43,10 +45,12 @@ pub(super) fn default_targets(dir: &DataDir, folder: &Path) -> Result<Vec<Target
         prefer(&mut providers, |provider| provider.takes(folder));
     }
     prefer(&mut providers, |provider| !provider.is_stopped_by_user());
-    let targets = providers
-        .into_iter()
-        .map(|provider| Target::from(provider.provider_callsign));
-    Ok(targets.collect())
+    // A folder is assigned to its default targets, so a disk that it has yet to get must be among them.
+    let is_assigned = |provider: &ProviderConfig| match settings.folder(folder) {
+        Some(folder) => provider.takes(folder),
+        None => provider.all_folders,
+    };
+    turns::targets_at_hand(dir, &providers, is_assigned)
 }
 
 /// Keeps only the preferred providers, unless that would leave none.
@@ -63,6 +67,7 @@ pub(super) fn assign(
     target: &Target,
 ) -> Result<(FolderConfig, ProviderConfig)> {
     let dir = &connector.dir;
+    add_newcomer_in_place_of(dir, target)?;
     let provider = match ProviderList::new(dir).find(target)? {
         Some(provider) => provider,
         None => {
@@ -78,6 +83,18 @@ pub(super) fn assign(
         }
     })?;
     Ok((folder, provider))
+}
+
+/// A schedule names only known providers, so this is where it learns of a disk that has taken the place
+/// of one.
+fn add_newcomer_in_place_of(dir: &DataDir, target: &Target) -> Result<()> {
+    let Some(provider) = ProviderList::new(dir).find(target)? else {
+        return Ok(());
+    };
+    if let Some(folder) = &provider.folder {
+        turns::add_if_newcomer(dir, &resolve(folder))?;
+    }
+    Ok(())
 }
 
 fn warn_if_on_same_disk(dir: &DataDir, folder: &Path, target: &Target) {

@@ -61,15 +61,15 @@ impl Connector {
             // A broken config must not come between a user and a target that they have spelt out.
             Err(_) => None,
         };
-        if let Some(folder) = store_folder(target, config.as_ref())
-            && !folder.join("backups").is_dir()
+        let reached = self.reach(target, config.as_ref(), options)?;
+        if let Peer::Folder { path, .. } = &reached.peer
+            && !path.join("backups").is_dir()
         {
-            let folder = text::escape_path(folder);
+            let folder = text::escape_path(path);
             return Code::TargetMissing.fail(format!(
                 "there are no backups in {folder}; is its disk plugged in, and the path right?"
             ));
         }
-        let reached = self.reach(target, config.as_ref(), options)?;
         self.open_account(reached, config)
     }
 
@@ -80,13 +80,8 @@ impl Connector {
         config: Option<&ProviderConfig>,
         options: &LinkOptions,
     ) -> Result<Reached> {
-        if let Some(folder) = store_folder(target, config) {
-            let peer = Peer::Folder {
-                host: Arc::new(self.dir.host_in(folder)),
-                path: folder.to_owned(),
-            };
-            let scope = self.scope(&text::escape_path(folder));
-            return Ok(Reached { peer, scope });
+        if let Some(folder) = self.store_folder(target, config)? {
+            return Ok(self.reach_folder(&folder, config));
         }
         let route = self.route(target, config, options)?;
         let scope = match route.key {
@@ -97,6 +92,48 @@ impl Connector {
         let provider = HttpProvider::new(route.link, identity, self.dir.clock.clone(), route.key);
         let peer = Peer::Http(Arc::new(provider));
         Ok(Reached { peer, scope })
+    }
+
+    /// The folder that the provider is in now, unless it is on the network. A path that is spelt out is
+    /// taken as it is, and a disk that is named is looked for.
+    pub(super) fn store_folder(
+        &self,
+        target: &Target,
+        config: Option<&ProviderConfig>,
+    ) -> Result<Option<PathBuf>> {
+        if let Some(folder) = target.folder() {
+            return Ok(Some(folder.to_owned()));
+        }
+        let Some(config) = config else {
+            return Ok(None);
+        };
+        if !config.is_disk(&self.dir) {
+            return Ok(config.folder.clone());
+        }
+        let locator = ProviderList::new(&self.dir).locator()?;
+        let Some(disk) = locator.disk(&config.provider_callsign) else {
+            return Ok(config.folder.clone());
+        };
+        match locator.locate(disk) {
+            Some(folder) => Ok(Some(folder)),
+            None => Err(locator.missing_error(disk)),
+        }
+    }
+
+    /// As [`store_folder`](Self::store_folder), for a provider by its config.
+    pub(super) fn folder_of(&self, config: &ProviderConfig) -> Result<Option<PathBuf>> {
+        let target = Target::from(config.provider_callsign.clone());
+        self.store_folder(&target, Some(config))
+    }
+
+    /// Opens the store in `folder`, whose config is given if it is a known provider.
+    pub(super) fn reach_folder(&self, folder: &Path, config: Option<&ProviderConfig>) -> Reached {
+        let peer = Peer::Folder {
+            host: Arc::new(self.dir.host_in(folder)),
+            path: folder.to_owned(),
+        };
+        let scope = self.scope(&cache_name(folder, config));
+        Reached { peer, scope }
     }
 
     fn route(
@@ -144,7 +181,8 @@ impl Connector {
     }
 
     /// A short name that tells one provider's caches from those of others. It is a keyed hash of
-    /// `place`, which is the provider's key if that is known, and else its folder, address or name.
+    /// `place`, which is the provider's key if that is known, a store's [`cache_name`], or else an
+    /// address or a name.
     pub(super) fn scope(&self, place: &dyn fmt::Display) -> String {
         let keyring = &self.dir.identity.keyring;
         let id = keyring.identify(place.to_string().as_bytes());
@@ -152,8 +190,15 @@ impl Connector {
     }
 }
 
-/// The folder that the provider is in, unless it is on the network.
-fn store_folder<'a>(target: &'a Target, config: Option<&'a ProviderConfig>) -> Option<&'a Path> {
-    let configured = config.and_then(|config| config.folder.as_deref());
-    configured.or(target.folder())
+/// What the caches of the store in `folder` are named for. It stays the same when a disk moves, and
+/// differs between disks that share a path.
+fn cache_name(folder: &Path, config: Option<&ProviderConfig>) -> String {
+    let Some(config) = config else {
+        return format!("unknown store in {}", text::escape_path(folder));
+    };
+    match (&config.disk.cached_as, &config.disk.store_id) {
+        (Some(path), _) => text::escape_path(path),
+        (None, Some(id)) => format!("store {id}"),
+        (None, None) => text::escape_path(config.folder.as_deref().unwrap_or(folder)),
+    }
 }

@@ -1,12 +1,16 @@
 //! The data dir, with the key and the clock that everything done in it uses.
 
+use std::collections::HashMap;
 use std::path::{Path, PathBuf};
+
+use parking_lot::Mutex;
 
 use crate::base::clock::Clock;
 use crate::base::durable::Lock;
 use crate::base::error::Result;
 use crate::base::names::Callsign;
 use crate::host::Host;
+use crate::host::store_id::StoreId;
 use crate::keys::identity::Identity;
 use crate::model::local::mounts::resolve;
 
@@ -16,6 +20,9 @@ pub(super) struct DataDir {
     pub path: PathBuf,
     pub identity: Identity,
     pub clock: Clock,
+    /// Where this process last saw each known store. A disk that the user has named by a new path can
+    /// so be found by its callsign too, though reading records nothing.
+    sightings: Mutex<HashMap<StoreId, PathBuf>>,
 }
 
 impl DataDir {
@@ -24,7 +31,16 @@ impl DataDir {
             path: resolve(path),
             identity,
             clock,
+            sightings: Mutex::default(),
         }
+    }
+
+    pub(super) fn note_sighting(&self, id: StoreId, folder: &Path) {
+        self.sightings.lock().insert(id, folder.to_owned());
+    }
+
+    pub(super) fn last_sighting(&self, id: &StoreId) -> Option<PathBuf> {
+        self.sightings.lock().get(id).cloned()
     }
 
     /// The folder of all that the client writes. The rest of the data dir is not the client's.

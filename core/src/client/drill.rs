@@ -33,7 +33,7 @@ pub(super) fn run(
     let dir = &connector.dir;
     let archive = opener.open_to_check(provider, monitor)?;
     // A disk that is full or read-only can still be checked.
-    if let Err(error) = maintain_if_folder(dir, provider) {
+    if let Err(error) = maintain_if_folder(connector, provider) {
         tracing::warn!("{provider} could not be looked after: {error}");
     }
     let damage = match check_sample(&archive, source) {
@@ -56,8 +56,10 @@ pub(super) fn note_store_damage(connector: &Connector, provider: &Callsign) {
 }
 
 /// Nobody else looks after a plain disk.
-fn maintain_if_folder(dir: &DataDir, provider: &Callsign) -> Result<()> {
-    let Some(store) = ProviderList::new(dir).named(provider)?.folder else {
+fn maintain_if_folder(connector: &Connector, provider: &Callsign) -> Result<()> {
+    let dir = &connector.dir;
+    let config = ProviderList::new(dir).named(provider)?;
+    let Some(store) = connector.folder_of(&config)? else {
         return Ok(());
     };
     let host = Arc::new(dir.host_in(&store));

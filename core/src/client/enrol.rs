@@ -9,19 +9,17 @@ use crate::base::names::Callsign;
 use crate::base::text;
 use crate::client::connector::{Connection, Connector, Peer};
 use crate::client::data_dir::DataDir;
+use crate::client::disk_record::{DISK, LOCAL};
+use crate::client::locator::Occupant;
 use crate::client::providers::{ProviderConfig, ProviderId, ProviderList};
 use crate::client::target::Target;
+use crate::client::{disk_claim, turns};
 use crate::host::Host;
 use crate::host::relationship::{ClientRef, Terms};
 use crate::model::protocol::Grant;
 use crate::model::standing::{Party, Standing};
 use crate::net::http::HttpProvider;
 use crate::net::http::link::LinkOptions;
-
-/// The callsign of the store in the data dir.
-const LOCAL: &str = "LOCAL";
-/// The callsign of a store in any other folder.
-const DISK: &str = "DISK";
 
 /// When an invite is sent.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -30,6 +28,15 @@ pub(super) enum Invite {
     IfNeeded,
     /// Also to a known provider, to start afresh. A change that is still unsent is given up.
     Always,
+}
+
+/// Why a provider is contacted.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Purpose {
+    /// To store or change something there.
+    Write,
+    /// To learn how things stand. A disk gets no id, and the path that it is found at is not recorded.
+    Ask,
 }
 
 /// How things stand with a provider that has just answered.
@@ -41,34 +48,52 @@ pub(super) struct Enrolment {
     pub grant: Grant,
 }
 
-/// Contacts `target`, and adds it to the providers if it is new.
+/// Contacts `target` in order to write to it, and adds it to the providers if it is new.
 pub(super) fn enrol(
     connector: &Connector,
     target: &Target,
     options: &LinkOptions,
     invite: Invite,
 ) -> Result<Enrolment> {
-    let known = ProviderList::new(&connector.dir).find(target)?;
-    let mut reached = connector.reach(target, known.as_ref(), options)?;
+    let dir = &connector.dir;
+    if let Some(folder) = target.folder() {
+        turns::add_if_newcomer(dir, folder)?;
+    }
+    let mut known = ProviderList::new(dir).find(target)?;
+    if invite == Invite::Always && starts_new_store(dir, target)? {
+        known = None;
+    }
     let contact = Contact {
-        dir: &connector.dir,
+        dir,
         target,
         known,
         invite,
+        purpose: Purpose::Write,
     };
-    let answer = match &reached.peer {
-        Peer::Folder { host, path } => contact.ask_folder(host, path)?,
-        Peer::Http(provider) => contact.ask_over_http(provider)?,
+    contact.make(connector, options)
+}
+
+/// Asks a known provider how things stand, and gives its config with the answer recorded in it.
+pub(super) fn refresh(connector: &Connector, callsign: &Callsign) -> Result<ProviderConfig> {
+    let target = Target::from(callsign.clone());
+    let contact = Contact {
+        dir: &connector.dir,
+        target: &target,
+        known: ProviderList::new(&connector.dir).find(&target)?,
+        invite: Invite::IfNeeded,
+        purpose: Purpose::Ask,
     };
-    if let Some(key) = answer.id.npub {
-        reached.scope = connector.scope(&key);
-    }
-    let config = contact.record(&answer)?;
-    Ok(Enrolment {
-        connection: connector.open_account(reached, Some(config.clone())).ok(),
-        config,
-        grant: answer.grant,
-    })
+    Ok(contact.make(connector, &LinkOptions::default())?.config)
+}
+
+/// Whether `target` is a disk with nothing of ours on it. That is a new provider, whichever disks have
+/// been at its path.
+fn starts_new_store(dir: &DataDir, target: &Target) -> Result<bool> {
+    let Some(folder) = target.folder() else {
+        return Ok(false);
+    };
+    let locator = ProviderList::new(dir).locator()?;
+    Ok(folder != dir.path && matches!(locator.occupant(folder), Occupant::Nothing))
 }
 
 /// One exchange with a provider about the relationship.
@@ -78,6 +103,7 @@ struct Contact<'a> {
     /// The provider's config as it was before the exchange. Absent at first contact.
     known: Option<ProviderConfig>,
     invite: Invite,
+    purpose: Purpose,
 }
 
 /// What a provider has said, and who it turned out to be.
@@ -89,6 +115,35 @@ struct Answer {
 }
 
 impl Contact<'_> {
+    fn make(&self, connector: &Connector, options: &LinkOptions) -> Result<Enrolment> {
+        let mut reached = connector.reach(self.target, self.known.as_ref(), options)?;
+        let answer = match &reached.peer {
+            Peer::Folder { host, path } => self.ask_folder(host, path)?,
+            Peer::Http(provider) => self.ask_over_http(provider)?,
+        };
+        if let Some(key) = answer.id.npub {
+            reached.scope = connector.scope(&key);
+        }
+        let mut config = self.record(&answer)?;
+        if let Some(folder) = &answer.id.folder {
+            if self.claims(folder) {
+                config = disk_claim::record(self.dir, &config.provider_callsign, folder)?;
+            }
+            // The store may have got its id, and the provider its config, only now.
+            reached = connector.reach_folder(folder, Some(&config));
+        }
+        Ok(Enrolment {
+            connection: connector.open_account(reached, Some(config.clone())).ok(),
+            config,
+            grant: answer.grant,
+        })
+    }
+
+    /// Whether `folder` is a disk that is about to be written to. The store in the data dir needs no id.
+    fn claims(&self, folder: &Path) -> bool {
+        self.purpose == Purpose::Write && folder != self.dir.path
+    }
+
     /// The change of ours that this exchange passes on.
     fn change_to_send(&self) -> Option<Standing> {
         match self.invite {
@@ -106,11 +161,21 @@ impl Contact<'_> {
         } else if self.invite == Invite::Always && relationship.status == Standing::Terminated {
             relationship = host.accept(&me, &Terms::default())?;
         }
-        let callsign = if folder == self.dir.path { LOCAL } else { DISK };
+        if self.claims(folder) {
+            disk_claim::give_id(self.dir, folder)?;
+        }
+        let grant = host.grant_for(&relationship);
+        if folder == self.dir.path {
+            return Ok(Answer {
+                grant,
+                id: ProviderId::of_folder(folder),
+                callsign: Callsign(LOCAL.into()),
+            });
+        }
         Ok(Answer {
-            grant: host.grant_for(&relationship),
-            id: ProviderId::of_folder(folder),
-            callsign: Callsign(callsign.into()),
+            grant,
+            id: ProviderId::of_store_in(folder),
+            callsign: Callsign(DISK.into()),
         })
     }
 

@@ -64,7 +64,7 @@ pub struct JobState {
     /// The newest snapshot that the provider has signed for.
     pub(super) acknowledged: Option<Acknowledged>,
     /// The last receipt that the provider has signed.
-    receipt: Option<Signed>,
+    pub(super) receipt: Option<Signed>,
     /// Where below the folder other disks are mounted, escaped.
     pub(super) mount_points: Vec<String>,
     #[serde(flatten)]

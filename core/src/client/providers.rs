@@ -13,11 +13,14 @@ use crate::base::json_file::{self, Unknown};
 use crate::base::names::{Callsign, SourceTag};
 use crate::base::text;
 use crate::client::data_dir::DataDir;
+use crate::client::disk_record::{DiskRecord, is_local_callsign};
+use crate::client::locator::{KnownDisk, Locator, Occupant};
 use crate::client::settings::{FolderConfig, SettingsFile};
 use crate::client::target::Target;
 use crate::engine::repair::RepairOptions;
 use crate::engine::repair::report::Repaired;
 use crate::host::relationship::ClientRef;
+use crate::host::store_id::{IdFile, StoreId};
 use crate::keys::identity::Npub;
 use crate::model::keep::Keep;
 use crate::model::keeping::Policies;
@@ -96,9 +99,12 @@ pub struct ProviderConfig {
     /// stations.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub url: Option<String>,
-    /// Where the store is, if it is in a folder on this machine.
+    /// Where the store is, if it is in a folder on this machine. A disk may have moved since it was
+    /// last written to, and several may share one path.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub folder: Option<PathBuf>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(super) disk: DiskRecord,
     /// Whether every folder goes here, or only those that name it.
     #[serde(default = "default_all_folders")]
     pub all_folders: bool,
@@ -141,6 +147,8 @@ fn default_all_folders() -> bool {
 
 impl ProviderConfig {
     fn new(callsign: Callsign, id: ProviderId, now: Timestamp) -> Self {
+        let mut disk = DiskRecord::default();
+        disk.store_id = id.store;
         Self {
             provider_npub: id.npub,
             provider_callsign: callsign,
@@ -155,6 +163,7 @@ impl ProviderConfig {
             created_at: Some(now),
             url: None,
             folder: id.folder,
+            disk,
             all_folders: false,
             paused_by: Vec::new(),
             unsent_status: None,
@@ -169,10 +178,24 @@ impl ProviderConfig {
 
     /// Seconds between two backups of `folder` to this provider.
     pub fn interval_for(&self, folder: &FolderConfig) -> u64 {
-        let days = u64::from(self.backup_interval_days.max(1));
-        let own = self.interval_seconds.unwrap_or(days * DAY_SECONDS);
-        let seconds = folder.interval_seconds.unwrap_or(own);
+        let seconds = folder.interval_seconds.unwrap_or(self.interval());
         seconds.clamp(1, MAX_INTERVAL_SECONDS)
+    }
+
+    /// Seconds between two backups of a folder that has no interval of its own.
+    pub(super) fn interval(&self) -> u64 {
+        let days = u64::from(self.backup_interval_days.max(1));
+        self.interval_seconds.unwrap_or(days * DAY_SECONDS)
+    }
+
+    /// Whether it is a store in a folder other than the data dir.
+    pub(super) fn is_disk(&self, dir: &DataDir) -> bool {
+        self.folder.as_ref().is_some_and(|it| *it != dir.path)
+    }
+
+    /// Every path that its store is remembered at.
+    pub(super) fn folders(&self) -> impl Iterator<Item = &PathBuf> {
+        self.folder.iter().chain(&self.disk.earlier_folders)
     }
 
     /// The policy under which it keeps `source`, or with none all folders that have no policy of their
@@ -327,13 +350,16 @@ impl ProviderConfig {
     }
 
     fn has_id(&self, id: &ProviderId) -> bool {
+        if id.store.is_some() || self.disk.store_id.is_some() {
+            return self.disk.store_id == id.store;
+        }
         self.provider_npub == id.npub && self.folder == id.folder
     }
 
     fn is_meant_by(&self, target: &Target) -> bool {
         match target {
             Target::Url(url) => self.url.as_ref() == Some(url),
-            Target::Folder(folder) => self.folder.as_deref().map(resolve).as_ref() == Some(folder),
+            Target::Folder(folder) => self.folder.as_ref() == Some(folder),
             Target::Named(ClientRef::Key(npub)) => self.provider_npub == Some(*npub),
             Target::Named(ClientRef::Callsign(callsign)) => self.provider_callsign == *callsign,
             Target::File(_) | Target::Document(..) => false,
@@ -342,11 +368,12 @@ impl ProviderConfig {
 }
 
 /// What tells one provider from another, whatever they are called: the key of one on the network,
-/// or the folder of a store on this machine.
+/// or the id of a store on this machine. A store with no id goes by its folder.
 #[derive(Clone)]
 pub(super) struct ProviderId {
     pub npub: Option<Npub>,
     pub folder: Option<PathBuf>,
+    pub store: Option<StoreId>,
 }
 
 impl ProviderId {
@@ -354,6 +381,7 @@ impl ProviderId {
         Self {
             npub: Some(npub),
             folder: None,
+            store: None,
         }
     }
 
@@ -361,6 +389,15 @@ impl ProviderId {
         Self {
             npub: None,
             folder: Some(folder.to_owned()),
+            store: None,
+        }
+    }
+
+    /// That of the store which is in `folder` now.
+    pub(super) fn of_store_in(folder: &Path) -> Self {
+        Self {
+            store: IdFile::in_store(folder).read(),
+            ..Self::of_folder(folder)
         }
     }
 }
@@ -394,12 +431,71 @@ impl<'a> ProviderList<'a> {
                 providers.push(config);
             }
         }
+        self.follow_data_dir(&mut providers);
         Ok(providers)
     }
 
+    /// The store in the data dir goes wherever that is moved or copied, so that a copy never writes to
+    /// the original's. If the store was left behind, it stays where it was recorded.
+    fn follow_data_dir(&self, providers: &mut [ProviderConfig]) {
+        let here = &self.dir.path;
+        if providers.iter().any(|it| it.folder.as_ref() == Some(here)) {
+            return;
+        }
+        let local = providers
+            .iter_mut()
+            .filter(|config| config.folder.is_some())
+            .filter(|config| is_local_callsign(&config.provider_callsign))
+            .max_by_key(|config| config.last_successful_backup);
+        if let Some(config) = local
+            && here.join("backups").is_dir()
+        {
+            config.folder = Some(here.clone());
+            config.disk = DiskRecord::default();
+        }
+    }
+
+    /// The means to look for the disks among the providers.
+    pub(super) fn locator(&self) -> Result<Locator<'a>> {
+        let mut disks = Vec::new();
+        for config in self.all()? {
+            if config.is_disk(self.dir)
+                && let Some(folder) = config.folder
+            {
+                disks.push(KnownDisk {
+                    callsign: config.provider_callsign,
+                    folder,
+                    record: config.disk,
+                    last_used: config.last_successful_backup.max(config.created_at),
+                });
+            }
+        }
+        Ok(Locator::new(self.dir, disks))
+    }
+
+    /// The provider that `target` means, if it is a known one.
     pub(super) fn find(&self, target: &Target) -> Result<Option<ProviderConfig>> {
+        if let Target::Folder(folder) = target
+            && *folder != self.dir.path
+        {
+            return self.find_disk(&resolve(folder));
+        }
         let mut providers = self.all()?.into_iter();
         Ok(providers.find(|config| config.is_meant_by(target)))
+    }
+
+    /// A path means the disk that is there. Where none is, it means the one that was there last.
+    fn find_disk(&self, folder: &Path) -> Result<Option<ProviderConfig>> {
+        let locator = self.locator()?;
+        let disk = match locator.occupant(folder) {
+            Occupant::Known(disk) => Some(disk),
+            Occupant::Nothing => locator.last_used_at(folder),
+            Occupant::CopyOf(_) | Occupant::Unknown => None,
+        };
+        match disk {
+            Some(disk) => self.find(&Target::from(disk.callsign.clone())),
+            None => Ok(None),
+        }
     }
 
     /// As [`find`](Self::find), for a provider that must be known.
@@ -415,15 +511,6 @@ impl<'a> ProviderList<'a> {
     /// As [`require`](Self::require), by callsign.
     pub(super) fn named(&self, callsign: &Callsign) -> Result<ProviderConfig> {
         self.require(&Target::from(callsign.clone()))
-    }
-
-    /// The only provider. It fails if there are several, or none.
-    pub(super) fn sole_target(&self) -> Result<Target> {
-        match &self.all()?[..] {
-            [only] => Ok(Target::from(only.provider_callsign.clone())),
-            _ => Code::InvalidInput
-                .fail("say which provider with --from; `lookback provider list` shows them"),
-        }
     }
 
     /// Changes a config under the lock. The file is written only if something has changed.

@@ -3,7 +3,7 @@
 use crate::base::error::{Code, Result};
 use crate::base::names::Callsign;
 use crate::client::connector::Connector;
-use crate::client::enrol::{Invite, enrol};
+use crate::client::enrol::{Invite, enrol, refresh};
 use crate::client::providers::{ProviderConfig, ProviderList};
 use crate::client::target::Target;
 use crate::host::relationship::{ClientRef, Terms};
@@ -35,10 +35,7 @@ impl<'a> Relationships<'a> {
 
     /// Brings both sides up to date.
     pub(super) fn refresh(&self, callsign: &Callsign) -> Result<ProviderConfig> {
-        let target = Target::from(callsign.clone());
-        let options = LinkOptions::default();
-        let enrolment = enrol(self.connector, &target, &options, Invite::IfNeeded)?;
-        Ok(enrolment.config)
+        refresh(self.connector, callsign)
     }
 
     /// Sets the limits of a store in a folder, acting as its owner.
@@ -47,14 +44,14 @@ impl<'a> Relationships<'a> {
         config: &ProviderConfig,
         terms: &Terms,
     ) -> Result<ProviderConfig> {
-        let Some(folder) = &config.folder else {
+        let Some(folder) = self.connector.folder_of(config)? else {
             return Code::Forbidden
                 .fail("only the provider's owner sets its limits, with `lookback client accept`");
         };
         self.refresh(&config.provider_callsign)?;
         let dir = &self.connector.dir;
         let me = ClientRef::Key(dir.identity.npub());
-        dir.host_in(folder).accept(&me, terms)?;
+        dir.host_in(&folder).accept(&me, terms)?;
         self.refresh(&config.provider_callsign)
     }
 

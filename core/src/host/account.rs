@@ -8,8 +8,12 @@ use crate::base::names::{Callsign, SnapshotId};
 use crate::host::client_folder::ClientFolder;
 use crate::host::record::Record;
 use crate::host::relationship::{ClientRef, Relationship, Terms};
+use crate::host::store_id::IdFile;
 use crate::host::{Host, Role};
+use crate::keys::crypto;
 use crate::keys::identity::Npub;
+use crate::model::event::Signed;
+use crate::model::protocol::Receipt;
 use crate::model::standing::Standing;
 
 /// All that one client has at a provider, and all that it may do there.
@@ -154,7 +158,29 @@ impl Account {
     /// Serialises all that publishes or frees. Readers never take it.
     pub(super) fn lock(&self) -> Result<Lock> {
         self.relationship()?;
+        self.require_same_disk()?;
         Lock::wait(&self.host.root.join(&self.callsign.0).join(".lock"))
+    }
+
+    /// What was worked out from one disk must never be done to another that has taken its place.
+    fn require_same_disk(&self) -> Result<()> {
+        let opened_id = &self.host.opened_id;
+        if opened_id.is_some() && IdFile::in_root(&self.host.root).read() != *opened_id {
+            return Code::TargetMissing.fail("the disk was swapped for another; try again");
+        }
+        Ok(())
+    }
+
+    /// Whether the very snapshot that `receipt` was given for is here.
+    pub(crate) fn holds(&self, receipt: &Signed) -> bool {
+        let Ok(receipt) = receipt.content::<Receipt>() else {
+            return false;
+        };
+        let Ok(record) = self.published(receipt.snapshot_id) else {
+            return false;
+        };
+        let manifest = self.folder().manifest(&record);
+        manifest.is_ok_and(|bytes| crypto::sha256_hex(&bytes) == receipt.manifest_sha256)
     }
 
     /// Whether an upload could be taken at all, so that a large body need not be read to be

@@ -1,5 +1,7 @@
 //! What is mounted where, learnt without touching any mount: a dead or busy one would block.
 
+pub(crate) mod disks;
+
 use std::{
     ffi::OsString,
     os::unix::ffi::OsStringExt,
