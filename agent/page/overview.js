@@ -24,6 +24,7 @@ import { count, relative, size } from "./format.js";
 /** @type {Record<Condition, Look>} */
 const CONDITIONS = {
   ok: { tone: "good", label: "Backed up" },
+  away: { tone: "plain", label: "Disk is away" },
   paused: { tone: "plain", label: "Paused" },
   waiting: { tone: "plain", label: "No backup yet" },
   retrying: { tone: "warn", label: "Will try again" },
@@ -77,15 +78,18 @@ function verdict({ healthy, jobs }) {
   if (jobs.length === 0) {
     return empty("Nothing is backed up from here yet", EMPTY_ADVICE);
   }
-  const behind = jobs.filter((job) => job.condition !== "ok").length;
+  // Another disk has a recent backup of each folder whose disk is away.
+  const atHand = jobs.filter((job) => job.condition !== "away");
+  const behind = atHand.filter((job) => job.condition !== "ok").length;
   if (behind > 0) {
     const are = behind === 1 ? "is" : "are";
     const detail = `${count(behind, "backup")} below ${are} waiting or paused.`;
     return verdictBanner("warn", "Not everything is backed up yet", detail);
   }
-  const oldest = jobs.map((job) => job.last_success).sort()[0];
+  const counted = atHand.length > 0 ? atHand : jobs;
+  const oldest = counted.map((job) => job.last_success).sort()[0];
   let saved = relative(oldest, "");
-  if (jobs.length > 1 && saved !== "just now") {
+  if (counted.length > 1 && saved !== "just now") {
     saved += " or later";
   }
   const detail = `Every folder was saved ${saved}.`;

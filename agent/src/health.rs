@@ -22,6 +22,9 @@ use crate::{lock, schedule};
 pub enum Condition {
     /// The last backup worked, and no slot has been missed since.
     Ok,
+    /// The provider is a disk that is not plugged in, and one that takes turns with it has a recent
+    /// backup of the folder.
+    Away,
     /// The user has paused the provider.
     Paused,
     /// There is no backup yet, and nothing is late.
@@ -49,6 +52,7 @@ impl Condition {
         state: &JobState,
         folder: &FolderConfig,
         provider: &ProviderConfig,
+        stand_in: StandIn,
         now: Timestamp,
     ) -> Self {
         if state.damage.is_some()
@@ -65,15 +69,51 @@ impl Condition {
             return Self::Paused;
         }
         let set_up = folder.added_at.max(provider.created_at);
-        if schedule::is_overdue(state, set_up, provider.interval_for(folder), now) {
+        let is_overdue = schedule::is_overdue(state, set_up, provider.interval_for(folder), now);
+        let error = state.last_error.as_ref().map(Error::code);
+        // A disk that is there and fails is not away, and nor is one that has never worked.
+        let seems_away = error == Some(Code::TargetMissing) || (error.is_none() && is_overdue);
+        if seems_away && state.last_success.is_some() && stand_in == StandIn::Recent {
+            return Self::Away;
+        }
+        if is_overdue {
             return Self::Overdue;
         }
-        match state.last_error.as_ref().map(Error::code) {
+        match error {
             Some(Code::QuotaExceeded) => Self::Full,
             Some(_) => Self::Retrying,
             None if state.last_success.is_none() => Self::Waiting,
             None => Self::Ok,
         }
+    }
+}
+
+/// Whether a disk that takes turns with a job's has a recent backup of its folder.
+#[derive(Clone, Copy, PartialEq)]
+enum StandIn {
+    Recent,
+    None,
+}
+
+impl StandIn {
+    /// `jobs` are all the jobs of `client`.
+    fn of(
+        client: &Client,
+        jobs: &[(FolderConfig, ProviderConfig)],
+        folder: &FolderConfig,
+        disk: &ProviderConfig,
+        now: Timestamp,
+    ) -> Self {
+        for (its_folder, other) in jobs {
+            if its_folder.source != folder.source || !client.stands_in_for(other, disk) {
+                continue;
+            }
+            let state = client.job_state(folder.source, &other.provider_callsign);
+            if schedule::has_recent_success(&state, other.interval_for(folder), now) {
+                return Self::Recent;
+            }
+        }
+        Self::None
     }
 }
 
@@ -159,6 +199,7 @@ impl JobHealth {
         settings: &ClientSettings,
         folder: &FolderConfig,
         provider: &ProviderConfig,
+        stand_in: StandIn,
         now: Timestamp,
     ) -> Self {
         let callsign = &provider.provider_callsign;
@@ -178,7 +219,7 @@ impl JobHealth {
             provider: callsign.clone(),
             place: provider.place(),
             in_data_dir: provider.folder.as_deref() == Some(client.data_dir()),
-            condition: Condition::of(&state, folder, provider, now),
+            condition: Condition::of(&state, folder, provider, stand_in, now),
             running: client.is_running(folder.source, callsign),
             interval_seconds,
             last_success: state.last_success,
@@ -230,14 +271,17 @@ impl Health {
         let settings = client.settings()?;
         let now = client.clock().now();
         let mut jobs = Vec::new();
-        for (folder, mut provider) in client.jobs()? {
+        let assigned = client.jobs()?;
+        for (folder, mut provider) in assigned.clone() {
             // The store in the data dir is at hand, and a scrub of it tells no client.
             if provider.folder.as_deref() == Some(client.data_dir())
                 && let Some(damage) = damage_of(host, client.identity().npub())
             {
                 provider.damage = damage;
             }
-            jobs.push(JobHealth::of(client, &settings, &folder, &provider, now));
+            let stand_in = StandIn::of(client, &assigned, &folder, &provider, now);
+            let job = JobHealth::of(client, &settings, &folder, &provider, stand_in, now);
+            jobs.push(job);
         }
         let mut invites = Vec::new();
         let mut damaged_clients = Vec::new();

@@ -77,6 +77,11 @@ pub(crate) fn is_overdue(
     seconds_since(set_up, now).is_some_and(|since_set_up| since_set_up > interval)
 }
 
+/// Whether a backup has succeeded, and no whole slot has been missed since.
+pub(crate) fn has_recent_success(state: &JobState, interval_seconds: u64, now: Timestamp) -> bool {
+    past(state.last_success, now).is_some() && !is_overdue(state, None, interval_seconds, now)
+}
+
 /// Whether it is time to read a sample back. The first drill follows the first backup, so that a
 /// broken set-up shows at once.
 pub(crate) fn is_drill_due(state: &JobState, now: Timestamp) -> bool {
