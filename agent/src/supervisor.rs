@@ -4,6 +4,7 @@
 mod due_jobs;
 mod maintenance;
 mod mounting;
+mod plugged_in;
 mod repairs;
 #[cfg(test)]
 mod tests;
@@ -48,6 +49,9 @@ impl Agent {
 
     /// Does whatever falls due, on a thread of its own, until [`stop`](Self::stop) is called.
     pub fn supervise(self: &Arc<Self>) {
+        if self.supervision.state.lock().schedules {
+            plugged_in::start_watching(self);
+        }
         let agent = self.clone();
         thread::spawn(move || {
             loop {

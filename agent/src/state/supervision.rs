@@ -36,6 +36,8 @@ pub(crate) struct State {
     pub upload_limit: Option<u64>,
     /// Folders to back up now, each with the jobs that have already been started for it.
     pub wanted: HashMap<SourceTag, HashSet<JobKey>>,
+    /// Jobs to run now, due or not, because their disk has been plugged in.
+    pub plugged_in: HashSet<JobKey>,
     pub last_starts: HashMap<JobKey, LastStart>,
     pub failed_drills: HashMap<JobKey, FailedDrill>,
     /// When a repair was last started at each provider.

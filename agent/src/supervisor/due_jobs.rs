@@ -72,8 +72,9 @@ fn start_if_due(
         wait = wait.max(least_pause - clock.since(started_at));
     }
     let is_wanted = take_wish(state, folder, &key);
+    let is_plugged_in = state.plugged_in.remove(&key);
     let may_drill = may_drill(state, &key, clock, now);
-    if is_wanted || wait <= 0 {
+    if is_wanted || is_plugged_in || wait <= 0 {
         let start = LastStart {
             at: now,
             recorded_attempt: record.last_attempt,
