@@ -107,6 +107,13 @@ impl Backup<'_> {
             config,
             grant,
         } = enrol(self.connector, target, &link, Invite::IfNeeded)?;
+        if config.provider_callsign != *self.callsign() {
+            return Code::TargetMissing.fail(format!(
+                "{} was swapped for {} as the backup began; run it again",
+                self.callsign(),
+                config.provider_callsign
+            ));
+        }
 
         if let Some(connection) = connection
             && config.status == Standing::Active

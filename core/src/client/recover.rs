@@ -13,6 +13,7 @@ use crate::client::providers::ProviderList;
 use crate::client::relationships::Relationships;
 use crate::client::settings::SettingsFile;
 use crate::client::sources::{SourceRecord, SourceRecords};
+use crate::client::turns;
 use crate::model::about::{About, answers_to};
 use crate::model::provider::Manifests;
 
@@ -31,6 +32,7 @@ pub(super) fn rejoin_providers(
     source: Option<&str>,
     just_one: bool,
 ) -> Result<Callsign> {
+    turns::add_newcomers(&connector.dir)?;
     let providers = ProviderList::new(&connector.dir);
     let mut candidates = Vec::new();
     for config in providers.all()? {
