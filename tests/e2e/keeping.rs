@@ -235,6 +235,37 @@ fn what_counts_as_a_ruin_goes_by_content() {
 }
 
 #[test]
+fn a_watched_folder_that_is_ruined_bit_by_bit_holds_the_snapshot_from_before_all_of_it() {
+    let (world, alice) = with_thirty_files();
+    let timeline = Timeline::new(&alice, "--keep last=2,daily=2");
+    alice.ok("folder add src --watch");
+    let good = timeline.back_up_on(0);
+    let rewrite_at = |seconds: i64, first: u64| {
+        for number in first..first + 6 {
+            world.write(format!("src/{number}"), noise(seconds as u64 + number, 500));
+        }
+        timeline.back_up_at(seconds).alarm
+    };
+    // Neither do the same files add up, nor the work of several days.
+    for step in 0..5 {
+        assert!(rewrite_at(DAY + step * 600, 0).is_none());
+    }
+    assert!(rewrite_at(2 * DAY, 6).is_none());
+    assert!(rewrite_at(3 * DAY, 12).is_none());
+    assert!(!alice.ids("disk").contains(&good));
+    let good = alice.ids("disk").remove(0);
+    assert!(rewrite_at(4 * DAY, 0).is_none());
+    assert!(rewrite_at(4 * DAY + 600, 6).is_none());
+    let alarm = rewrite_at(4 * DAY + 1200, 12).unwrap();
+    assert_eq!(alarm.snapshot_id.to_string(), good);
+    assert!(
+        alarm.message.contains("18 of 30 files"),
+        "{}",
+        alarm.message
+    );
+}
+
+#[test]
 fn an_automatic_hold_lasts_ninety_days_and_another_can_follow_after_seven() {
     let (world, alice) = with_thirty_files();
     let timeline = Timeline::new(&alice, "--keep last=1");

@@ -251,6 +251,7 @@ impl Backup<'_> {
             device: &settings.device(),
             name: self.folder.name.as_deref(),
             steward: &steward,
+            is_watched: self.folder.watch,
             reread,
             last_sequence: state.acknowledged.map_or(0, |held| held.sequence),
             rolled_back: false.into(),

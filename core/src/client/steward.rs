@@ -79,7 +79,7 @@ impl JobSteward<'_> {
         let folder = text::escape_path(&self.folder.path);
         let provider = self.provider;
         let what = match concern {
-            Concern::Ruin(ruin) => format!("In {folder}, {ruin} are gone or rewritten."),
+            Concern::Ruin(loss) => format!("In {folder}, {loss} are gone or rewritten."),
             Concern::Adoption => format!("{folder} now carries on another machine's backups."),
         };
         let (id, fate) = match holding {

@@ -16,6 +16,7 @@ mod packer;
 mod read;
 pub(crate) mod reread;
 pub(crate) mod ruin;
+mod ruin_check;
 mod run;
 mod salvage;
 mod scan;
@@ -161,6 +162,8 @@ pub(crate) struct Job<'a> {
     /// What the source is called, if not as its folder is.
     pub name: Option<&'a str>,
     pub steward: &'a dyn Steward,
+    /// The folder is backed up whenever it changes.
+    pub is_watched: bool,
     /// The share of the files to read although their stamps are unchanged.
     pub reread: RereadShare,
     /// The highest sequence number that this source is known to have used.
@@ -282,13 +285,10 @@ impl Job<'_> {
         lineage: Lineage,
         ruin: Option<Ruin>,
     ) -> Result<()> {
-        let concern = match (ruin, lineage) {
-            (Some(ruin), _) => Concern::Ruin(ruin),
-            (None, Lineage::Adopted) => Concern::Adoption,
-            (None, Lineage::Own) => return Ok(()),
-        };
-        let Some(snapshot_id) = parent.map(|parent| parent.snapshot_id) else {
-            return Ok(());
+        let (concern, snapshot_id) = match (ruin, lineage, parent) {
+            (Some(ruin), _, _) => (Concern::Ruin(ruin.loss), ruin.before),
+            (None, Lineage::Adopted, Some(parent)) => (Concern::Adoption, parent.snapshot_id),
+            (None, _, _) => return Ok(()),
         };
         let request = Keeping(Request::HoldForATime { snapshot_id });
         let holding = match self.provider.keep(&request)?.and_then(|kept| kept.held) {

@@ -67,9 +67,23 @@ pub struct About {
     /// What its source is called, where that is not the last name in `folder`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) name: Option<String>,
+    /// What a watched folder has lost in the hours up to this snapshot.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) drift: Option<Drift>,
     /// What a later lookback has written, kept so that a rewrite loses none of it.
     #[serde(flatten)]
     pub(crate) unknown: Unknown,
+}
+
+/// A bound on what a series of backups has found gone or rewritten.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Drift {
+    /// When the first of them ran.
+    pub began_at: Timestamp,
+    /// The provider's number for the snapshot before that one.
+    pub base_sequence: u64,
+    pub lost_files: u64,
+    pub lost_bytes: u64,
 }
 
 impl About {
@@ -97,6 +111,7 @@ impl About {
             cut_from: Vec::new(),
             run_id: None,
             name: None,
+            drift: None,
             unknown: Unknown::new(),
             root_access: (0o755, getuid().as_raw(), getgid().as_raw()),
         }

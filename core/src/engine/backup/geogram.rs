@@ -76,12 +76,14 @@ pub(super) fn back_up(job: &Job, dialect: Dialect) -> Result<Summary> {
 }
 
 fn ruin_since(parent: Arc<Snapshot>, files: &[File]) -> Result<Option<Ruin>> {
+    let before = parent.about().id;
     let mut census = Census::new(Grain::Files);
     census.add_all(parent)?;
     for file in files {
         census.tick_off_file(&hex::decode(&file.sha1).unwrap_or_default());
     }
-    Ok(census.ruin())
+    let loss = census.loss();
+    Ok(loss.is_ruin().then_some(Ruin { before, loss }))
 }
 
 /// The files that the format can hold. All else is reported to the monitor.

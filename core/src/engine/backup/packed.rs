@@ -13,12 +13,11 @@ use crate::base::names::PackId;
 use crate::engine::archive::Archive;
 use crate::engine::backup::cache::Cache;
 use crate::engine::backup::packer::Packer;
-use crate::engine::backup::ruin::{self, Census, Grain};
-use crate::engine::backup::scan::Totals;
+use crate::engine::backup::ruin::Census;
+use crate::engine::backup::ruin_check::RuinCheck;
 use crate::engine::backup::{Job, Prepared, Summary, index, read, scan};
 use crate::format::packed::manifest::Manifest;
 use crate::model::layout::Layout;
-use crate::model::provider::Listed;
 
 /// Makes one attempt at the backup.
 pub(super) fn back_up(job: &Job) -> Result<Summary> {
@@ -68,52 +67,28 @@ pub(super) fn back_up(job: &Job) -> Result<Summary> {
     // A partial snapshot lacks files for want of room, and displaces none that has them.
     if out_of_room.is_none()
         && let Some(parent) = &parent
-        && let Some(mut census) = census_if_needed(&archive, &cache, parent, &scan.totals)?
     {
-        for record in index::versions(&scan, &outcomes, &packer) {
-            census.tick_off(&record?.entry);
-        }
-        ruin = census.ruin();
+        let tick_off = |census: &mut Census| {
+            for record in index::versions(&scan, &outcomes, &packer) {
+                census.tick_off(&record?.entry);
+            }
+            Ok(())
+        };
+        let check = RuinCheck {
+            job,
+            archive: &archive,
+            cache: &cache,
+            list: &list,
+            totals: &scan.totals,
+            tick_off: &tick_off,
+        };
+        ruin = check.run(parent, &mut about)?;
     }
     job.hold_parent(parent.as_ref(), lineage, ruin)?;
     job.conclude(&mut about, begun.snapshot_id, out_of_room.as_ref())?;
     let cipher = Manifest::cipher(&job.identity.keyring);
     let manifest = Manifest::new(about.clone(), &index.root).seal(&cipher)?;
     job.commit(&about, manifest, index.packs, out_of_room)
-}
-
-/// The content of `parent`, unless so much is known to be unchanged that there can be no ruin. The
-/// cache may be that of a later backup that failed, so it serves only if it matches.
-fn census_if_needed(
-    archive: &Archive,
-    cache: &Cache,
-    parent: &Listed,
-    totals: &Totals,
-) -> Result<Option<Census>> {
-    let snapshot = archive.open(parent)?;
-    let about = snapshot.about();
-    if let Some(matching) = &cache.matching_snapshot
-        && matching.id == about.id
-        && let Some(previous) = &cache.previous
-    {
-        if !ruin::is_possible(about, totals.unchanged_files, totals.unchanged_bytes) {
-            return Ok(None);
-        }
-        let mut census = Census::new(Grain::Chunks);
-        for record in previous.records() {
-            census.add(&record?.entry);
-        }
-        return Ok(Some(census));
-    }
-    if !ruin::is_possible(about, 0, 0) {
-        return Ok(None);
-    }
-    let mut census = Census::new(match parent.layout() {
-        Layout::Packed => Grain::Chunks,
-        _ => Grain::Files,
-    });
-    census.add_all(snapshot)?;
-    Ok(Some(census))
 }
 
 /// Asks the provider for its snapshots and for the size of each pack, both at the same time.

@@ -8,41 +8,51 @@ use std::fmt;
 use std::sync::Arc;
 
 use crate::base::error::Result;
+use crate::base::names::SnapshotId;
 use crate::base::text;
 use crate::engine::patched::{Item, Patched};
 use crate::format::snapshot::Snapshot;
-use crate::model::about::About;
+use crate::model::about::Drift;
 use crate::model::entry::Entry;
+use crate::model::provider::Listed;
 
-/// In a smaller folder, ordinary work changes half of it.
-const MIN_FILES: u64 = 20;
-
-/// Whether a backup that has found so much unchanged since `before` can still have met a ruin.
-pub(super) fn is_possible(before: &About, unchanged_files: u64, unchanged_bytes: u64) -> bool {
-    before.total_files >= MIN_FILES
-        && (is_over_half(
-            before.total_files.saturating_sub(unchanged_files),
-            before.total_files,
-        ) || is_over_half(
-            before.total_bytes.saturating_sub(unchanged_bytes),
-            before.total_bytes,
-        ))
-}
-
-fn is_over_half(part: u64, whole: u64) -> bool {
-    part > whole / 2
+/// Over half of a folder is gone or rewritten since the snapshot `before`.
+#[derive(Clone, Copy)]
+pub(super) struct Ruin {
+    pub before: SnapshotId,
+    pub loss: Loss,
 }
 
 /// How much of a folder is gone or rewritten.
 #[derive(Clone, Copy)]
-pub(crate) struct Ruin {
-    lost_files: u64,
-    files: u64,
-    lost_bytes: u64,
-    bytes: u64,
+pub(crate) struct Loss {
+    pub(super) lost_files: u64,
+    pub(super) files: u64,
+    pub(super) lost_bytes: u64,
+    pub(super) bytes: u64,
 }
 
-impl fmt::Display for Ruin {
+impl Loss {
+    /// In a smaller folder, ordinary work changes half of it.
+    pub(super) const MIN_FILES: u64 = 20;
+
+    /// The most that can have been lost since `base`.
+    pub(super) fn at_most(drift: &Drift, base: &Listed) -> Self {
+        Self {
+            lost_files: drift.lost_files,
+            files: base.total_files,
+            lost_bytes: drift.lost_bytes,
+            bytes: base.total_bytes,
+        }
+    }
+
+    pub(super) fn is_ruin(self) -> bool {
+        let is_over_half = self.lost_files > self.files / 2 || self.lost_bytes > self.bytes / 2;
+        self.files >= Self::MIN_FILES && is_over_half
+    }
+}
+
+impl fmt::Display for Loss {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let lost_size = text::size(self.lost_bytes);
         let size = text::size(self.bytes);
@@ -144,15 +154,13 @@ impl Census {
         self.missing_bytes.remove(&tag(sha1));
     }
 
-    pub(super) fn ruin(&self) -> Option<Ruin> {
-        let ruin = Ruin {
+    /// What has not been ticked off.
+    pub(super) fn loss(&self) -> Loss {
+        Loss {
             lost_files: self.missing_files.values().sum(),
             files: self.files,
             lost_bytes: self.missing_bytes.values().sum(),
             bytes: self.bytes,
-        };
-        let is_ruin =
-            is_over_half(ruin.lost_files, ruin.files) || is_over_half(ruin.lost_bytes, ruin.bytes);
-        (ruin.files >= MIN_FILES && is_ruin).then_some(ruin)
+        }
     }
 }

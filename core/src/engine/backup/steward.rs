@@ -2,7 +2,7 @@
 
 use crate::base::error::Result;
 use crate::base::names::{RunId, SnapshotId};
-use crate::engine::backup::ruin::Ruin;
+use crate::engine::backup::ruin::Loss;
 use crate::model::about::About;
 
 /// How a source's newest snapshot came to be this installation's to follow.
@@ -17,7 +17,7 @@ pub(crate) enum Lineage {
 /// Why the snapshot before a new one is to be held.
 #[derive(Clone, Copy)]
 pub(crate) enum Concern {
-    Ruin(Ruin),
+    Ruin(Loss),
     Adoption,
 }
 
