@@ -10,3 +10,4 @@ mod patched;
 pub(crate) mod repair;
 pub(crate) mod restore;
 mod rewriting;
+pub(crate) mod usage;

@@ -90,6 +90,12 @@ pub use crate::model::alarm::{Alarm, AlarmCause};
 pub use crate::model::keep::Keep;
 pub use crate::model::keeping::{Hold, Kept, KeptFor};
 
+// What takes the room.
+pub use crate::engine::usage::{
+    Freed, PathUsage, PolicyBasis, PolicyUsage, SnapshotUsage, SourceUsage, Usage, UsageDamage,
+    UsageOptions,
+};
+
 // Finding snapshots and reading them.
 pub use crate::engine::archive::history::{Match, Version};
 pub use crate::engine::archive::verify::Verified;

@@ -242,6 +242,16 @@ impl Archive {
         serde_json::from_slice(&json).ok()
     }
 
+    /// The name of its provider on this device, unless it is not one of this device's providers.
+    pub fn callsign(&self) -> Option<&Callsign> {
+        self.record.callsign.as_ref()
+    }
+
+    /// The provider that it reads from. An export has none.
+    pub(crate) fn provider(&self) -> Option<&dyn Provider> {
+        self.provider.as_deref()
+    }
+
     /// Drops the index pages and content that it holds in memory.
     pub fn free_memory(&self) {
         self.pages.clear();
@@ -305,6 +315,16 @@ impl Archive {
     pub(crate) fn packed_manifest(&self, listed: &Listed) -> Result<Manifest> {
         let sealed = self.sealed_manifest(listed)?;
         Manifest::open(&self.manifest_cipher, listed.snapshot_id, &sealed)
+    }
+
+    /// The manifest of a format 1 snapshot, decrypted and authenticated. It names every file, and
+    /// unlike an opened snapshot it is not kept in memory.
+    pub(crate) fn geogram_manifest(&self, listed: &Listed) -> Result<geogram::manifest::Manifest> {
+        let sealed = self.sealed_manifest(listed)?;
+        let keyring = &self.identity.keyring;
+        let (manifest, _) =
+            geogram::manifest::Manifest::open(keyring, listed.snapshot_id, &sealed)?;
+        Ok(manifest)
     }
 
     /// Opens a snapshot by reading and authenticating its manifest. No index page or content is
