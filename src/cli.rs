@@ -5,7 +5,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 use crate::arguments::Global;
 use crate::commands::{
     agent, backup, browse, client, diff, export, folder, forget, history, identity, keep, key,
-    manual, mount, provider, recover, repair, restore, serve, service, snapshots, status,
+    manual, mount, provider, recover, repair, restore, serve, service, snapshots, status, usage,
 };
 use crate::context::Context;
 use crate::exit::Outcome;
@@ -52,6 +52,7 @@ pub(crate) enum Command {
     Diff(diff::Diff),
     Verify(snapshots::Verify),
     Repair(repair::Repair),
+    Usage(usage::ShowUsage),
     Hold(keep::Hold),
     Delete(snapshots::Delete),
     Forget(forget::Forget),
@@ -96,6 +97,7 @@ impl Command {
             Self::Diff(arguments) => arguments.run(context),
             Self::Verify(arguments) => arguments.run(context),
             Self::Repair(arguments) => arguments.run(context),
+            Self::Usage(arguments) => arguments.run(context),
             Self::Hold(arguments) => arguments.run(context),
             Self::Delete(arguments) => arguments.run(context),
             Self::Forget(arguments) => arguments.run(context),

@@ -26,3 +26,4 @@ pub(crate) mod serve;
 pub(crate) mod service;
 pub(crate) mod snapshots;
 pub(crate) mod status;
+pub(crate) mod usage;
