@@ -328,29 +328,34 @@ fn the_agent_tells_of_a_ruin_and_of_a_quota_that_is_nearly_full() {
     );
 }
 
-/// The hours at which `count` periods ended, of those that `period_of` tells apart.
+/// Those of `hours` that end the last `count` periods, of those that `period_of` tells apart.
 fn last_of_periods<T: PartialEq>(
-    hours: i64,
+    hours: &[i64],
     count: usize,
     period_of: impl Fn(i64) -> T,
 ) -> Vec<i64> {
-    let ends_one = |&hour: &i64| hour == hours - 1 || period_of(hour) != period_of(hour + 1);
-    (0..hours).rev().filter(ends_one).take(count).collect()
+    let periods = hours.chunk_by(|&one, &next| period_of(one) == period_of(next));
+    let newest_periods = periods.rev().take(count);
+    newest_periods.map(|it| it[it.len() - 1]).collect()
 }
 
+/// It backs up every seventh hour, and with `LOOKBACK_EVERY_HOUR` set, every hour.
 #[test]
-#[ignore = "takes minutes"]
-fn two_years_of_hourly_backups_leave_what_the_policy_says_and_all_of_it_restores() {
+fn two_years_of_backups_leave_what_the_policy_says_and_all_of_it_restores() {
     let world = World::in_memory();
     let alice = world.device("alice");
     let timeline = Timeline::new(
         &alice,
         "--keep hourly=3,daily=3,weekly=2,monthly=6,yearly=all",
     );
-    let hours = 2 * 365 * 24;
+    let step = match std::env::var_os("LOOKBACK_EVERY_HOUR") {
+        Some(_) => 1,
+        None => 7,
+    };
+    let hours = Vec::from_iter((0..2 * 365 * 24).step_by(step));
     world.write("src/never-changes", noise(0, 20_000));
-    for hour in 0..hours {
-        if hour % 24 == 0 {
+    for &hour in &hours {
+        if hour % 24 < step as i64 {
             world.write("src/day", noise(hour as u64 / 24, 2000));
         }
         let _ = fs::remove_file(world.at("src/hour"));
@@ -361,13 +366,13 @@ fn two_years_of_hourly_backups_leave_what_the_policy_says_and_all_of_it_restores
         let time = Timestamp::from_second(START + hour * HOUR).unwrap();
         TimeZone::system().to_datetime(time).date()
     };
-    let mut expected = BTreeSet::from_iter(hours - 3..hours);
-    expected.extend(last_of_periods(hours, 3, date));
-    expected.extend(last_of_periods(hours, 2, |hour| {
+    let mut expected = BTreeSet::from_iter(last_of_periods(&hours, 3, |hour| hour));
+    expected.extend(last_of_periods(&hours, 3, date));
+    expected.extend(last_of_periods(&hours, 2, |hour| {
         date(hour).iso_week_date().week()
     }));
-    expected.extend(last_of_periods(hours, 6, |hour| date(hour).month()));
-    expected.extend(last_of_periods(hours, 9, |hour| date(hour).year()));
+    expected.extend(last_of_periods(&hours, 6, |hour| date(hour).month()));
+    expected.extend(last_of_periods(&hours, 9, |hour| date(hour).year()));
     let mut restored = BTreeSet::new();
     for id in column(&alice.json("snapshots")["snapshots"], "snapshot_id") {
         alice.ok(&format!("restore {id} --into {id}"));
