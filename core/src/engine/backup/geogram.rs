@@ -92,8 +92,8 @@ fn select(job: &Job) -> Result<Vec<Selected>> {
     // A folder stays in here until something is found in it.
     let mut empty_folders = BTreeSet::new();
     for found in Walk::new(job.selection)? {
-        let (entry, stamp) = match found {
-            Found::Entry(entry, stamp) => (entry, stamp),
+        let entry = match found {
+            Found::Entry(entry, _) => entry,
             Found::Unknown(_) => continue,
             Found::Unreadable(path, error) => {
                 empty_folders.remove(&path);
@@ -113,7 +113,7 @@ fn select(job: &Job) -> Result<Vec<Selected>> {
                 report_left_out(job, &path, "files of more than 2 GiB");
             }
             Kind::File => match String::from_utf8(path) {
-                Ok(path) => files.push(Selected { entry, stamp, path }),
+                Ok(path) => files.push(Selected { entry, path }),
                 Err(invalid) => {
                     report_left_out(job, invalid.as_bytes(), "names that are not UTF-8")
                 }

@@ -23,7 +23,7 @@ use crate::format::snapshot::file::Access;
 use crate::format::snapshot::{Node, Snapshot};
 use crate::keys::crypto;
 use crate::model::entry::{Entry, FileTime};
-use crate::model::local::{self, Stamp};
+use crate::model::local;
 use crate::model::provider::{MAX_FILE_BYTES, Piece};
 
 /// How often a file that changes while it is read is read in all.
@@ -35,7 +35,6 @@ const LARGE_FILE_BYTES: u64 = 32 << 20;
 /// A file of the folder that format 1 can hold.
 pub(super) struct Selected {
     pub entry: Entry,
-    pub stamp: Stamp,
     /// The entry's path, which is UTF-8.
     pub path: String,
 }
@@ -97,11 +96,12 @@ impl<'a> BlobWriter<'a> {
     /// finds no room.
     pub(super) fn save(&self, selected: &Selected) -> Result<Option<File>> {
         self.job.monitor.check_cancelled()?;
-        let key = Journal::key(&selected.entry, selected.stamp);
-        let earlier = self.journal.earlier(&key);
+        let key = Journal::key(&selected.entry);
+        let earlier = self.still_true_in_journal(&key, &selected.entry);
         if let Some(file) = earlier
             && self.received.get(&file.encrypted_name) == Some(&file.encrypted_size)
         {
+            self.job.monitor.add(Counter::ReadFiles, 1);
             return Ok(Some(file.clone()));
         }
         if self.out_of_room.lock().is_some() {
@@ -127,10 +127,19 @@ impl<'a> BlobWriter<'a> {
         }
     }
 
+    /// What an earlier attempt made of the file, if that still has the same content. Format 1 reads
+    /// every file at each backup anyway, so it believes no stamp.
+    fn still_true_in_journal(&self, key: &str, entry: &Entry) -> Option<&'a File> {
+        let earlier = self.journal.earlier(key)?;
+        let sha1 = self.job.selection.sha1(entry).ok()?;
+        (hex::encode(sha1) == earlier.sha1).then_some(earlier)
+    }
+
     /// The blob of `file`, if the provider has a part of it and the journal has kept the whole.
     fn resume(&self, file: &File) -> Option<Blob> {
         let received = *self.received.get(&file.encrypted_name)?;
         let bytes = self.journal.kept_blob(file)?;
+        self.job.monitor.add(Counter::ReadFiles, 1);
         Some(Blob {
             file: file.clone(),
             bytes,

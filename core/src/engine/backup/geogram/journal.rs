@@ -15,7 +15,6 @@ use crate::format::geogram::manifest::File;
 use crate::format::geogram::open_blob;
 use crate::keys::crypto::Keyring;
 use crate::model::entry::{Entry, Kind};
-use crate::model::local::Stamp;
 
 /// A blob larger than this goes in pieces, and an interrupted upload repeats at most two of them.
 pub(super) const PIECE_BYTES: usize = 8 << 20;
@@ -67,9 +66,9 @@ impl<'a> Journal<'a> {
         }
     }
 
-    /// Names one version of a file. It differs whenever the file may have changed.
-    pub(super) fn key(entry: &Entry, stamp: Stamp) -> String {
-        format!("{:?}", (entry.path(), entry.size, entry.mtime, stamp))
+    /// Names a file with the metadata that a manifest has of it. Its content may differ all the same.
+    pub(super) fn key(entry: &Entry) -> String {
+        format!("{:?}", (entry.path(), entry.size, entry.mtime))
     }
 
     /// What an earlier attempt made of the file with this key.
