@@ -1,53 +1,84 @@
 //! What a backup of a folder takes in: everything but the excludes and lookback's own folders.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::path::{Path, PathBuf};
 
+use crate::base::durable::TEMP_PREFIX;
 use crate::base::error::Result;
+use crate::base::names::Callsign;
 use crate::client::cache_dir::CacheDir;
 use crate::client::data_dir::DataDir;
 use crate::client::providers::ProviderList;
 use crate::client::settings::{FolderConfig, SettingsFile};
 use crate::client::target::Target;
 use crate::model::local::Selection;
+use crate::model::local::own::{self, BACKUPS, STORE_FILE};
 use crate::model::local::walk::{Found, Walk};
 
-/// Every store on this machine, then the data dir and the cache dir. `also` adds a store that may
-/// not be among the providers.
+/// The files that a store may keep in `backups`, beside a folder for each client.
+const STORE_FILES: [&str; 6] = [
+    "settings.json",
+    STORE_FILE,
+    "spare.store.json",
+    ".lock",
+    ".seen-events",
+    ".serving",
+];
+/// A client's folder has at least one of these.
+const SIGNS_OF_A_CLIENT: [&str; 3] = ["config.json", "spare.config.json", "objects"];
+
+/// The entries of every store on this machine, the folders that hold nothing but those, then the data
+/// dir and the cache dir. `also` adds a store that may not be among the providers.
 pub(super) fn own_folders(
     dir: &DataDir,
     cache: &CacheDir,
     also: Option<&Target>,
 ) -> Result<Vec<PathBuf>> {
     let providers = ProviderList::new(dir).all()?;
-    let mut folders: Vec<PathBuf> = providers
+    let mut stores: BTreeSet<&Path> = providers
         .iter()
         .filter_map(|provider| provider.folder.as_deref())
-        .map(own_part_of)
         .collect();
     if let Some(Target::Folder(store)) = also {
-        folders.push(own_part_of(store));
+        stores.insert(store);
     }
+    let mut folders = Vec::new();
+    for store in stores {
+        folders.extend(entries_of(store, dir.identity.callsign()));
+    }
+    folders.extend(own::containers(&folders));
     folders.push(dir.path.clone());
     folders.push(cache.path.clone());
     Ok(folders)
 }
 
-/// A store may be in any folder, and the user's other files there are not ours to pass over. So the
-/// whole folder is ours only if it holds nothing else.
-fn own_part_of(store: &Path) -> PathBuf {
-    if holds_only_backups(store) {
-        store.to_owned()
-    } else {
-        store.join("backups")
+/// A store may be in any folder, and the user's other files there are not ours to pass over, not
+/// even in `backups`. What a backup to the store may yet create is named too.
+fn entries_of(store: &Path, own_callsign: &Callsign) -> BTreeSet<PathBuf> {
+    let backups = store.join(BACKUPS);
+    let mut entries = BTreeSet::from(STORE_FILES.map(|name| backups.join(name)));
+    entries.insert(backups.join(&own_callsign.0));
+    for entry in fs::read_dir(&backups).into_iter().flatten().flatten() {
+        let Ok(name) = entry.file_name().into_string() else {
+            continue;
+        };
+        let path = entry.path();
+        if name.starts_with(TEMP_PREFIX) || is_folder_of_a_client(&name, &path) {
+            entries.insert(path);
+        }
     }
+    entries
 }
 
-fn holds_only_backups(folder: &Path) -> bool {
-    let Ok(mut entries) = fs::read_dir(folder) else {
-        return false;
-    };
-    entries.all(|entry| entry.is_ok_and(|entry| entry.file_name() == "backups"))
+/// A store spells callsigns in capitals, which sets them apart from most of the user's folders that
+/// happen to hold a `config.json`.
+fn is_folder_of_a_client(name: &str, path: &Path) -> bool {
+    let is_callsign = name.parse().is_ok_and(|it: Callsign| it.0 == name);
+    is_callsign
+        && SIGNS_OF_A_CLIENT
+            .iter()
+            .any(|sign| path.join(sign).exists())
 }
 
 /// Every folder that a backup of `folder` would enter.

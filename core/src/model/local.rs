@@ -3,6 +3,7 @@
 
 pub(crate) mod holes;
 pub(crate) mod mounts;
+pub(crate) mod own;
 pub(crate) mod walk;
 
 use std::{
@@ -278,6 +279,20 @@ pub(crate) fn compile_excludes(patterns: &[String]) -> Result<Gitignore> {
     builder.build().map_err(invalid)
 }
 
+/// Opens `folder`, which may also be a symbolic link to a folder.
+fn open_top(folder: &Path) -> Result<TopFolder> {
+    let opened = folder
+        .canonicalize()
+        .and_then(|path| TopFolder::open(&path));
+    opened.map_err(|error| {
+        let message = format!(
+            "cannot open the folder {}: {error}; is its disk mounted?",
+            text::escape_path(folder)
+        );
+        Error::new(Code::SourceMissing, message)
+    })
+}
+
 /// The part of a folder that counts: all but what is excluded and lookback's own folders.
 #[derive(Clone)]
 pub(crate) struct Selection {
@@ -288,32 +303,46 @@ pub(crate) struct Selection {
     /// Paths from the top that are passed over without so much as a `stat`, which on our own mount
     /// could deadlock.
     own: Arc<[Vec<u8>]>,
+    /// Folders that are there only to hold a store. A walk passes over them too, but they are not
+    /// ours alone: a restore may bring the user's files back into them.
+    containers: Arc<[Vec<u8>]>,
     /// Folders on which a disk used to be mounted. They count as unreadable, whatever stray files
     /// lie in them.
     unmounted: Arc<[Vec<u8>]>,
 }
 
 impl Selection {
-    /// Opens `folder`, which may also be a symbolic link to a folder.
+    /// Opens `folder` to be read. Whoever names a folder that holds nothing but a store means to
+    /// copy that store, so it is not left out then.
     pub(crate) fn new(
         folder: &Path,
         patterns: Vec<String>,
         own_folders: &[PathBuf],
     ) -> Result<Self> {
-        let top = folder
-            .canonicalize()
-            .and_then(|path| TopFolder::open(&path))
-            .map_err(|error| {
-                let message = format!(
-                    "cannot open the folder {}: {error}; is its disk mounted?",
-                    text::escape_path(folder)
-                );
-                Error::new(Code::SourceMissing, message)
-            })?;
-        let own = own_folders
-            .iter()
-            .map(|path| mounts::resolve(path))
-            .chain(mounts::unsaved_mounts());
+        let top = open_top(folder)?;
+        let mut own = own::find_within(&top.path, own_folders);
+        if own::containers(&own).contains(&top.path) {
+            own.clear();
+        }
+        Self::without(top, patterns, own)
+    }
+
+    /// Opens `folder` to be restored into. No store in it is ever a part of it.
+    pub(crate) fn for_writing(
+        folder: &Path,
+        patterns: Vec<String>,
+        own_folders: &[PathBuf],
+    ) -> Result<Self> {
+        let top = open_top(folder)?;
+        let own = own::find_within(&top.path, own_folders);
+        Self::without(top, patterns, own)
+    }
+
+    fn without(top: TopFolder, patterns: Vec<String>, mut own: Vec<PathBuf>) -> Result<Self> {
+        let containers = own::containers(&own);
+        own.retain(|path| !containers.contains(path));
+        let containers = top.inside(containers).into();
+        own.extend(mounts::unsaved_mounts());
         let own = top.inside(own).into();
         let excludes = Arc::new(compile_excludes(&patterns)?);
         Ok(Self {
@@ -321,6 +350,7 @@ impl Selection {
             excludes,
             patterns,
             own,
+            containers,
             unmounted: Arc::default(),
         })
     }
@@ -346,7 +376,7 @@ impl Selection {
     /// The paths below the top at which disks are mounted now.
     pub(crate) fn mounts_inside(&self) -> Vec<Vec<u8>> {
         let mut inside = self.top.inside(mounts::all_mounts());
-        inside.retain(|path| !self.is_own(path));
+        inside.retain(|path| !self.is_passed_over(path));
         inside
     }
 
@@ -362,6 +392,11 @@ impl Selection {
     /// Whether `path` is one of lookback's own folders, or holds one.
     pub(crate) fn holds_own(&self, path: &[u8]) -> bool {
         self.own.iter().any(|own| is_within(own, path))
+    }
+
+    /// Whether a walk leaves `path` out as lookback's own.
+    fn is_passed_over(&self, path: &[u8]) -> bool {
+        self.is_own(path) || self.containers.iter().any(|it| is_within(path, it))
     }
 
     /// Whether `path` is one of lookback's own folders, or lies in one.

@@ -85,7 +85,7 @@ impl<'a> Restore<'a> {
         fs::create_dir_all(&self.into).at("create", &self.into)?;
         let working_folders = [format!("/{STAGING}"), format!("/{DISPLACED}-*")];
         let excludes = [&about.excludes, excludes, &working_folders].concat();
-        let selection = Selection::new(&self.into, excludes, &self.own_folders)?;
+        let selection = Selection::for_writing(&self.into, excludes, &self.own_folders)?;
 
         let mut plan = Plan::default();
         let note = |difference: Difference| {

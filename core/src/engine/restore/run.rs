@@ -28,7 +28,7 @@ impl Restore<'_> {
         }
         let tops = self.snapshot.select_around(paths, self.monitor)?;
         fs::create_dir_all(&self.into).at("create", &self.into)?;
-        let selection = Selection::new(&self.into, Vec::new(), &self.own_folders)?;
+        let selection = Selection::for_writing(&self.into, Vec::new(), &self.own_folders)?;
         // The exact need takes a walk, which is spared where the whole snapshot would fit.
         if dry_run.is_none() && self.snapshot.about().total_bytes > free_bytes(&self.into)? {
             let needed = bytes_needed(self.snapshot, &tops, &selection.top)?;

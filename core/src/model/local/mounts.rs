@@ -144,3 +144,51 @@ fn resolve_outside(path: &Path, our_mounts: &[PathBuf]) -> PathBuf {
     }
     joined.canonicalize().unwrap_or(joined)
 }
+
+/// A second path to a file or folder, which a bind mount or a second mount of its disk makes.
+pub(super) struct Alias {
+    pub path: PathBuf,
+    /// The first path. Another mount may cover either, so the two are still to be compared.
+    pub original: PathBuf,
+}
+
+/// The other paths at which mounts show any of `paths`, or something inside one. They must be resolved.
+pub(super) fn aliases(paths: &[PathBuf]) -> Vec<Alias> {
+    let mounts = mounts();
+    let mut aliases = Vec::new();
+    for path in paths {
+        let Some(home) = mount_showing(&mounts, path) else {
+            continue;
+        };
+        let on_disk = home
+            .root
+            .join(path.strip_prefix(&home.point).unwrap_or(path));
+        for mount in mounts.iter().filter(|mount| mount.device == home.device) {
+            let alias = if let Ok(rest) = on_disk.strip_prefix(&mount.root) {
+                Alias {
+                    path: mount.point.iter().chain(rest).collect(),
+                    original: path.clone(),
+                }
+            } else if let Ok(inside) = mount.root.strip_prefix(&on_disk) {
+                Alias {
+                    path: mount.point.clone(),
+                    original: path.join(inside),
+                }
+            } else {
+                continue;
+            };
+            let is_in_view =
+                mount_showing(&mounts, &alias.path).is_some_and(|it| std::ptr::eq(it, mount));
+            if is_in_view && alias.path != *path {
+                aliases.push(alias);
+            }
+        }
+    }
+    aliases
+}
+
+/// The deepest mount above `path`, and of several at that point the last.
+fn mount_showing<'a>(mounts: &'a [Mount], path: &Path) -> Option<&'a Mount> {
+    let above = mounts.iter().filter(|mount| path.starts_with(&mount.point));
+    above.max_by_key(|mount| mount.point.as_os_str().len())
+}

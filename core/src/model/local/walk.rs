@@ -182,7 +182,7 @@ fn list(selection: &Selection, folder: &Arc<[u8]>) -> io::Result<Vec<Child>> {
     let holds_own = selection.holds_own(folder);
     let mut children = Vec::with_capacity(names.len());
     for name in names {
-        if holds_own && selection.is_own(&join(folder, &name)) {
+        if holds_own && selection.is_passed_over(&join(folder, &name)) {
             continue;
         }
         match describe_child(&handle, folder, &name) {
