@@ -7,6 +7,7 @@
 //! provider has committed its manifest, so a backup that is killed earlier publishes nothing.
 
 pub(crate) mod cache;
+mod compare;
 mod draft;
 mod geogram;
 mod index;
@@ -20,6 +21,7 @@ mod ruin_check;
 mod run;
 mod salvage;
 mod scan;
+mod silent;
 mod spool;
 pub(crate) mod steward;
 mod thinning;
@@ -128,8 +130,12 @@ pub struct Summary {
     pub total_bytes: u64,
     /// How many bytes were sent to the provider, the index and the manifest included.
     pub uploaded_bytes: u64,
-    /// How many files had to be read, because they were not known to be unchanged.
+    /// How many files had to be read, because they were not known to be unchanged or were due to
+    /// be compared.
     pub read_files: u64,
+    /// How many files had other content under an unchanged stamp, which may be rot in the source.
+    /// They are saved, and each is among the monitor's problems.
+    pub silently_changed_files: u64,
     /// No snapshot was made: the one named already holds the folder as it is.
     pub unchanged: bool,
     /// Why the snapshot is partial.
@@ -404,6 +410,7 @@ impl Job<'_> {
             total_bytes: about.total_bytes,
             uploaded_bytes: self.monitor.get(Counter::UploadedBytes),
             read_files: self.monitor.get(Counter::ReadFiles),
+            silently_changed_files: 0,
             unchanged: false,
             out_of_room: None,
             alarm: None,

@@ -1,10 +1,13 @@
 //! A live folder: what in it counts, and how to open things in it without ever following a symbolic
 //! link.
 
+pub(crate) mod file_system;
 pub(crate) mod holes;
 pub(crate) mod mounts;
 pub(crate) mod own;
+pub(crate) mod stamp;
 pub(crate) mod walk;
+pub(crate) mod write_back;
 
 use std::{
     ffi::OsStr,
@@ -16,7 +19,6 @@ use std::{
     },
     path::{Path, PathBuf},
     sync::Arc,
-    time::{Duration, SystemTime},
 };
 
 use ignore::gitignore::{Gitignore, GitignoreBuilder};
@@ -30,36 +32,10 @@ use sha1::{Digest, Sha1};
 use crate::base::error::{Code, Error, IoContext, Result};
 use crate::base::text;
 use crate::model::entry::{Entry, FileTime, Kind, as_path, components, is_within};
+use crate::model::local::file_system::FileSystem;
+use crate::model::local::stamp::Stamp;
 
-/// Together with size and mtime, this says whether a file may have changed. Unlike an mtime, a
-/// ctime cannot be set back.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(crate) struct Stamp {
-    pub ctime: FileTime,
-    pub inode: u64,
-}
-
-impl Stamp {
-    /// How long until a further write is sure to get a later ctime. The kernel's clock for files
-    /// ticks every 10 ms at worst, and FAT keeps times to 2 s.
-    pub(crate) fn settles_in(&self) -> Duration {
-        let tick = if self.ctime.nanos == 0 {
-            Duration::from_secs(2)
-        } else {
-            Duration::from_millis(11)
-        };
-        let age = SystemTime::now()
-            .duration_since(self.ctime.to_system())
-            .unwrap_or_else(|ahead| ahead.duration());
-        tick.saturating_sub(age)
-    }
-
-    pub(crate) fn is_settled(&self) -> bool {
-        self.settles_in().is_zero()
-    }
-}
-
-/// Fills in what `stat` knows of an entry.
+/// Fills in what `stat` knows of an entry. The stamp is that of an ordinary file system.
 #[allow(
     clippy::unnecessary_cast,
     reason = "the fields of `stat` have other types on other processors"
@@ -85,6 +61,7 @@ pub(crate) fn describe(folder: Arc<[u8]>, name: Vec<u8>, stat: &FileStat) -> (En
     let stamp = Stamp {
         ctime: file_time(stat.st_ctime as i64, stat.st_ctime_nsec as i64),
         inode: stat.st_ino as u64,
+        file_system: FileSystem::Ordinary,
     };
     (entry, stamp)
 }

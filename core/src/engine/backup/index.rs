@@ -12,13 +12,14 @@ use crate::engine::backup::cache::trailer::Trailer;
 use crate::engine::backup::packer::Packer;
 use crate::engine::backup::salvage::Salvage;
 use crate::engine::backup::scan::Scan;
+use crate::engine::backup::silent::is_silent_change;
 use crate::engine::backup::spool::{Record, Spool, State};
 use crate::format::packed::index_writer::IndexWriter;
 use crate::format::packed::manifest::Root;
 use crate::format::packed::pack::SealedPack;
 use crate::model::about::About;
 use crate::model::entry::Entry;
-use crate::model::local::Stamp;
+use crate::model::local::stamp::Stamp;
 use crate::model::provider::Class;
 
 /// An index whose pages the provider has, and which waits for its manifest.
@@ -28,6 +29,8 @@ pub(super) struct Index {
     pub packs: Vec<PackId>,
     /// How many of its files were carried forward unread.
     pub stale_files: u64,
+    /// The files whose content has changed under an unchanged stamp.
+    pub silently_changed: Vec<Vec<u8>>,
 }
 
 /// Uploads the index, replaces the cache, and fills in the totals of `about`. `outcomes` is what
@@ -53,6 +56,7 @@ pub(super) fn write(
         salvage = Salvage::copy(job, archive, cache, packer, records)?;
     }
     let mut stale_files = 0;
+    let mut silently_changed = Vec::new();
     for record in versions(scan, outcomes, packer) {
         let record = record?;
         let mut entry = record.entry;
@@ -68,10 +72,13 @@ pub(super) fn write(
         } else if entry.name.is_empty() {
             about.root_access = (entry.mode, entry.uid, entry.gid);
         }
+        if record.state == State::SilentlyChanged {
+            silently_changed.push(entry.path());
+        }
         trailer.count_chunks_of(&entry);
         next_cache
             .entries
-            .push(State::Ready, &entry, record.stamp)?;
+            .push(record.state, &entry, record.stamp)?;
         index.add(entry)?;
     }
     let (root, pages) = index.finish()?;
@@ -88,6 +95,7 @@ pub(super) fn write(
         root,
         packs,
         stale_files,
+        silently_changed,
     })
 }
 
@@ -100,7 +108,7 @@ pub(super) fn versions(
     let mut outcomes = outcomes.records();
     let mut choose = move |record: Result<Record>| {
         let record = record?;
-        if record.state == State::Ready {
+        if record.state.is_final() {
             return Ok(Some(record));
         }
         let outcome = outcomes.next().transpose()?;
@@ -118,6 +126,9 @@ fn choose_version(placeholder: Record, outcome: Option<Record>, packer: &Packer)
     {
         let is_stored = packer.resolve(&mut read.entry);
         if is_stored {
+            if is_silent_change(&placeholder, &read) {
+                read.state = State::SilentlyChanged;
+            }
             return Some(read);
         }
     }

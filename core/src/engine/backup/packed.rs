@@ -15,7 +15,7 @@ use crate::engine::backup::cache::Cache;
 use crate::engine::backup::packer::Packer;
 use crate::engine::backup::ruin::Census;
 use crate::engine::backup::ruin_check::RuinCheck;
-use crate::engine::backup::{Job, Prepared, Summary, index, read, scan};
+use crate::engine::backup::{Job, Prepared, Summary, index, read, scan, silent};
 use crate::format::packed::manifest::Manifest;
 use crate::model::layout::Layout;
 
@@ -88,7 +88,12 @@ pub(super) fn back_up(job: &Job) -> Result<Summary> {
     job.conclude(&mut about, begun.snapshot_id, out_of_room.as_ref())?;
     let cipher = Manifest::cipher(&job.identity.keyring);
     let manifest = Manifest::new(about.clone(), &index.root).seal(&cipher)?;
-    job.commit(&about, manifest, index.packs, out_of_room)
+    let summary = job.commit(&about, manifest, index.packs, out_of_room)?;
+    silent::report(job.monitor, &index.silently_changed);
+    Ok(Summary {
+        silently_changed_files: index.silently_changed.len() as u64,
+        ..summary
+    })
 }
 
 /// Asks the provider for its snapshots and for the size of each pack, both at the same time.

@@ -27,8 +27,11 @@ use crate::engine::backup::spool::{Record, Spool, State};
 use crate::engine::backup::{Job, kept_changing};
 use crate::format::packed::chunker::{Chunker, MIN_CHUNK_BYTES};
 use crate::model::entry::{Entry, Extent};
+use crate::model::local::file_system::FileSystems;
 use crate::model::local::holes::{may_have_holes, next_hole};
-use crate::model::local::{self, ParentCache, Stamp};
+use crate::model::local::stamp::Stamp;
+use crate::model::local::write_back::WriteBack;
+use crate::model::local::{self, ParentCache};
 
 /// What a file weighs in a batch at least, since opening it costs as much as reading that.
 const MIN_FILE_BYTES: u64 = 1024;
@@ -50,6 +53,8 @@ pub(super) fn read(job: &Job, cache: &Cache, scan: &Scan, packer: &Packer) -> Re
     let keyring = &job.identity.keyring;
     let known = Mutex::new(KnownChunks::load(cache)?);
     let chunker = Chunker::new(keyring);
+    let write_back = WriteBack::new();
+    let file_systems = FileSystems::default();
     packer.run(|drafts| {
         let weight = |file: &Record| file.entry.size.max(MIN_FILE_BYTES);
         let batches = parallel::batches(scan.to_read.records(), BATCH_BYTES as u64, weight)
@@ -59,6 +64,8 @@ pub(super) fn read(job: &Job, cache: &Cache, scan: &Scan, packer: &Packer) -> Re
                 job,
                 packer,
                 chunker: &chunker,
+                write_back: &write_back,
+                file_systems: &file_systems,
                 cursor: ParentCache::new(&job.selection.top),
                 frames: FrameBuilder::new(keyring, packer, &known, drafts),
                 buffer: Vec::new(),
@@ -105,6 +112,8 @@ struct Reader<'a> {
     job: &'a Job<'a>,
     packer: &'a Packer<'a>,
     chunker: &'a Chunker,
+    write_back: &'a WriteBack,
+    file_systems: &'a FileSystems,
     cursor: ParentCache<'a>,
     frames: FrameBuilder<'a>,
     /// Memory to read into, which is kept from one file to the next.
@@ -175,22 +184,25 @@ impl Reader<'_> {
         let parent = self.cursor.parent_of(listed)?;
         let mut file = local::open_file(parent, &listed.name)?;
         let stat = fstat(&file)?;
-        let (mut entry, stamp) = local::describe(listed.folder.clone(), listed.name.clone(), &stat);
+        let (mut entry, mut stamp) =
+            local::describe(listed.folder.clone(), listed.name.clone(), &stat);
+        stamp.file_system = self.file_systems.of(parent, &listed.name, &stat);
         if !entry.is_file() {
             return Err(io::Error::other("it is no longer a regular file").into());
         }
-        let settled = wait_until_settled(stamp);
+        let is_settled = wait_until_settled(stamp);
+        let shows_next_write = is_settled && self.write_back.protect(&file, &stat, stamp).is_ok();
         entry.xattrs = local::collect_xattrs(file.list_xattr(), |name| file.get_xattr(name));
         let size_before = entry.size;
         self.read_content(&mut file, &stat, &mut entry)?;
 
         let stat_after = fstat(&file)?;
         let (after, stamp_after) = local::describe(listed.folder.clone(), Vec::new(), &stat_after);
-        let steady = stamp_after == stamp
+        let steady = stamp_after.ctime == stamp.ctime
             && after.size == size_before
             && after.mtime == entry.mtime
             && entry.size == size_before;
-        let stamp = if settled && steady {
+        let stamp = if shows_next_write && steady {
             stamp
         } else {
             Stamp::default()

@@ -1,22 +1,28 @@
 //! The first pass: walks the folder beside the cached index, and sorts the files into those that
 //! are unchanged and those that must be read.
+//!
+//! Some files with unchanged stamps are compared with what is saved of them. They count as unchanged
+//! at first, since they nearly always are. If one is not, the folder is walked a second time.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use crate::base::error::Result;
 use crate::engine::backup::Job;
 use crate::engine::backup::cache::Cache;
+use crate::engine::backup::compare;
 use crate::engine::backup::spool::{Record, Spool, SpoolWriter, State};
 use crate::model::entry::{Entry, Key, is_within};
-use crate::model::local::Stamp;
+use crate::model::local::stamp::Stamp;
 use crate::model::local::walk::{Found, Walk};
 
 /// What the first pass found.
 pub(super) struct Scan {
-    /// Every entry, in order. One that is not [`State::Ready`] holds the place of a file to read.
+    /// Every entry, in order. One that is not final holds the place of a file to read.
     pub entries: Spool,
     /// The files to be read, in order: one for each such placeholder.
     pub to_read: Spool,
+    /// The files that count as unchanged, but are yet to be compared.
+    to_compare: Spool,
     pub totals: Totals,
     /// Whether anything at all differs from the cache.
     pub changed: bool,
@@ -30,7 +36,7 @@ pub(super) struct Totals {
     /// How many of those are carried forward, because their folder could not be listed.
     pub stale_files: u64,
     pub files_to_read: u64,
-    /// How many regular files are taken over from the cache unread, and their size.
+    /// How many regular files are known to be as the cache has them, and their size.
     pub unchanged_files: u64,
     pub unchanged_bytes: u64,
     /// Whether some old version that may be carried forward lies in a damaged or missing pack.
@@ -55,14 +61,33 @@ impl Totals {
     }
 }
 
-/// Walks the folder. No file's content is read.
+/// What is known of the content of the files whose stamps are unchanged.
+enum Comparison {
+    Pending,
+    /// Those at these paths differ from what is saved, or cannot be read.
+    Done {
+        unequal: HashSet<Vec<u8>>,
+    },
+}
+
+/// Finds what has changed. Only the files that are due to be compared are read.
 pub(super) fn scan(job: &Job, cache: &Cache) -> Result<Scan> {
+    let scan = walk(job, cache, Comparison::Pending)?;
+    let unequal = compare::find_unequal(job, &scan.to_compare)?;
+    if unequal.is_empty() {
+        return Ok(scan);
+    }
+    job.monitor.start_over();
+    walk(job, cache, Comparison::Done { unequal })
+}
+
+fn walk(job: &Job, cache: &Cache, comparison: Comparison) -> Result<Scan> {
     let mut previous = Previous {
         records: cache.previous.iter().flat_map(Spool::records),
         next: None,
         passed_over: false,
     };
-    let mut scanner = Scanner::new(job, cache)?;
+    let mut scanner = Scanner::new(job, cache, comparison)?;
     for found in Walk::new(job.selection)? {
         job.monitor.check_cancelled()?;
         match found {
@@ -148,17 +173,21 @@ struct Scanner<'a> {
     cache: &'a Cache<'a>,
     entries: SpoolWriter,
     to_read: SpoolWriter,
+    to_compare: SpoolWriter,
+    comparison: Comparison,
     totals: Totals,
     changed: bool,
 }
 
 impl<'a> Scanner<'a> {
-    fn new(job: &'a Job<'a>, cache: &'a Cache<'a>) -> Result<Self> {
+    fn new(job: &'a Job<'a>, cache: &'a Cache<'a>, comparison: Comparison) -> Result<Self> {
         Ok(Self {
             job,
             cache,
             entries: cache.scratch()?,
             to_read: cache.scratch()?,
+            to_compare: cache.scratch()?,
+            comparison,
             totals: Totals::default(),
             changed: false,
         })
@@ -195,23 +224,45 @@ impl<'a> Scanner<'a> {
         self.totals.count(&entry);
         let old = old.filter(|old| old.entry.kind == entry.kind);
         match old {
-            Some(old)
-                if is_untouched(&old, &entry, stamp)
-                    && self.is_reusable(&old.entry)
-                    && !(entry.is_file() && self.job.reread.has(&entry)) =>
-            {
-                self.add_unchanged(entry, stamp, old.entry)
+            Some(old) if self.is_unchanged(&old, &entry, stamp) => {
+                self.add_unchanged(entry, stamp, old)
             }
             old if entry.is_file() => self.add_file_to_read(&entry, stamp, old),
             old => self.add_without_content(entry, stamp, old),
         }
     }
 
+    fn is_unchanged(&self, old: &Record, entry: &Entry, stamp: Stamp) -> bool {
+        if !is_untouched(old, entry, stamp) || !self.is_reusable(&old.entry) {
+            return false;
+        }
+        match &self.comparison {
+            Comparison::Pending => true,
+            Comparison::Done { unequal } => !unequal.contains(&entry.path()),
+        }
+    }
+
+    fn is_to_be_compared(&self, file: &Entry, stamp: Stamp) -> bool {
+        matches!(self.comparison, Comparison::Pending)
+            && (stamp.can_miss_writes() || self.job.reread.has(file))
+    }
+
     /// Adds an entry whose content and extended attributes are those of `old`.
-    fn add_unchanged(&mut self, mut entry: Entry, stamp: Stamp, old: Entry) -> Result<()> {
+    fn add_unchanged(&mut self, mut entry: Entry, stamp: Stamp, old: Record) -> Result<()> {
+        // The backup that marked it has reported it, if it got as far as its commit.
+        let state = match self.cache.matching_snapshot {
+            Some(_) => State::Ready,
+            None => old.state,
+        };
+        let old = old.entry;
         if entry.is_file() {
             self.totals.unchanged_files += 1;
             self.totals.unchanged_bytes += entry.size;
+            if self.is_to_be_compared(&entry, stamp) {
+                self.to_compare.push(State::Ready, &old, stamp)?;
+            } else {
+                self.job.monitor.advance(1, entry.size);
+            }
         }
         // Some file systems change these without a new ctime, as when they are mounted for another
         // owner.
@@ -222,7 +273,7 @@ impl<'a> Scanner<'a> {
         entry.hole_bytes = old.hole_bytes;
         entry.extents = old.extents;
         entry.xattrs = old.xattrs;
-        self.entries.push(State::Ready, &entry, stamp)
+        self.entries.push(state, &entry, stamp)
     }
 
     /// Leaves a file to the second pass. Its old version, if it has one, holds its place.
@@ -231,9 +282,14 @@ impl<'a> Scanner<'a> {
         self.totals.files_to_read += 1;
         self.to_read.push(State::New, entry, stamp)?;
         match old {
-            Some(Record { entry: old, .. }) => {
-                self.note_if_not_stored(&old);
-                self.entries.push(State::Changed, &old, Stamp::default())
+            Some(old) => {
+                self.note_if_not_stored(&old.entry);
+                let promise = if is_untouched(&old, entry, stamp) && !stamp.can_miss_writes() {
+                    stamp
+                } else {
+                    Stamp::default()
+                };
+                self.entries.push(State::Changed, &old.entry, promise)
             }
             None => self.entries.push(State::New, entry, stamp),
         }
@@ -262,11 +318,10 @@ impl<'a> Scanner<'a> {
     }
 
     fn finish(self) -> Result<Scan> {
-        let monitor = self.job.monitor;
-        monitor.advance(self.totals.unchanged_files, self.totals.unchanged_bytes);
         Ok(Scan {
             entries: self.entries.finish()?,
             to_read: self.to_read.finish()?,
+            to_compare: self.to_compare.finish()?,
             totals: self.totals,
             changed: self.changed,
         })
@@ -275,8 +330,7 @@ impl<'a> Scanner<'a> {
 
 /// Whether `stat` shows that nothing has written to the entry since `old` was recorded.
 fn is_untouched(old: &Record, entry: &Entry, stamp: Stamp) -> bool {
-    old.stamp == stamp
-        && stamp != Stamp::default()
+    stamp.matches(old.stamp, entry.mtime)
         && old.entry.size == entry.size
         && old.entry.mtime == entry.mtime
 }

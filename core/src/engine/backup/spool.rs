@@ -13,7 +13,7 @@ use crate::base::error::{Code, Error, IoContext, Result};
 use crate::format::packed::codec::{Decoder, Encoder};
 use crate::keys::crypto::{Keyring, Secret};
 use crate::model::entry::Entry;
-use crate::model::local::Stamp;
+use crate::model::local::stamp::Stamp;
 
 /// A block of records is written once it has reached this size.
 const BLOCK_BYTES: usize = 64 << 10;
@@ -28,15 +28,30 @@ const FOOTER_BYTES: usize = 8;
 pub(super) enum State {
     /// The entry is final.
     Ready,
-    /// The file must be read. The entry is its previous version, to fall back on.
+    /// The file must be read. The entry is its previous version, to fall back on. It has a stamp only
+    /// if that says that the content is still the same.
     Changed,
     /// The file must be read, and has no previous version.
     New,
     /// The file was to be read, but could not be read or found no room.
     Unreadable,
+    /// The entry is final. Its content has changed under an unchanged stamp, which is to be reported.
+    SilentlyChanged,
 }
 
-const STATES: [State; 4] = [State::Ready, State::Changed, State::New, State::Unreadable];
+const STATES: [State; 5] = [
+    State::Ready,
+    State::Changed,
+    State::New,
+    State::Unreadable,
+    State::SilentlyChanged,
+];
+
+impl State {
+    pub(super) fn is_final(self) -> bool {
+        matches!(self, Self::Ready | Self::SilentlyChanged)
+    }
+}
 
 /// An entry of the folder, with what a backup knows about it beyond what the index holds.
 pub(super) struct Record {
@@ -54,6 +69,7 @@ impl Record {
         let stamp = Stamp {
             ctime: input.time()?,
             inode: input.number()?,
+            ..Stamp::default()
         };
         Ok(Self {
             state,

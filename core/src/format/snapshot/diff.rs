@@ -13,6 +13,7 @@ use crate::base::monitor::Monitor;
 use crate::format::snapshot::{Entries, Node, Snapshot};
 use crate::model::entry::{Entry, FileTime, is_within};
 use crate::model::local::Selection;
+use crate::model::local::stamp::Stamp;
 use crate::model::local::walk::{Found, Walk};
 
 /// How a path differs between the older side and the newer.
@@ -142,8 +143,7 @@ fn skip_shared_spans(old_entries: &mut Entries, new_entries: &mut Entries) {
 /// An entry of a live folder.
 struct LiveEntry {
     entry: Entry,
-    /// When it last changed in any way: its ctime.
-    changed_at: FileTime,
+    stamp: Stamp,
 }
 
 /// The next entry of `walk`. Paths that cannot be read on the way go to `monitor` and `unreadable`.
@@ -155,10 +155,7 @@ fn next_live_entry(
     loop {
         match walk.next()? {
             Found::Entry(entry, stamp) => {
-                return Some(LiveEntry {
-                    entry,
-                    changed_at: stamp.ctime,
-                });
+                return Some(LiveEntry { entry, stamp });
             }
             Found::Unreadable(path, error) => {
                 monitor.report(&path, error);
@@ -188,16 +185,21 @@ struct LiveComparison<'a> {
 }
 
 impl LiveComparison<'_> {
+    fn shows_no_later_write(&self, stamp: Stamp) -> bool {
+        !stamp.can_miss_writes() && stamp.is_from_before(self.backed_up_at.to_system())
+    }
+
     /// A file that cannot be read is reported, and counts as different.
-    fn same_content(&self, old: &Entry, live: &Entry, changed_at: Option<FileTime>) -> bool {
+    fn same_content(&self, old: &Entry, live: &Entry, stamp: Option<Stamp>) -> bool {
         if !old.is_file() || !live.is_file() {
             return old.same_content(live);
         }
         if old.size != live.size {
             return false;
         }
-        let untouched =
-            old.mtime == live.mtime && changed_at < Some(self.backed_up_at) && !old.stale;
+        let untouched = old.mtime == live.mtime
+            && !old.stale
+            && stamp.is_some_and(|stamp| self.shows_no_later_write(stamp));
         if self.compare == Compare::TrustTimes && untouched {
             return true;
         }
@@ -255,11 +257,11 @@ pub(crate) fn live_changes(
                 None => {}
             }
         }
-        let changed_at = live.as_ref().map(|live| live.changed_at);
+        let stamp = live.as_ref().map(|live| live.stamp);
         let new = live.as_ref().map(|live| &live.entry);
-        let same = |old: &Entry, new: &Entry| comparison.same_content(old, new, changed_at);
+        let same = |old: &Entry, new: &Entry| comparison.same_content(old, new, stamp);
         if let Some(mut difference) = Difference::between(old.as_deref(), new, same) {
-            difference.changed_at = changed_at;
+            difference.changed_at = stamp.map(|stamp| stamp.ctime);
             take(difference)?;
         }
     }

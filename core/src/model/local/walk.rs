@@ -18,7 +18,9 @@ use nix::{
 use crate::base::error::{Error, IoContext, Result};
 use crate::base::parallel;
 use crate::model::entry::{Entry, Kind, as_path, join};
-use crate::model::local::{Selection, Stamp, describe, unreadable};
+use crate::model::local::file_system::FileSystems;
+use crate::model::local::stamp::Stamp;
+use crate::model::local::{Selection, describe, unreadable};
 
 /// How many of the folders due next are listed ahead.
 const FOLDERS_AHEAD: usize = 32;
@@ -76,11 +78,13 @@ impl Walk {
         let stat = fstat(&selection.top.fd).at("read", &selection.top.path)?;
         let (root, stamp) = describe(Arc::default(), Vec::new(), &stat);
         let (listers, jobs) = unbounded();
+        let file_systems = Arc::new(FileSystems::default());
         for _ in 0..parallel::cores() {
             let jobs = jobs.clone();
             let selection = selection.clone();
+            let file_systems = file_systems.clone();
             thread::Builder::new()
-                .spawn(move || run_lister(&selection, jobs))
+                .spawn(move || run_lister(&selection, &file_systems, jobs))
                 .at("start a thread to read", ".")?;
         }
         let top = PendingFolder {
@@ -160,15 +164,19 @@ fn wait_for_listing(state: ListState) -> Listing {
     }
 }
 
-fn run_lister(selection: &Selection, jobs: Receiver<ListJob>) {
+fn run_lister(selection: &Selection, file_systems: &FileSystems, jobs: Receiver<ListJob>) {
     for job in jobs {
-        let listing = list(selection, &job.folder).map_err(unreadable);
+        let listing = list(selection, file_systems, &job.folder).map_err(unreadable);
         let _ = job.reply.send(listing);
     }
 }
 
 /// The names in one folder that count, sorted.
-fn list(selection: &Selection, folder: &Arc<[u8]>) -> io::Result<Vec<Child>> {
+fn list(
+    selection: &Selection,
+    file_systems: &FileSystems,
+    folder: &Arc<[u8]>,
+) -> io::Result<Vec<Child>> {
     if selection.unmounted.iter().any(|path| **path == **folder) {
         return Err(io::Error::other(
             "its disk is not mounted; if that is gone for good, remove the folder, or keep what \
@@ -185,7 +193,7 @@ fn list(selection: &Selection, folder: &Arc<[u8]>) -> io::Result<Vec<Child>> {
         if holds_own && selection.is_passed_over(&join(folder, &name)) {
             continue;
         }
-        match describe_child(&handle, folder, &name) {
+        match describe_child(file_systems, &handle, folder, &name) {
             Ok((entry, stamp)) => {
                 if !is_excluded(selection, folder, &name, entry.kind) {
                     children.push(Child::Described(entry, stamp));
@@ -220,12 +228,14 @@ fn sorted_names(handle: &OwnedFd) -> nix::Result<Vec<Vec<u8>>> {
 
 /// Describes `name` in the folder that is open as `handle`. A symbolic link is read, not followed.
 fn describe_child(
+    file_systems: &FileSystems,
     handle: &OwnedFd,
     folder: &Arc<[u8]>,
     name: &[u8],
 ) -> nix::Result<(Entry, Stamp)> {
     let stat = fstatat(handle, name, AtFlags::AT_SYMLINK_NOFOLLOW)?;
-    let (mut entry, stamp) = describe(folder.clone(), name.to_vec(), &stat);
+    let (mut entry, mut stamp) = describe(folder.clone(), name.to_vec(), &stat);
+    stamp.file_system = file_systems.of(handle, name, &stat);
     if entry.kind == Kind::Symlink {
         entry.link_target = readlinkat(handle, name)?.into_vec();
         entry.size = entry.link_target.len() as u64;

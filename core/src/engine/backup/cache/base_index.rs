@@ -6,7 +6,7 @@ use crate::engine::backup::cache::trailer::Trailer;
 use crate::engine::backup::spool::{Blocks, Spool, SpoolWriter, State};
 use crate::engine::patched::{Item, Patched};
 use crate::model::entry::Entry;
-use crate::model::local::Stamp;
+use crate::model::local::stamp::Stamp;
 use crate::model::pointer::Pointer;
 use crate::model::provider::Listed;
 
