@@ -17,10 +17,11 @@ use crate::model::local::own::{self, BACKUPS, STORE_FILE};
 use crate::model::local::walk::{Found, Walk};
 
 /// The files that a store may keep in `backups`, beside a folder for each client.
-const STORE_FILES: [&str; 6] = [
+const STORE_FILES: [&str; 7] = [
     "settings.json",
     STORE_FILE,
-    "spare.store.json",
+    "id.json",
+    "spare.id.json",
     ".lock",
     ".seen-events",
     ".serving",
