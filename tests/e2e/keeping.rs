@@ -279,9 +279,12 @@ fn an_automatic_hold_lasts_ninety_days_and_another_can_follow_after_seven() {
     assert_eq!(ruin_on(1), good);
     assert_eq!(ruin_on(7), good);
     let second = ruin_on(9);
-    let newest = timeline.back_up_on(90);
-    assert_eq!(alice.ids("disk"), [newest, second.clone(), good]);
-    let newest = timeline.back_up_on(92);
+    // Neither does a day on a wrong clock end it, nor the first backup after its time.
+    for day in [900, 900, 89, 90, 92] {
+        let newest = timeline.back_up_on(day);
+        assert_eq!(alice.ids("disk"), [newest, second.clone(), good.clone()]);
+    }
+    let newest = timeline.back_up_on(93);
     assert_eq!(alice.ids("disk"), [newest, second]);
 }
 

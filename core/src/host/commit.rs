@@ -218,7 +218,7 @@ impl Account {
         let now = self.host.clock.now();
         let must_stay = |other: &Record| {
             let is_better = other.status == Status::Complete && status == Status::Partial;
-            other.snapshot_id == id && (is_better || other.hold_at(now).is_some())
+            other.snapshot_id == id && (is_better || other.hold.is_some())
         };
         if records.iter().any(must_stay) {
             // A partial snapshot never displaces a complete one, and none displaces one that is held.

@@ -124,7 +124,9 @@ impl Account {
                 });
             }
         }
-        let mut until = now.checked_add(days(AUTOMATIC_HOLD_DAYS)).ok();
+        // A clock that is behind must not shorten it.
+        let start = now.max(record.finished_at().unwrap_or(now));
+        let mut until = start.checked_add(days(AUTOMATIC_HOLD_DAYS)).ok();
         if record.hold.is_some_and(|hold| hold.until.is_none()) {
             until = None;
         }
@@ -135,7 +137,7 @@ impl Account {
     /// The snapshot stays until the next backup of its source, so that a mistake can be undone.
     fn release(&self, id: SnapshotId) -> Result<Kept> {
         let record = self.published(id)?;
-        if record.hold_at(self.host.clock.now()).is_none() {
+        if record.hold.is_none() {
             return Ok(Kept::default());
         }
         if self.relationship()?.append_only_days.is_some() {

@@ -105,7 +105,10 @@ impl Account {
     /// A manifest that cannot be read is left out, so that the other snapshots are still listed.
     fn listed(&self, row: Row) -> Result<Listed> {
         let mut listed = row.record.listed();
-        listed.hold = row.record.hold_at(self.host.clock.now());
+        let is_in_force = |it: &KeptFor| matches!(it, KeptFor::Held | KeptFor::Unchecked);
+        if row.kept_for.iter().flatten().any(is_in_force) {
+            listed.hold = row.record.hold;
+        }
         listed.kept_for = row.kept_for;
         if row.with_manifest {
             match self.folder().manifest(row.record) {

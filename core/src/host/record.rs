@@ -144,11 +144,6 @@ impl Record {
         self.trust == Trust::Untrusted
     }
 
-    /// Its hold, if that is in force.
-    pub(super) fn hold_at(&self, now: Timestamp) -> Option<Hold> {
-        self.hold.filter(|hold| hold.is_in_force(now))
-    }
-
     pub(super) fn note_manifest(&mut self, manifest: &[u8]) {
         self.manifest_blake3 = Some(blake3::hash(manifest).to_string());
     }

@@ -76,7 +76,7 @@ impl Account {
                 .unwrap_or_default(),
             date,
             is_partial: record.status == Status::Partial,
-            hold: record.hold_at(clock.now()),
+            hold: record.hold,
             is_protected: floor_days
                 .is_some_and(|days| age_seconds < i64::from(days) * SECONDS_A_DAY),
         }

@@ -18,16 +18,11 @@ pub(crate) const QUIET_DAYS: i64 = 7;
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Hold {
-    /// When it lapses, by the provider's clock. One that the user has asked for never does.
+    /// It lapses once its folder has had backups on two days after this time, by the provider's clock.
+    /// One that the user has asked for never does.
     pub until: Option<Timestamp>,
-    /// When a backup last asked for it, if one has.
+    /// When a backup last asked for it because of a ruin, if one has.
     pub raised_at: Option<Timestamp>,
-}
-
-impl Hold {
-    pub(crate) fn is_in_force(self, now: Timestamp) -> bool {
-        self.until.is_none_or(|until| now < until)
-    }
 }
 
 /// A reason for which a provider keeps a snapshot.

@@ -20,7 +20,7 @@ pub(crate) struct Stored {
     /// The date in its id.
     pub date: Date,
     pub is_partial: bool,
-    /// A hold that is in force.
+    /// It may have lapsed.
     pub hold: Option<Hold>,
     /// Append-only forbids dropping it yet.
     pub is_protected: bool,
@@ -54,6 +54,7 @@ impl Rule {
 /// For each of `series`, which is in commit order, the reasons to keep it. One with none goes.
 /// Calendar periods are those of `zone`.
 pub(crate) fn judge(series: &[Stored], rule: Rule, zone: &TimeZone) -> Vec<Vec<KeptFor>> {
+    let series = &without_lapsed_holds(series);
     let mut reasons = vec![Vec::new(); series.len()];
     let complete: Vec<usize> = (0..series.len())
         .filter(|&index| !series[index].is_partial)
@@ -84,6 +85,25 @@ pub(crate) fn judge(series: &[Stored], rule: Rule, zone: &TimeZone) -> Vec<Vec<K
         apply_count(series, count.max(1) as usize, &mut reasons);
     }
     reasons
+}
+
+/// A hold lapses only once later snapshots of two days say that its time is up, the newest among them.
+/// So neither a day on a wrong clock ends it, nor the first backup after a pause.
+fn without_lapsed_holds(series: &[Stored]) -> Vec<Stored> {
+    let mut series = series.to_vec();
+    let Some(newest) = series.last().cloned() else {
+        return series;
+    };
+    for index in 0..series.len() {
+        let Some(until) = series[index].hold.and_then(|hold| hold.until) else {
+            continue;
+        };
+        let agrees = |later: &Stored| later.arrived_at >= until && later.date < newest.date;
+        if newest.arrived_at >= until && series[index + 1..].iter().any(agrees) {
+            series[index].hold = None;
+        }
+    }
+    series
 }
 
 /// Each of the `complete` snapshots that the policy keeps, once for each rule that does.
