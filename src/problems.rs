@@ -31,6 +31,10 @@ impl Problems {
         }
     }
 
+    pub(crate) fn count(&self) -> u64 {
+        self.problem_count
+    }
+
     /// Whether every path was handled in full.
     pub(crate) fn is_empty(&self) -> bool {
         self.problem_count == 0

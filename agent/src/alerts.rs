@@ -31,6 +31,7 @@ enum Kind {
     Unreadable,
     Invite,
     Ruin,
+    Rot,
     Adoption,
     Clone,
 }
@@ -45,6 +46,7 @@ impl Kind {
             Self::Unreadable => "unreadable",
             Self::Invite => "invite",
             Self::Ruin => "ruin",
+            Self::Rot => "rot",
             Self::Adoption => "adoption",
             Self::Clone => "clone",
         }
@@ -123,6 +125,7 @@ impl Alert {
         let is_of_today = clock.since(alarm.raised_at).abs() < REPEAT_SECONDS;
         let kind = match alarm.cause {
             AlarmCause::Adoption if is_of_today => Kind::Adoption,
+            AlarmCause::Rot if is_of_today => Kind::Rot,
             AlarmCause::Clone if is_of_today => Kind::Clone,
             AlarmCause::Ruin if alarm.is_fresh(clock.now()) => Kind::Ruin,
             _ => return None,

@@ -141,7 +141,7 @@ impl BackupReply<'_> {
     fn print(&self, target: &Target) -> io::Result<()> {
         let id = self.summary.snapshot_id;
         let status = self.summary.status;
-        let except = if self.problems.is_empty() {
+        let except = if self.problems.count() <= self.summary.silently_changed_files {
             ""
         } else {
             ", except for the paths above"

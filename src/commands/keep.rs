@@ -199,8 +199,12 @@ impl Hold {
             }
         };
         let outcome = if !self.release {
-            client.hold(&target, id)?;
-            "is held until you release it"
+            if client.hold(&target, id)?.lacks_room {
+                "is held, but --max-snapshots has no room for all that you hold and a newer \
+                 snapshot. Unless that limit is raised, the oldest held one will go"
+            } else {
+                "is held until you release it"
+            }
         } else if client.release(&target, id)?.applied {
             "is no longer held"
         } else {

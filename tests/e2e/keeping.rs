@@ -388,3 +388,38 @@ fn two_years_of_backups_leave_what_the_policy_says_and_all_of_it_restores() {
     assert_eq!(restored, expected);
     assert!(files::bytes_in(&world.at("disk")) < 1 << 20);
 }
+
+#[test]
+fn putting_a_ruined_folder_back_raises_no_alarm_and_a_second_ruin_gets_a_hold_of_its_own() {
+    let (world, alice) = with_thirty_files();
+    let good = alice.back_up("disk");
+    write_thirty_files(&world, 1);
+    alice.back_up("disk");
+    alice.ok(&format!("hold {good}"));
+    alice.ok(&format!("restore {good} --into src --replace --yes"));
+    world.write("src/new-work", "thesis");
+    let recovered = alice.json("backup");
+    assert!(recovered["alarm"].is_null());
+    alice.ok("status");
+    write_thirty_files(&world, 2);
+    let alarm = &alice.json("backup")["alarm"];
+    assert_eq!(alarm["snapshot_id"], recovered["snapshot_id"]);
+}
+
+#[test]
+fn no_hold_is_promised_that_the_count_has_no_room_for_or_that_is_gone() {
+    let (world, alice) = with_thirty_files();
+    alice.ok("provider add disk --max-snapshots 2");
+    alice.back_up("disk");
+    assert!(alice.ok("hold latest").contains("until you release it"));
+    let good = alice.back_up("disk");
+    assert!(alice.ok("hold latest").contains("no room"));
+    alice.ok("hold latest --release");
+    write_thirty_files(&world, 1);
+    let message = string(&alice.json("backup")["alarm"]["message"]);
+    assert!(message.contains("no room to hold it"), "{message}");
+    assert!(!alice.ids("disk").contains(&good));
+    alice.back_up("disk");
+    let status = alice.exits(1, "status").stdout;
+    assert!(status.contains("is no longer at DISK"), "{status}");
+}

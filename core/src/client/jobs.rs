@@ -94,7 +94,8 @@ impl JobState {
         self.failures = 0;
         self.damage = None;
 
-        self.skipped = monitor.get(Counter::Problems);
+        let problems = monitor.get(Counter::Problems);
+        self.skipped = problems.saturating_sub(summary.silently_changed_files);
         let met_unreadable = monitor
             .problems()
             .iter()

@@ -17,6 +17,7 @@ use crate::model::about::About;
 use crate::model::alarm::{Alarm, AlarmCause};
 use crate::model::keeping::AUTOMATIC_HOLD_DAYS;
 use crate::model::local::Selection;
+use crate::model::provider::Listed;
 
 /// The mounts that a backup has found at its start.
 pub(super) struct Mounts {
@@ -80,10 +81,21 @@ impl JobSteward<'_> {
         let provider = self.provider;
         let what = match concern {
             Concern::Ruin(loss) => format!("In {folder}, {loss} are gone or rewritten."),
+            Concern::Rot(files) => format!(
+                "In {folder}, the content of {} has changed under the same size and times, so \
+                 its disk may be failing. `lookback diff` of two snapshots shows which.",
+                text::count(files, "file")
+            ),
             Concern::Adoption => format!("{folder} now carries on another machine's backups."),
         };
         let (id, fate) = match holding {
             Holding::Held(id) => (id, format!("and is held for {AUTOMATIC_HOLD_DAYS} days")),
+            Holding::NoRoom(id) => {
+                return format!(
+                    "{what} Snapshot {id} at {provider} was from before, but --max-snapshots leaves \
+                     no room to hold it. `lookback snapshots --from {provider}` shows what is left"
+                );
+            }
             Holding::Unsupported(id) => {
                 let why =
                     "but that provider's lookback is too old to hold it, so it can expire soon";
@@ -113,11 +125,37 @@ impl Steward for JobSteward<'_> {
         }
     }
 
+    /// An alarm must not go on naming a way back that is gone.
+    fn note_snapshots(&self, list: &[Listed]) {
+        let provider = self.provider;
+        let records = JobRecords::new(self.dir);
+        let Some(mut alarm) = records.read(self.folder.source, provider).alarm else {
+            return;
+        };
+        let id = alarm.snapshot_id;
+        if alarm.cause == AlarmCause::Clone || list.iter().any(|it| it.snapshot_id == id) {
+            return;
+        }
+        let folder = text::escape_path(&self.folder.path);
+        let message = format!(
+            "Snapshot {id}, from before {folder} changed, is no longer at {provider}. `lookback \
+             snapshots --from {provider}` shows what is left"
+        );
+        if alarm.message != message {
+            alarm.message = message;
+            // The next backup makes up for a failure.
+            let _ = records.update(self.folder.source, provider, |it| it.alarm = Some(alarm));
+        }
+    }
+
     fn note_concern(&self, concern: Concern, holding: Holding) {
-        let (Holding::Held(snapshot_id) | Holding::Unsupported(snapshot_id)) = holding;
+        let (Holding::Held(snapshot_id)
+        | Holding::NoRoom(snapshot_id)
+        | Holding::Unsupported(snapshot_id)) = holding;
         let alarm = Alarm {
             cause: match concern {
                 Concern::Ruin(_) => AlarmCause::Ruin,
+                Concern::Rot(_) => AlarmCause::Rot,
                 Concern::Adoption => AlarmCause::Adoption,
             },
             raised_at: self.dir.clock.now(),

@@ -245,6 +245,7 @@ impl Job<'_> {
     fn prepare(&self, archive: &Archive) -> Result<Prepared> {
         let list = archive.published(Manifests::Newest)?;
         archive.note_statuses_set_right(&list, Mode::Mend, &mut Findings::default());
+        self.steward.note_snapshots(&list);
         let lineage = self.claim_newest(archive, &list)?;
         let Parent {
             listed: parent,
@@ -290,14 +291,23 @@ impl Job<'_> {
         parent: Option<&Listed>,
         lineage: Lineage,
         ruin: Option<Ruin>,
+        silent_changes: u64,
     ) -> Result<()> {
         let (concern, snapshot_id) = match (ruin, lineage, parent) {
             (Some(ruin), _, _) => (Concern::Ruin(ruin.loss), ruin.before),
+            (None, _, Some(parent)) if silent_changes > 0 => {
+                (Concern::Rot(silent_changes), parent.snapshot_id)
+            }
             (None, Lineage::Adopted, Some(parent)) => (Concern::Adoption, parent.snapshot_id),
             (None, _, _) => return Ok(()),
         };
-        let request = Keeping(Request::HoldForATime { snapshot_id });
-        let holding = match self.provider.keep(&request)?.and_then(|kept| kept.held) {
+        let request = Keeping(Request::HoldForATime {
+            snapshot_id,
+            is_for_ruin: ruin.is_some(),
+        });
+        let kept = self.provider.keep(&request)?.unwrap_or_default();
+        let holding = match kept.held {
+            Some(held) if kept.lacks_room => Holding::NoRoom(held),
             Some(held) => Holding::Held(held),
             None => Holding::Unsupported(snapshot_id),
         };

@@ -1,6 +1,6 @@
 //! Sets policies, and places and releases holds, at a client's request.
 
-use jiff::{SignedDuration, Timestamp};
+use jiff::SignedDuration;
 
 use crate::base::error::{Code, Result};
 use crate::base::names::{SnapshotId, SourceTag};
@@ -44,7 +44,10 @@ impl Account {
                 consent,
             } => self.change_policy(source, keep, consent),
             Request::Hold { snapshot_id } => self.hold_for_good(snapshot_id),
-            Request::HoldForATime { snapshot_id } => self.hold_for_a_time(snapshot_id),
+            Request::HoldForATime {
+                snapshot_id,
+                is_for_ruin,
+            } => self.hold_for_a_time(snapshot_id, is_for_ruin),
             Request::Release { snapshot_id } => self.release(snapshot_id),
         }
     }
@@ -110,16 +113,23 @@ impl Account {
     }
 
     /// Backups of a folder that is being ruined follow each other quickly. If each held the one before
-    /// it, they would crowd out the good ones.
-    fn hold_for_a_time(&self, id: SnapshotId) -> Result<Kept> {
+    /// it, they would crowd out the good ones. But a hold that the user has taken over, or one for a
+    /// lesser reason, must not stand in the way of a ruin's.
+    fn hold_for_a_time(&self, id: SnapshotId, is_for_ruin: bool) -> Result<Kept> {
         let record = self.published(id)?;
         let now = self.host.clock.now();
-        let is_recent = |then: Timestamp| now.duration_since(then).abs() < days(QUIET_DAYS);
+        let stands_in_the_way = |hold: Hold| {
+            let Some(until) = hold.until else {
+                return false;
+            };
+            let age = now.duration_since(until) + days(AUTOMATIC_HOLD_DAYS);
+            age.abs() < days(QUIET_DAYS) && (hold.raised_at.is_some() || !is_for_ruin)
+        };
         for other in self.folder().records()? {
-            let raised_at = other.hold.and_then(|hold| hold.raised_at);
-            if other.source == record.source && raised_at.is_some_and(is_recent) {
+            if other.source == record.source && other.hold.is_some_and(stands_in_the_way) {
                 return Ok(Kept {
                     held: Some(other.snapshot_id),
+                    lacks_room: self.lacks_room_for(&other)?,
                     ..Kept::default()
                 });
             }
@@ -130,7 +140,7 @@ impl Account {
         if record.hold.is_some_and(|hold| hold.until.is_none()) {
             until = None;
         }
-        let raised_at = Some(now);
+        let raised_at = is_for_ruin.then_some(now);
         self.save_hold(record, Some(Hold { until, raised_at }))
     }
 
@@ -147,6 +157,17 @@ impl Account {
         self.save_hold(record, None)
     }
 
+    /// Whether the count is too small for `record`, the user's other holds and a newer snapshot.
+    fn lacks_room_for(&self, record: &Record) -> Result<bool> {
+        let Some(count) = self.relationship()?.rule_for(record.source).count else {
+            return Ok(false);
+        };
+        let mut others = self.folder().records()?;
+        others.retain(|it| it.source == record.source && it.snapshot_id != record.snapshot_id);
+        others.retain(|it| it.hold.is_some_and(|hold| hold.until.is_none()));
+        Ok(others.len() + 2 > count as usize)
+    }
+
     /// The spare of the status goes first, so that no crash leaves one that says otherwise.
     fn save_hold(&self, mut record: Record, hold: Option<Hold>) -> Result<Kept> {
         let folder = self.folder();
@@ -161,6 +182,7 @@ impl Account {
         Ok(Kept {
             applied: true,
             dropped: Vec::new(),
+            lacks_room: hold.is_some() && self.lacks_room_for(&record)?,
             held: hold.and(Some(record.snapshot_id)),
         })
     }

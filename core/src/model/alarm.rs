@@ -16,6 +16,8 @@ pub enum AlarmCause {
     Adoption,
     /// Another machine had carried the folder's backups on, so this one began a new series.
     Clone,
+    /// Files had other content although their sizes and times were the same.
+    Rot,
     /// Over half of the folder was gone or rewritten.
     #[serde(other)]
     Ruin,
@@ -50,7 +52,7 @@ impl Alarm {
     /// Whether it is still worth showing, which it is for as long as its hold lasts.
     pub fn is_current(&self, now: Timestamp) -> bool {
         match self.cause {
-            AlarmCause::Ruin => self.is_within_days(AUTOMATIC_HOLD_DAYS, now),
+            AlarmCause::Ruin | AlarmCause::Rot => self.is_within_days(AUTOMATIC_HOLD_DAYS, now),
             AlarmCause::Adoption | AlarmCause::Clone => self.is_fresh(now),
         }
     }

@@ -114,6 +114,9 @@ pub(crate) enum Request {
     /// Hold a snapshot for a time, unless one of its source has just been held in this way.
     HoldForATime {
         snapshot_id: SnapshotId,
+        /// A hold for a ruin waits only for another such hold.
+        #[serde(default)]
+        is_for_ruin: bool,
     },
     Release {
         snapshot_id: SnapshotId,
@@ -134,6 +137,9 @@ pub struct Kept {
     pub applied: bool,
     /// The snapshots that the policy has dropped, or would drop, oldest first.
     pub dropped: Vec<SnapshotId>,
+    /// The limit on the count has no room for this hold beside the user's others and the newest
+    /// snapshot, so one that is held will go.
+    pub lacks_room: bool,
     /// The snapshot that is held. After a recent automatic hold, it is that one.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) held: Option<SnapshotId>,

@@ -66,7 +66,7 @@ pub(super) fn back_up(job: &Job, dialect: Dialect) -> Result<Summary> {
     {
         ruin = ruin_since(archive.open(parent)?, &files)?;
     }
-    job.hold_parent(parent.as_ref(), lineage, ruin)?;
+    job.hold_parent(parent.as_ref(), lineage, ruin, 0)?;
     job.conclude(&mut about, begun.snapshot_id, out_of_room.as_ref())?;
     let manifest = manifest_of(job, &about, files).seal(&job.identity.keyring, dialect)?;
     let summary = job.commit(&about, manifest, Vec::new(), out_of_room)?;

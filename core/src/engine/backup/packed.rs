@@ -84,14 +84,15 @@ pub(super) fn back_up(job: &Job) -> Result<Summary> {
         };
         ruin = check.run(parent, &mut about)?;
     }
-    job.hold_parent(parent.as_ref(), lineage, ruin)?;
+    let silently_changed_files = index.silently_changed.len() as u64;
+    job.hold_parent(parent.as_ref(), lineage, ruin, silently_changed_files)?;
     job.conclude(&mut about, begun.snapshot_id, out_of_room.as_ref())?;
     let cipher = Manifest::cipher(&job.identity.keyring);
     let manifest = Manifest::new(about.clone(), &index.root).seal(&cipher)?;
     let summary = job.commit(&about, manifest, index.packs, out_of_room)?;
     silent::report(job.monitor, &index.silently_changed);
     Ok(Summary {
-        silently_changed_files: index.silently_changed.len() as u64,
+        silently_changed_files,
         ..summary
     })
 }

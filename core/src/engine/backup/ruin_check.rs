@@ -13,6 +13,7 @@ use crate::engine::backup::ruin::{Census, Grain, Loss, Ruin};
 use crate::engine::backup::scan::Totals;
 use crate::format::snapshot::Snapshot;
 use crate::model::about::{About, Drift};
+use crate::model::keeping::QUIET_DAYS;
 use crate::model::layout::Layout;
 use crate::model::provider::Listed;
 use crate::model::status::Status;
@@ -38,6 +39,9 @@ impl RuinCheck<'_> {
         let snapshot = self.archive.open(parent)?;
         let loss = self.loss_since_parent(parent, &snapshot)?;
         if loss.is_ruin() {
+            if self.is_recovery(parent)? {
+                return Ok(None);
+            }
             let before = parent.snapshot_id;
             return Ok(Some(Ruin { before, loss }));
         }
@@ -63,6 +67,21 @@ impl RuinCheck<'_> {
         }
         about.drift = Some(drift);
         Ok(None)
+    }
+
+    /// Whether the folder has been put back as it was before a recent ruin.
+    fn is_recovery(&self, parent: &Listed) -> Result<bool> {
+        let is_recent = |then| self.job.clock.since(then).abs() < QUIET_DAYS * 86_400;
+        for listed in self.list {
+            let raised_at = listed.hold.and_then(|hold| hold.raised_at);
+            if listed.source == parent.source
+                && raised_at.is_some_and(is_recent)
+                && let Some(snapshot) = if_sound(self.archive.open(listed))?
+            {
+                return Ok(!self.loss_since(listed, snapshot)?.is_ruin());
+            }
+        }
+        Ok(false)
     }
 
     /// That of the parent while it is recent, and else one that starts from the parent.

@@ -4,6 +4,7 @@ use crate::base::error::Result;
 use crate::base::names::{RunId, SnapshotId};
 use crate::engine::backup::ruin::Loss;
 use crate::model::about::About;
+use crate::model::provider::Listed;
 
 /// How a source's newest snapshot came to be this installation's to follow.
 #[derive(Clone, Copy, PartialEq)]
@@ -18,6 +19,8 @@ pub(crate) enum Lineage {
 #[derive(Clone, Copy)]
 pub(crate) enum Concern {
     Ruin(Loss),
+    /// So many files have other content under an unchanged stamp.
+    Rot(u64),
     Adoption,
 }
 
@@ -26,6 +29,8 @@ pub(crate) enum Concern {
 pub(crate) enum Holding {
     /// This snapshot is held. It is an earlier one, if that was held only days ago.
     Held(SnapshotId),
+    /// The limit on the count has no room for this one.
+    NoRoom(SnapshotId),
     /// The provider is too old to hold this one.
     Unsupported(SnapshotId),
 }
@@ -34,6 +39,9 @@ pub(crate) enum Holding {
 pub(crate) trait Steward: Sync {
     /// Fails if the source's newest snapshot is another installation's.
     fn claim(&self, newest: &About) -> Result<Lineage>;
+
+    /// Is shown the snapshots that the provider has, at the start.
+    fn note_snapshots(&self, list: &[Listed]);
 
     /// Is told of a hold, before the commit that calls for it.
     fn note_concern(&self, concern: Concern, holding: Holding);
