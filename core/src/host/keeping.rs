@@ -78,7 +78,7 @@ impl Account {
         if has_snapshots && !is_looser && before.append_only_days.is_some() {
             return Code::AppendOnly.fail(
                 "this provider is append-only: a client can only loosen what is kept, by making no \
-                 rule smaller",
+                 rule smaller, and none so large that older snapshots no longer fit its limit",
             );
         }
         let expired = self.expired(&after, records.iter().filter(is_affected));

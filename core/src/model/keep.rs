@@ -76,6 +76,24 @@ impl Keep {
         let is_no_less = |period| self.count(period) >= other.count(period);
         self == Self::EVERYTHING || Period::EACH.into_iter().all(is_no_less)
     }
+
+    /// The most snapshots that it keeps, holds aside.
+    pub fn most_snapshots(self) -> u64 {
+        self.counts.into_iter().map(u64::from).sum()
+    }
+
+    /// Whether it keeps more of some period than `other`, which also keeps longer periods. Where room
+    /// is short, those are the ones that go.
+    pub(crate) fn competes_with(self, other: Self) -> bool {
+        let mut has_grown = false;
+        for period in Period::EACH {
+            if has_grown && other.count(period) > 0 {
+                return true;
+            }
+            has_grown |= self.count(period) > other.count(period);
+        }
+        false
+    }
 }
 
 fn invalid<T>(problem: impl fmt::Display) -> Result<T> {

@@ -40,7 +40,10 @@ impl Rule {
         let other_count = other.count.unwrap_or(u32::MAX);
         let keep = self.keep.unwrap_or(Keep::EVERYTHING);
         let policy_covers = match other.keep {
-            Some(other_keep) => keep.covers(other_keep),
+            Some(other_keep) => {
+                let is_tight = self.count.is_some() && keep.most_snapshots() > u64::from(count);
+                keep.covers(other_keep) && !(is_tight && keep.competes_with(other_keep))
+            }
             // A count alone keeps at most so many of the latest snapshots, or of the latest days.
             None => {
                 let least = keep.count(Period::Snapshot).min(keep.count(Period::Day));

@@ -127,6 +127,19 @@ fn under_a_count_a_held_one_goes_last_and_the_newest_never() {
 }
 
 #[test]
+fn a_looser_policy_that_would_crowd_older_snapshots_out_of_the_count_does_not_cover() {
+    let covers = |new: &str, old: &str| {
+        let rule = |keep: &str| Series::new(Some(keep), Some(8)).rule;
+        rule(new).covers(rule(old))
+    };
+    assert!(!covers("all", "last=1,monthly=6"));
+    assert!(!covers("last=5,monthly=6", "last=1,monthly=6"));
+    assert!(covers("last=2,monthly=6", "last=1,monthly=6"));
+    assert!(covers("last=1,monthly=all", "last=1,monthly=6"));
+    assert!(covers("all", "last=2"));
+}
+
+#[test]
 fn today_fills_a_third_of_a_count_spread_over_the_day() {
     let mut series = Series::new(None, Some(12));
     for day in 0..20 {
