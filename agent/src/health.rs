@@ -179,6 +179,8 @@ pub struct JobHealth {
     pub keep: Option<Keep>,
     /// The limit on their count, if one binds.
     pub max_snapshots: Option<u32>,
+    /// The limit that binds, or would, under a policy. The untouched default gives way to one.
+    pub max_snapshots_under_policy: Option<u32>,
     /// Whether the provider is known to take a policy.
     pub takes_policies: bool,
     /// What all of this device's folders take up at the provider.
@@ -235,6 +237,7 @@ impl JobHealth {
             alarm: state.alarm.filter(|alarm| alarm.is_current(now)),
             keep: provider.keep_for(Some(folder.source)),
             max_snapshots: provider.count_for(Some(folder.source)),
+            max_snapshots_under_policy: provider.count_under_policy(),
             takes_policies: provider.takes_policies(),
             used_bytes: provider.current_storage_bytes,
             quota_bytes: provider.max_storage_bytes,

@@ -2,7 +2,7 @@
 
 use std::{io, slice, sync::Arc};
 
-use clap::{Args, Subcommand, value_parser};
+use clap::{Args, Subcommand};
 use lookback_core::summaries::ClientSummary;
 use lookback_core::{
     Callsign, ClientRef, Did, Host, Parity, Party, Relationship, Standing, Terms, text,
@@ -37,12 +37,22 @@ pub(crate) struct Limits {
     /// The most to store, such as 50GiB
     #[arg(long, value_name = "SIZE", value_parser = size)]
     quota: Option<u64>,
-    /// How many snapshots to keep of each folder
-    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..))]
-    max_snapshots: Option<u32>,
+    /// The most snapshots to keep of each folder, whatever --keep says, or `none`
+    #[arg(long, value_name = "N", value_parser = count_limit)]
+    pub max_snapshots: Option<u32>,
     /// How much parity to keep against a failing disk, such as 5%, or `off` [default: 2%]
     #[arg(long, value_name = "PERCENT", value_parser = parsed::<Parity>)]
     parity: Option<Parity>,
+}
+
+fn count_limit(typed: &str) -> Result<u32, &'static str> {
+    if typed.eq_ignore_ascii_case("none") {
+        return Ok(u32::MAX);
+    }
+    match typed.parse() {
+        Ok(0) | Err(_) => Err("give a whole number from 1 up, or `none`"),
+        Ok(count) => Ok(count),
+    }
 }
 
 impl Limits {

@@ -14,9 +14,9 @@ use serde::Serialize;
 
 use crate::arguments::duration;
 use crate::commands::backup::warn_if_local;
-use crate::commands::keep::{Choice, KeepArgs, Proposal};
+use crate::commands::keep::{Choice, KeepArgs, Proposal, describe_rule};
 use crate::context::Context;
-use crate::exit::Outcome;
+use crate::exit::{Outcome, usage_error};
 use crate::output::{say, table};
 
 /// How a folder is backed up. All of it is remembered.
@@ -218,7 +218,9 @@ fn propose<'a>(client: &'a Client, folder: &FolderConfig, choice: Choice) -> Res
             continue;
         }
         match proposal.preview_at(&provider.provider_callsign) {
-            Err(error) if can_wait.contains(&error.code()) => tracing::warn!("{error}"),
+            Err(error) if can_wait.contains(&error.code()) => {
+                tracing::warn!("the policy waits for a later backup at {error}");
+            }
             outcome => outcome?,
         }
     }
@@ -238,20 +240,41 @@ fn move_to(context: &Context, client: &Client, old: &Path, new: &Path) -> Outcom
 }
 
 fn add(context: &Context, client: &Client, path: &Path, plan: &Plan, keep: &KeepArgs) -> Outcome {
-    if let Some(choice) = keep.keep
-        && keep.dry_run
-    {
-        return match client.settings()?.folder(path) {
-            Some(folder) => propose(client, folder, choice)?.print(context),
-            None => Proposal::new(client, None, choice).print(context),
-        };
+    let Some(choice) = keep.keep else {
+        return print_added(context, &plan.apply(client, path)?);
+    };
+    let mut known = client.settings()?.folder(path).cloned();
+    if plan.adopt.is_some() {
+        if keep.dry_run {
+            return Err(usage_error(
+                "adopt the backups first, and then try a policy on them",
+            ));
+        }
+        known = Some(plan.apply(client, path)?);
+        tracing::info!("the backups are adopted; what follows is about the policy");
     }
-    let mut folder = plan.apply(client, path)?;
-    if let Some(choice) = keep.keep {
-        propose(client, &folder, choice)?.carry_out(keep)?;
-        folder = client.update_folder(path, |folder| folder.keep = choice.0)?;
+    let proposal = match &known {
+        Some(folder) => propose(client, folder, choice)?,
+        None => Proposal::new(client, None, choice),
+    };
+    if keep.dry_run {
+        return proposal.print(context);
     }
-    let reply = FolderSummary::from(&folder);
+    proposal.confirm(keep)?;
+    if plan.adopt.is_none() {
+        plan.apply(client, path)?;
+    }
+    proposal.carry_out()?;
+    let folder = client.update_folder(path, |folder| folder.choose_keep(choice.0))?;
+    // A new folder has had no preview, and has nothing to drop.
+    if known.is_none() {
+        propose(client, &folder, choice)?.carry_out()?;
+    }
+    print_added(context, &folder)
+}
+
+fn print_added(context: &Context, folder: &FolderConfig) -> Outcome {
+    let reply = FolderSummary::from(folder);
     context.print(&reply, || {
         say!("{} is on the agent's schedule.", reply.path)
     })
@@ -265,11 +288,11 @@ fn list(context: &Context, client: &Client) -> Outcome {
     };
     context.print(reply, || {
         let rows = folders.iter().map(|folder| row(folder, &providers));
-        table(["FOLDER", "TO", "WHEN", "EXCLUDES"], rows)
+        table(["FOLDER", "TO", "WHEN", "EXCLUDES", "KEEPS"], rows)
     })
 }
 
-fn row(folder: &FolderConfig, providers: &[ProviderConfig]) -> [String; 4] {
+fn row(folder: &FolderConfig, providers: &[ProviderConfig]) -> [String; 5] {
     let callsigns: Vec<String> = providers
         .iter()
         .filter(|provider| provider.takes(folder))
@@ -280,6 +303,10 @@ fn row(folder: &FolderConfig, providers: &[ProviderConfig]) -> [String; 4] {
         callsigns.join(", "),
         describe_schedule(folder),
         folder.exclude_patterns.join(" "),
+        match folder.keep {
+            Some(keep) => describe_rule(Some(keep), None),
+            None => "provider's policy".into(),
+        },
     ]
 }
 

@@ -73,6 +73,11 @@ impl<'a> Proposal<'a> {
         }
     }
 
+    /// The previews go by this limit on the count, which is about to be set.
+    pub(crate) fn assume_count(&mut self, count: Option<u32>) {
+        self.change.max_snapshots = count;
+    }
+
     /// Asks `provider` what the policy would drop there.
     pub(crate) fn preview_at(&mut self, provider: &Callsign) -> lookback_core::Result<()> {
         let mut preview = self.change.clone();
@@ -117,8 +122,8 @@ impl<'a> Proposal<'a> {
         })
     }
 
-    /// Makes the change, after asking if it drops anything.
-    pub(crate) fn carry_out(self, arguments: &KeepArgs) -> anyhow::Result<()> {
+    /// Asks the user, if the change drops anything.
+    pub(crate) fn confirm(&self, arguments: &KeepArgs) -> anyhow::Result<()> {
         let drops_any = self.previews.iter().any(|it| !it.would_drop.is_empty());
         if drops_any && !arguments.yes {
             for line in self.lines() {
@@ -126,6 +131,11 @@ impl<'a> Proposal<'a> {
             }
             confirm("Drop them for good?")?;
         }
+        Ok(())
+    }
+
+    /// Makes the change, as long as it drops no more than the previews have said.
+    pub(crate) fn carry_out(self) -> anyhow::Result<()> {
         for Preview {
             provider,
             would_drop,
@@ -142,9 +152,25 @@ impl<'a> Proposal<'a> {
             if !kept.dropped.is_empty() {
                 tracing::info!("{provider} has dropped {}", some_ids(&kept.dropped));
             }
+            let config = self.client.provider(&target)?;
+            if let Some(advice) = count_advice(change.keep, config.count_for(change.source)) {
+                tracing::warn!("{provider}: {advice}");
+            }
         }
         Ok(())
     }
+}
+
+/// What to do where a limit on the count leaves no room for all that `keep` asks for.
+pub(crate) fn count_advice(keep: Option<Keep>, count: Option<u32>) -> Option<String> {
+    let count = count?;
+    if keep?.most_snapshots() <= u64::from(count) {
+        return None;
+    }
+    Some(format!(
+        "the limit of {count} drops the oldest snapshots whatever the policy says; it is lifted with \
+         `--max-snapshots none`, on `provider set` for a disk and on your friend's `client accept`"
+    ))
 }
 
 /// What a provider keeps of one folder, in a few words.

@@ -65,6 +65,7 @@ impl Changes {
             return Ok(None);
         };
         let mut proposal = Proposal::new(client, None, choice);
+        proposal.assume_count(self.limits.max_snapshots);
         proposal.preview_at(&provider.provider_callsign)?;
         Ok(Some(proposal))
     }
@@ -78,12 +79,16 @@ impl Changes {
 
     /// Makes the changes, and returns the provider as it is then stored.
     fn apply(&self, client: &Client, provider: &ProviderConfig) -> anyhow::Result<ProviderConfig> {
+        let proposal = self.propose(client, provider)?;
+        if let Some(proposal) = &proposal {
+            proposal.confirm(&self.keep)?;
+        }
         // The limits come first, since a count that is raised may keep what the old one would drop.
         if let Some(terms) = self.limits.terms() {
             client.set_folder_terms(provider, &terms)?;
         }
-        if let Some(proposal) = self.propose(client, provider)? {
-            proposal.carry_out(&self.keep)?;
+        if let Some(proposal) = proposal {
+            proposal.carry_out()?;
         }
         let updated = client.update_provider(&provider.provider_callsign, |config| {
             if let Some(seconds) = self.interval_seconds() {

@@ -5,10 +5,11 @@ use std::{io, path::PathBuf, sync::Arc};
 use clap::Args;
 use jiff::Timestamp;
 use lookback_agent::{Health, JobHealth, PageAddress};
+use lookback_core::Keep;
 use lookback_core::{Code, Error, text};
 
 use crate::browser::open_in_browser;
-use crate::commands::keep::describe_rule;
+use crate::commands::keep::{count_advice, describe_rule};
 use crate::context::Context;
 use crate::exit::{Exit, Outcome};
 use crate::output::{local_time, say, storage_used};
@@ -118,6 +119,12 @@ fn print_job(job: &JobHealth) -> io::Result<()> {
         );
     }
     say!("  keeps         {kept}")?;
+    let wanted = job.keep.unwrap_or(Keep::STANDARD);
+    if job.takes_policies
+        && let Some(advice) = count_advice(Some(wanted), job.max_snapshots_under_policy)
+    {
+        say!("                {advice}")?;
+    }
     if let Some(alarm) = &job.alarm {
         say!("  alert         {}", alarm.message)?;
     }

@@ -423,3 +423,40 @@ fn no_hold_is_promised_that_the_count_has_no_room_for_or_that_is_gone() {
     let status = alice.exits(1, "status").stdout;
     assert!(status.contains("is no longer at DISK"), "{status}");
 }
+
+#[test]
+fn a_count_that_comes_with_a_policy_is_previewed_with_it_and_can_be_lifted() {
+    let (_world, alice) = World::with_files();
+    backups(&alice, "disk", 4);
+    let change = "provider set disk --keep standard --max-snapshots 2";
+    let preview = alice.json(&format!("{change} --dry-run"));
+    assert_eq!(
+        preview["providers"][0]["would_drop"]
+            .as_array()
+            .unwrap()
+            .len(),
+        2
+    );
+    alice.fails_saying(change, "cancelled", "Nothing was changed");
+    alice.back_up("disk");
+    assert_eq!(alice.ids("disk").len(), 5);
+    alice.ok(&format!("{change} --yes"));
+    assert_eq!(alice.ids("disk").len(), 2);
+    assert!(alice.ok("status").contains("--max-snapshots none"));
+    alice.ok("provider set disk --max-snapshots none");
+    alice.back_up("disk");
+    assert_eq!(alice.ids("disk").len(), 3);
+    assert!(!alice.ok("status").contains("--max-snapshots"));
+}
+
+#[test]
+fn a_provider_that_was_away_hears_that_a_folders_policy_is_removed() {
+    let (world, alice) = World::with_files();
+    alice.ok("folder add src --to disk --keep last=1");
+    alice.back_up("disk");
+    world.sh("mv disk away");
+    alice.ok("folder add src --keep default");
+    world.sh("mv away disk");
+    backups(&alice, "disk", 2);
+    assert_eq!(alice.ids("disk").len(), 3);
+}

@@ -28,6 +28,8 @@ pub struct KeepChange {
     pub may_drop: u64,
     /// Finds out what it would drop, and changes nothing.
     pub dry_run: bool,
+    /// A dry run goes by this limit on the count, in place of the present one.
+    pub max_snapshots: Option<u32>,
 }
 
 fn too_old_error(what: &str) -> Error {
@@ -48,7 +50,12 @@ fn ask_for_policy(
         source,
         keep,
         consent,
+        count: None,
     };
+    send_policy(provider, request)
+}
+
+fn send_policy(provider: &dyn Provider, request: Request) -> Result<Kept> {
     let answer = provider.keep(&Keeping(request))?;
     answer.ok_or_else(|| too_old_error("a policy"))
 }
@@ -77,7 +84,13 @@ pub(super) fn change(connector: &Connector, target: &Target, change: &KeepChange
     } else {
         Consent::ToDrop(change.may_drop)
     };
-    let kept = ask_for_policy(&*connection.provider, change.source, change.keep, consent)?;
+    let request = Request::Policy {
+        source: change.source,
+        keep: change.keep,
+        consent,
+        count: change.max_snapshots,
+    };
+    let kept = send_policy(&*connection.provider, request)?;
     if kept.applied {
         if is_for_all {
             providers.update(callsign, |config| config.first_keep = None)?;
@@ -112,29 +125,28 @@ pub(super) fn catch_up(
             config.policies.clone_from(&policies);
         })?;
     }
-    let Some(keep) = folder.keep else {
-        return Ok(());
-    };
-    if policies.is_some_and(|policies| policies.by_source.get(&folder.source) == Some(&keep)) {
+    let in_force = policies.and_then(|it| it.by_source.get(&folder.source).copied());
+    if in_force == folder.keep || (folder.keep.is_none() && !folder.keep_is_removed) {
         return Ok(());
     }
     let shown = text::escape_path(&folder.path);
-    let subject = format!("{callsign} does not keep {shown} by its own policy");
+    let subject = format!("the policy that you chose for {shown} is not in force at {callsign}");
     match ask_for_policy(
         provider,
         Some(folder.source),
-        Some(keep),
+        folder.keep,
         Consent::ToDrop(0),
     ) {
         Ok(kept) if kept.applied => {
             providers.update(callsign, |config| {
-                let policies = config.policies.get_or_insert_default();
-                policies.by_source.insert(folder.source, keep);
+                let by_source = &mut config.policies.get_or_insert_default().by_source;
+                by_source.remove(&folder.source);
+                by_source.extend(folder.keep.map(|keep| (folder.source, keep)));
             })?;
         }
         Ok(_) => tracing::warn!(
-            "{subject}, since that would drop snapshots; `lookback folder add {shown} --keep \
-             {keep}` shows which"
+            "{subject}, since it would drop snapshots; give `lookback folder add` that --keep \
+             again to see which"
         ),
         Err(error) if matches!(error.code(), Code::AppendOnly | Code::UnsupportedVersion) => {
             tracing::warn!("{subject}: {error}");

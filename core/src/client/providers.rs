@@ -209,11 +209,16 @@ impl ProviderConfig {
 
     /// The limit on the count that binds there beside [`keep_for`](Self::keep_for), if any.
     pub fn count_for(&self, source: Option<SourceTag>) -> Option<u32> {
-        let is_default = self.policies.as_ref().is_some_and(|it| it.count_is_default);
-        if is_default && self.keep_for(source).is_some() {
-            return None;
+        match self.keep_for(source) {
+            Some(_) => self.count_under_policy(),
+            None => self.max_snapshots,
         }
-        self.max_snapshots
+    }
+
+    /// The limit on the count that binds even a folder with a policy, if any.
+    pub fn count_under_policy(&self) -> Option<u32> {
+        let is_default = self.policies.as_ref().is_some_and(|it| it.count_is_default);
+        self.max_snapshots.filter(|_| !is_default)
     }
 
     /// Whether it is known to take policies and holds, which a provider of the first release does not.

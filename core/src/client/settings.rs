@@ -100,6 +100,9 @@ pub struct FolderConfig {
     /// Which of its snapshots are kept, where that is not as for the provider's other folders.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub keep: Option<Keep>,
+    /// The user has taken that policy away, which a provider that was absent has yet to hear.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(super) keep_is_removed: bool,
     /// What its source is called, where its path changes from one backup to the next.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub name: Option<String>,
@@ -120,6 +123,12 @@ fn untagged() -> SourceTag {
 }
 
 impl FolderConfig {
+    /// Sets its own policy, or removes it. Each provider hears of that by its next backup.
+    pub fn choose_keep(&mut self, keep: Option<Keep>) {
+        self.keep = keep;
+        self.keep_is_removed = keep.is_none();
+    }
+
     fn new(path: &Path, now: Timestamp) -> Self {
         Self {
             path: folder_path(path),
@@ -130,6 +139,7 @@ impl FolderConfig {
             watch: false,
             exclude_patterns: Vec::new(),
             keep: None,
+            keep_is_removed: false,
             name: None,
             before_command: None,
             after_command: None,

@@ -116,11 +116,9 @@ impl Host {
                 settings.default_max_snapshots == DEFAULT_MAX_SNAPSHOTS;
         }
         client.max_storage_bytes = terms.max_storage_bytes.or(client.max_storage_bytes);
-        client.max_snapshots = terms.max_snapshots.or(client.max_snapshots);
         client.parity_percent = terms.parity_percent.or(client.parity_percent);
-        if terms.max_snapshots.is_some() {
-            client.terms_in_doubt = false;
-            client.policies.count_is_default = false;
+        if let Some(count) = terms.max_snapshots {
+            client.set_count(count);
         }
         if let Some(did) = &terms.did {
             self.check_did_is_free(did, &client.client_callsign)?;

@@ -42,7 +42,8 @@ impl Account {
                 source,
                 keep,
                 consent,
-            } => self.change_policy(source, keep, consent),
+                count,
+            } => self.change_policy(source, keep, consent, count),
             Request::Hold { snapshot_id } => self.hold_for_good(snapshot_id),
             Request::HoldForATime {
                 snapshot_id,
@@ -58,6 +59,7 @@ impl Account {
         source: Option<SourceTag>,
         keep: Option<Keep>,
         consent: Consent,
+        count: Option<u32>,
     ) -> Result<Kept> {
         let before = self.relationship()?;
         let mut after = before.clone();
@@ -80,6 +82,9 @@ impl Account {
                 "this provider is append-only: a client can only loosen what is kept, by making no \
                  rule smaller, and none so large that older snapshots no longer fit its limit",
             );
+        }
+        if let (Consent::Preview, Some(count)) = (consent, count) {
+            after.set_count(count);
         }
         let expired = self.expired(&after, records.iter().filter(is_affected));
         let mut kept = Kept {

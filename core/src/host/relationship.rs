@@ -157,6 +157,13 @@ impl Relationship {
         self.policies.count_is_default && self.max_snapshots == Some(DEFAULT_MAX_SNAPSHOTS)
     }
 
+    /// Sets the limit on the count as someone's choice. `u32::MAX` lifts it.
+    pub(super) fn set_count(&mut self, count: u32) {
+        self.max_snapshots = (count != u32::MAX).then_some(count);
+        self.terms_in_doubt = false;
+        self.policies.count_is_default = false;
+    }
+
     pub(super) fn has_own_policy(&self, source: Option<SourceTag>) -> bool {
         source.is_some_and(|source| self.policies.by_source.contains_key(&source))
     }
@@ -290,7 +297,8 @@ impl fmt::Display for ClientRef {
 pub struct Terms {
     /// The client's quota.
     pub max_storage_bytes: Option<u64>,
-    /// How many snapshots of each source are kept. It must be at least 1.
+    /// How many snapshots of each source are kept. It must be at least 1, and `u32::MAX` lifts the
+    /// limit.
     pub max_snapshots: Option<u32>,
     /// Whether the client can delete and rewrite nothing.
     pub append_only: Option<bool>,

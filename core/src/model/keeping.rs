@@ -106,6 +106,9 @@ pub(crate) enum Request {
         source: Option<SourceTag>,
         keep: Option<Keep>,
         consent: Consent,
+        /// For a preview, the limit on the count to go by in place of the present one.
+        #[serde(default)]
+        count: Option<u32>,
     },
     /// Hold a snapshot until it is released.
     Hold {

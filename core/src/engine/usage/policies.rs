@@ -32,6 +32,7 @@ pub(super) fn try_out(
         source,
         keep: Some(keep),
         consent: Consent::Preview,
+        count: None,
     };
     let judged_here = |basis| Verdict {
         dropped: judge_all(numbered, source, keep),
