@@ -52,6 +52,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use crate::base::clock::Clock;
+use crate::base::durable::Lock;
 use crate::base::error::Result;
 use crate::base::monitor::Monitor;
 use crate::base::names::{Callsign, SnapshotId, SourceTag};
@@ -191,8 +192,8 @@ impl Client {
     }
 
     /// Makes `path` the folder of the source called `name`, wherever that lay before. It is for a
-    /// path that changes with each backup.
-    pub fn name_folder(&self, path: &Path, name: &str) -> Result<FolderConfig> {
+    /// path that changes with each backup. Others who use that name wait until the lock is dropped.
+    pub fn name_folder(&self, path: &Path, name: &str) -> Result<Lock> {
         folders::name_folder(&self.dir, path, name)
     }
 

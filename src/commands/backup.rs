@@ -70,9 +70,10 @@ impl Backup {
             Some(named) => named,
             None => client.settings()?.working_folder()?.path.clone(),
         };
-        if let Some(name) = &self.name {
-            client.name_folder(&folder, name)?;
-        }
+        let _name_lock = match &self.name {
+            Some(name) => Some(client.name_folder(&folder, name)?),
+            None => None,
+        };
         let targets = match &self.to {
             Some(typed) => vec![client.target(typed)?],
             None => client.default_targets(&folder)?,

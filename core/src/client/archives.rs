@@ -14,6 +14,7 @@ use crate::client::exports;
 use crate::client::jobs::JobRecords;
 use crate::client::providers::ProviderList;
 use crate::client::settings::{ClientSettings, SettingsFile};
+use crate::client::sources::SourceRecords;
 use crate::client::target::{Reading, Target};
 use crate::client::turns::Whereabouts;
 use crate::engine::archive::mirrors::Mirrors;
@@ -167,9 +168,15 @@ impl<'a> ArchiveOpener<'a> {
             Some(callsign) => acknowledged_by(&self.connector.dir, callsign, settings),
             None => Vec::new(),
         };
+        let mut own_runs = Vec::new();
+        for &source in &own_sources {
+            let record = SourceRecords::new(&self.connector.dir).read(source);
+            own_runs.extend(record.run_ids());
+        }
         DeviceRecord {
             callsign,
             own_sources,
+            own_runs,
             acknowledged,
         }
     }

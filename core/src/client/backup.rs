@@ -1,6 +1,7 @@
 //! Runs a backup of one folder to one provider, between the folder's commands, and records how it
 //! went.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::path::Path;
 use std::process::{Command, Stdio};
@@ -297,14 +298,22 @@ impl Backup<'_> {
 
     /// Tells `selection` where disks were mounted before, and saves the list for the next backup.
     fn track_mount_points(&self, selection: &mut Selection, state: &JobState) -> Result<()> {
-        let before: Vec<_> = state
-            .mount_points
-            .iter()
-            .map(|path| text::unescape(path))
-            .collect();
+        let mut known = BTreeSet::from_iter(state.mount_points.clone());
+        // A new provider's job learns from the others which disks are missing.
+        if state.last_success.is_none() {
+            for other in ProviderList::new(self.dir).all()? {
+                let records = JobRecords::new(self.dir);
+                known.extend(
+                    records
+                        .read(self.folder.source, &other.provider_callsign)
+                        .mount_points,
+                );
+            }
+        }
+        let before: Vec<_> = known.iter().map(|path| text::unescape(path)).collect();
         let now = selection.expect_mounts(&before);
-        if now != before {
-            let escaped = now.iter().map(|path| text::escape(path)).collect();
+        let escaped: Vec<String> = now.iter().map(|path| text::escape(path)).collect();
+        if escaped != state.mount_points {
             self.update_record(|state| state.mount_points = escaped)?;
         }
         Ok(())

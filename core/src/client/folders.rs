@@ -2,6 +2,7 @@
 
 use std::path::Path;
 
+use crate::base::durable::Lock;
 use crate::base::error::{Code, Result};
 use crate::base::names::{Callsign, SourceTag};
 use crate::base::text;
@@ -11,7 +12,7 @@ use crate::client::providers::ProviderList;
 use crate::client::settings::{ClientSettings, FolderConfig, SettingsFile, folder_path};
 use crate::client::sources::{SourceRecord, SourceRecords};
 use crate::keys::crypto;
-use crate::model::about::About;
+use crate::model::about::{About, source_name};
 use crate::model::alarm::{Alarm, AlarmCause};
 use crate::model::entry::as_path;
 
@@ -44,15 +45,20 @@ fn set_path(settings: &mut ClientSettings, source: SourceTag, path: &Path) -> Re
 /// Carries the backups of `old` over to `new`, as that is mounted now.
 pub(super) fn move_folder(dir: &DataDir, old: &Path, new: &Path) -> Result<FolderConfig> {
     let file = SettingsFile::new(dir);
-    let Some(source) = file.read()?.folder(old).map(|folder| folder.source) else {
+    let Some(before) = file.read()?.folder(old).cloned() else {
         let shown = text::escape_path(old);
         return Code::NotFound.fail(format!(
             "{shown} is not backed up from here; see `lookback folder list`"
         ));
     };
     require_folder(new)?;
+    let source = before.source;
     let folder = file.update(|settings| set_path(settings, source, new))?;
     SourceRecords::new(dir).update(source, SourceRecord::forget_mounts)?;
+    // The disks inside a folder that has moved may only be unplugged.
+    if folder.path != before.path {
+        return Ok(folder);
+    }
     // An empty mount point is most likely that of a disk which is only unplugged.
     let is_empty = |escaped: &String| {
         let names = new.join(as_path(&text::unescape(escaped))).read_dir();
@@ -71,7 +77,8 @@ pub(super) fn move_folder(dir: &DataDir, old: &Path, new: &Path) -> Result<Folde
 }
 
 /// Makes `path` the folder of the source called `name`, which is started if it is new.
-pub(super) fn name_folder(dir: &DataDir, path: &Path, name: &str) -> Result<FolderConfig> {
+/// It stays so until the lock is let go.
+pub(super) fn name_folder(dir: &DataDir, path: &Path, name: &str) -> Result<Lock> {
     let is_odd = |c: char| c == '/' || c.is_control();
     if name.trim().is_empty() || name.contains(is_odd) || name.chars().count() > MAX_NAME_CHARS {
         return Code::InvalidInput.fail(format!(
@@ -79,17 +86,31 @@ pub(super) fn name_folder(dir: &DataDir, path: &Path, name: &str) -> Result<Fold
         ));
     }
     require_folder(path)?;
+    let hash = blake3::hash(name.as_bytes()).to_hex();
+    let lock = Lock::wait(&dir.config_dir().join(format!("sources/.name-{hash:.16}")))?;
     let file = SettingsFile::new(dir);
     let settings = file.read()?;
     let mut folders = settings.folders.iter();
     if let Some(named) = folders.find(|folder| folder.name.as_deref() == Some(name)) {
-        return file.update(|settings| set_path(settings, named.source, path));
+        let is_there = settings
+            .folder(path)
+            .is_some_and(|it| it.source == named.source);
+        if named.scheduled && !is_there {
+            let shown = text::escape_path(&named.path);
+            return Code::Conflict.fail(format!(
+                "\"{name}\" is {shown}, which is on the agent's schedule; `lookback folder move` \
+                 gives it another path"
+            ));
+        }
+        file.update(|settings| set_path(settings, named.source, path))?;
+        return Ok(lock);
     }
     if let Some(other) = settings.folder(path).and_then(|it| it.name.as_ref()) {
         let shown = text::escape_path(path);
         return Code::Conflict.fail(format!("{shown} is backed up as \"{other}\" already"));
     }
-    file.update_folder(path, |folder| folder.name = Some(name.to_owned()))
+    file.update_folder(path, |folder| folder.name = Some(name.to_owned()))?;
+    Ok(lock)
 }
 
 /// Gives `folder` a new source, since `foreign` at `provider` shows that another machine has the old
@@ -112,6 +133,10 @@ pub(super) fn begin_new_series(
     })?;
     let shown = text::escape_path(&folder.path);
     let device = text::escape(foreign.device.as_bytes());
+    let folder_name = foreign.name.as_ref().unwrap_or(&foreign.folder);
+    let name = source_name(&foreign.device, folder_name);
+    let adopt = text::shell_word(&format!("--adopt={name}-{old:.6}"));
+    let word = text::shell_word(&shown);
     let alarm = Alarm {
         cause: AlarmCause::Clone,
         raised_at: now,
@@ -120,8 +145,7 @@ pub(super) fn begin_new_series(
             "Snapshot {} of {shown} at {provider} was made on \"{device}\", and this data dir knows \
              nothing of it: it has been cloned, or put back from a copy. The folder's backups go on \
              as a new series, and the earlier snapshots stay. If there is no other machine, \
-             `lookback folder add {shown} --adopt=NAME` goes back to them; `lookback snapshots` \
-             shows the name",
+             `lookback folder add {word} {adopt}` goes back to them",
             foreign.id
         ),
     };

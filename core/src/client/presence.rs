@@ -23,9 +23,10 @@ pub(super) fn check(folder: &Path, remembered: Option<&str>) -> Result<Option<St
         // A folder that no longer leads there has been moved, by a symbolic link or by `--as`.
         if real.starts_with(before) && !all_mounts().iter().any(|point| point == before) {
             let shown = text::escape_path(folder);
+            let word = text::shell_word(&shown);
             return Code::SourceMissing.fail(format!(
                 "{shown} was on the disk at {remembered}, which is not mounted, so no backup is \
-                 made. If the folder has moved for good, run `lookback folder move {shown} {shown}`"
+                 made. If the folder has moved for good, run `lookback folder move {word} {word}`"
             ));
         }
     }

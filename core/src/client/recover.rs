@@ -12,7 +12,7 @@ use crate::client::data_dir::DataDir;
 use crate::client::providers::ProviderList;
 use crate::client::relationships::Relationships;
 use crate::client::settings::SettingsFile;
-use crate::client::sources::{SourceRecord, SourceRecords};
+use crate::client::sources::SourceRecords;
 use crate::client::turns;
 use crate::model::about::{About, answers_to};
 use crate::model::provider::Manifests;
@@ -122,7 +122,12 @@ pub(super) fn adopt_source(dir: &DataDir, folder: &Path, about: &About) -> Resul
     if !is_carried_on_here && known.folders.iter().any(|it| it.source == source) {
         return Ok(false);
     }
-    SourceRecords::new(dir).update(source, SourceRecord::note_adoption)?;
+    SourceRecords::new(dir).update(source, |record| {
+        if !is_carried_on_here {
+            record.forget_runs();
+        }
+        record.note_adoption();
+    })?;
     if is_carried_on_here {
         return Ok(false);
     }

@@ -52,8 +52,7 @@ pub(super) struct SourceRecord {
 
 impl SourceRecord {
     pub(super) fn maker_of(&self, newest: &About, provider: &Callsign) -> Maker {
-        let mut all_runs = self.runs.values().flatten();
-        if all_runs.any(|run| Some(run.id) == newest.run_id) {
+        if self.run_ids().any(|id| Some(id) == newest.run_id) {
             return Maker::ThisInstallation;
         }
         if self
@@ -98,6 +97,15 @@ impl SourceRecord {
     /// From now on, whatever is newest at each provider counts as ours to follow, once.
     pub(super) fn note_adoption(&mut self) {
         self.adopted_at = Some(BTreeSet::new());
+    }
+
+    pub(super) fn run_ids(&self) -> impl Iterator<Item = RunId> {
+        self.runs.values().flatten().map(|run| run.id)
+    }
+
+    /// For a source that another folder takes over. To that one, the earlier runs are a stranger's.
+    pub(super) fn forget_runs(&mut self) {
+        self.runs.clear();
     }
 
     pub(super) fn forget_mounts(&mut self) {

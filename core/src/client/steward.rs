@@ -116,8 +116,8 @@ impl Steward for JobSteward<'_> {
         let record = SourceRecords::new(self.dir).read(self.folder.source);
         match record.maker_of(newest, self.provider) {
             Maker::ThisInstallation => Ok(Lineage::Own),
-            _ if self.has_receipt_for(newest) => Ok(Lineage::Own),
             Maker::Predecessor => Ok(Lineage::Adopted),
+            Maker::Another if self.has_receipt_for(newest) => Ok(Lineage::Own),
             Maker::Another => {
                 self.noticed.lock().foreign = Some(newest.clone());
                 Code::Conflict.fail("another machine has carried on this folder's backups")

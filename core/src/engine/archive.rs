@@ -22,7 +22,7 @@ use parking_lot::Mutex;
 
 use crate::base::error::{Code, Error, Result};
 use crate::base::monitor::Monitor;
-use crate::base::names::{Callsign, SnapshotId, SourceTag};
+use crate::base::names::{Callsign, RunId, SnapshotId, SourceTag};
 use crate::base::waiting;
 use crate::format::geogram;
 use crate::format::packed::disk_cache::DiskCache;
@@ -87,6 +87,8 @@ pub(crate) struct DeviceRecord {
     pub callsign: Option<Callsign>,
     /// The sources that this device backs up.
     pub own_sources: Vec<SourceTag>,
+    /// Its last runs of those.
+    pub own_runs: Vec<RunId>,
     /// What the provider has signed for, by which a rollback is noticed.
     pub acknowledged: Vec<Acknowledged>,
 }

@@ -112,6 +112,24 @@ impl Archive {
         }
     }
 
+    /// Warns if a clone of this device has carried one of its sources on, and has made `latest`.
+    fn warn_if_foreign(&self, latest: &Listed) {
+        let mut receipts = self.record.acknowledged.iter();
+        if let Some(receipt) = receipts.find(|it| Some(it.source) == latest.source)
+            && receipt.snapshot_id != latest.snapshot_id
+            && let Ok(snapshot) = self.open(latest)
+            && snapshot.about().sequence > receipt.sequence
+            && let Some(run) = snapshot.about().run_id
+            && !self.record.own_runs.contains(&run)
+        {
+            tracing::warn!(
+                "`latest` is {}, which another machine has made; this one's last snapshot was {}",
+                latest.snapshot_id,
+                receipt.snapshot_id
+            );
+        }
+    }
+
     /// The source of this device that was backed up last. If `list` has none of this device's, it
     /// is whichever source was backed up last.
     pub fn main_source(&self, list: &[Listed]) -> Option<SourceTag> {
@@ -133,7 +151,8 @@ impl Archive {
         if let Some(name) = name {
             let exact = only_match(&sources, |source| source.name == name);
             let by_folder = only_match(&sources, |source| answers_to(&source.name, name));
-            if let Some(source) = exact.or(by_folder) {
+            let by_tag = only_match(&sources, |source| name_with_tag(source) == name);
+            if let Some(source) = exact.or(by_folder).or(by_tag) {
                 return Ok(source.tag);
             }
         }
@@ -167,6 +186,9 @@ impl Archive {
             self.check_receipts(&list, |tag| Some(tag) == source)?;
             let latest = self.latest_of(&list, source)?;
             self.warn_of_unplaced(&list);
+            if let Some(latest) = &latest {
+                self.warn_if_foreign(latest);
+            }
             return latest.ok_or_else(|| there_is_no("complete snapshot here yet"));
         }
         let wanted: SnapshotId = id
@@ -235,9 +257,16 @@ fn make_names_unique(sources: &mut [Source]) {
     let names: Vec<String> = sources.iter().map(|source| source.name.clone()).collect();
     for source in sources {
         let is_shared = names.iter().filter(|name| **name == source.name).count() > 1;
-        if is_shared && let Some(tag) = source.tag {
-            source.name.push_str(&format!("-{tag:.6}"));
+        if is_shared {
+            source.name = name_with_tag(source);
         }
+    }
+}
+
+fn name_with_tag(source: &Source) -> String {
+    match source.tag {
+        Some(tag) => format!("{}-{tag:.6}", source.name),
+        None => source.name.clone(),
     }
 }
 

@@ -17,6 +17,7 @@ use nix::{
 
 use crate::base::error::{Error, IoContext, Result};
 use crate::base::parallel;
+use crate::base::text;
 use crate::model::entry::{Entry, Kind, as_path, join};
 use crate::model::local::file_system::FileSystems;
 use crate::model::local::stamp::Stamp;
@@ -178,10 +179,12 @@ fn list(
     folder: &Arc<[u8]>,
 ) -> io::Result<Vec<Child>> {
     if selection.unmounted.iter().any(|path| **path == **folder) {
-        return Err(io::Error::other(
+        let top = text::escape_path(&selection.top.full_path(b""));
+        let word = text::shell_word(&top);
+        return Err(io::Error::other(format!(
             "its disk is not mounted; if that is gone for good, remove the folder, or keep what \
-             is in it with `lookback folder move FOLDER FOLDER`",
-        ));
+             is in it with `lookback folder move {word} {word}`"
+        )));
     }
     // A folder that has gone since its parent was listed may only have been renamed, so it counts
     // as unreadable, not as empty.
