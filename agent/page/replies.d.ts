@@ -29,6 +29,15 @@ export interface Replies {
   "PUT /api/backup/settings": ProviderSettings;
 }
 
+export type Alarm = {
+  cause: AlarmCause,
+  raised_at: string,
+  snapshot_id: SnapshotId,
+  message: string,
+};
+
+export type AlarmCause = "adoption" | "clone" | "rot" | "ruin";
+
 export type BackupStarted = {
   success: boolean,
   snapshot_id: SnapshotId | null,
@@ -58,7 +67,7 @@ export type ClientSummary = {
 
 export type Code = "quota_exceeded" | "provider_offline" | "snapshot_not_found" | "auth_failed" | "hash_mismatch" | "relationship_not_active" | "encryption_failed" | "decryption_failed" | "forbidden" | "append_only" | "callsign_taken" | "not_found" | "invalid_input" | "invalid_settings" | "unsupported_version" | "no_identity" | "source_missing" | "target_missing" | "ambiguous_source" | "rolled_back" | "conflict" | "busy" | "too_large" | "disk_full" | "cancelled" | "unreadable" | "changed_while_read" | "cache_damaged" | "would_block" | "io";
 
-export type Condition = "ok" | "paused" | "waiting" | "retrying" | "full" | "overdue" | "damaged";
+export type Condition = "ok" | "away" | "paused" | "waiting" | "retrying" | "full" | "overdue" | "changed" | "damaged";
 
 export type Done = {
   success: boolean,
@@ -123,9 +132,16 @@ export type JobHealth = {
   store_damage: string | null,
   repaired_files: number,
   last_repair: string | null,
+  alarm: Alarm | null,
+  keep: string | null,
+  max_snapshots: number | null,
+  max_snapshots_under_policy: number | null,
+  takes_policies: boolean,
   used_bytes: number,
   quota_bytes: number | null,
 };
+
+export type KeptFor = "newest" | "held" | "last" | "hourly" | "daily" | "weekly" | "monthly" | "yearly" | "all" | "count" | "partial" | "append_only" | "unchecked";
 
 export type Kind = "file" | "folder" | "symlink" | "fifo" | "socket" | "char_device" | "block_device";
 
@@ -204,6 +220,8 @@ export type ProviderSummary = {
   folder: string | null,
   paused_by: Array<Party>,
   append_only: boolean,
+  keep: string | null,
+  max_snapshots_binds: boolean,
 };
 
 export type RestoreStarted = {
@@ -248,6 +266,8 @@ export type SnapshotSummary = {
   source: string | null,
   note: string | null,
   skipped_files: number,
+  kept_for: Array<KeptFor> | null,
+  held_until: string | null,
   error?: string,
 };
 
