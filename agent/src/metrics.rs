@@ -23,7 +23,7 @@ struct JobGauge {
 const DEVICE_GAUGES: [DeviceGauge; 4] = [
     DeviceGauge {
         name: "healthy",
-        help: "1 if nothing is overdue, full or damaged",
+        help: "1 if nothing is overdue, full, damaged or mostly changed",
         read: |health| health.healthy.into(),
     },
     DeviceGauge {
