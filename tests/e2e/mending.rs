@@ -165,10 +165,9 @@ fn a_wrong_digit_in_a_released_status_costs_nothing_and_a_backup_sets_it_right()
             "day 0",
             "{lie}"
         );
-        let oldest_first = Vec::from_iter(alice.ids("disk").into_iter().rev());
-        assert_eq!(oldest_first[..3], ids, "{lie}");
         alice.back_up("disk");
-        assert_eq!(alice.ids("disk").len(), 4, "{lie}");
+        let kept = alice.ids("disk");
+        assert_eq!(kept[2..], [ids[2].clone(), ids[1].clone()], "{lie}");
     }
 }
 

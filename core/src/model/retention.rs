@@ -3,7 +3,7 @@
 //! A policy comes first, and then a count, which is a hard bound. The order of the snapshots is that
 //! of their commits, which no clock can change. Times only say which period each belongs to.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use jiff::Timestamp;
 use jiff::civil::Date;
@@ -205,7 +205,11 @@ fn apply_count(series: &[Stored], limit: usize, reasons: &mut [Vec<KeptFor>]) {
         series,
         kept: Vec::from_iter((0..series.len()).filter(|&index| !reasons[index].is_empty())),
         limit,
+        beyond_share: HashSet::new(),
     };
+    if counted.kept.len() > limit {
+        counted.beyond_share = counted.todays_beyond_share();
+    }
     while counted.kept.len() > limit
         && let Some(place) = counted.next_to_drop()
     {
@@ -219,6 +223,8 @@ struct Counted<'a> {
     /// In commit order. The last is the newest, which is complete and never goes.
     kept: Vec<usize>,
     limit: usize,
+    /// The indexes in `series` of today's snapshots that its share has no room for.
+    beyond_share: HashSet<usize>,
 }
 
 impl Counted<'_> {
@@ -238,13 +244,12 @@ impl Counted<'_> {
         if let Some(&place) = spare.iter().find(|&&place| self.is_free(place)) {
             return Some(place);
         }
-        let today = self.of_today();
-        let excess = today.len().saturating_sub((self.limit / 3).max(1));
-        if excess > 0
-            && let Some(place) = self.most_crowded(&today)
-        {
+        let mut places = 0..self.kept.len();
+        if let Some(place) = places.find(|&place| self.beyond_share.contains(&self.kept[place])) {
             return Some(place);
         }
+        let today = self.of_today();
+        let excess = today.len().saturating_sub(self.share());
         // Protected snapshots of one day must not push out earlier days. Those wait until the burst
         // can be thinned.
         let count_protected = |places: &[usize]| {
@@ -262,6 +267,23 @@ impl Counted<'_> {
             Some(Hold { until: Some(_), .. }) => 1,
             Some(Hold { until: None, .. }) => 2,
         })
+    }
+
+    fn share(&self) -> usize {
+        (self.limit / 3).max(1)
+    }
+
+    /// Thins today to its share, and gives those that would go.
+    fn todays_beyond_share(&self) -> HashSet<usize> {
+        let mut spread = self.of_today();
+        let mut beyond = HashSet::new();
+        while spread.len() > self.share()
+            && let Some(crowded) = self.most_crowded(&spread)
+        {
+            spread.retain(|&place| place != crowded);
+            beyond.insert(self.kept[crowded]);
+        }
+        beyond
     }
 
     fn today(&self) -> Date {
