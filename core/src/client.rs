@@ -2,8 +2,8 @@
 //!
 //! [`Client`] is only a front. The work is done in the modules below, none of which knows it:
 //!
-//! - What is on this machine: `data_dir`, `cache_dir`, `settings`, `providers`, `sources` and
-//!   `jobs`.
+//! - What is on this machine: `data_dir`, `cache_dir`, `settings`, `providers`, `provider_list`,
+//!   `sources` and `jobs`.
 //! - Reaching a provider: `target`, `typed_target`, `connector`, `route` and `discover`.
 //! - Telling disks apart: `disk_record`, `locator`, `disk_claim` and `turns`.
 //! - The relationship with a provider: `enrol`, `relationships` and `notices`.
@@ -33,6 +33,7 @@ pub(crate) mod keeping;
 mod locator;
 mod notices;
 mod presence;
+pub(crate) mod provider_list;
 pub(crate) mod providers;
 mod recover;
 mod relationships;
@@ -66,7 +67,8 @@ use crate::client::escrow::envelope::Unlock;
 use crate::client::hints::Hints;
 use crate::client::jobs::{JobRecords, JobState};
 use crate::client::keeping::KeepChange;
-use crate::client::providers::{ProviderConfig, ProviderList};
+use crate::client::provider_list::ProviderList;
+use crate::client::providers::ProviderConfig;
 use crate::client::relationships::Relationships;
 use crate::client::relay::Relay;
 use crate::client::settings::{ClientSettings, FolderConfig, SettingsFile};

@@ -12,7 +12,7 @@ use crate::client::connector::Connector;
 use crate::client::data_dir::DataDir;
 use crate::client::exports;
 use crate::client::jobs::JobRecords;
-use crate::client::providers::ProviderList;
+use crate::client::provider_list::ProviderList;
 use crate::client::settings::{ClientSettings, SettingsFile};
 use crate::client::sources::SourceRecords;
 use crate::client::target::{Reading, Target};

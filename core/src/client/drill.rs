@@ -11,7 +11,7 @@ use crate::client::archives::ArchiveOpener;
 use crate::client::connector::Connector;
 use crate::client::data_dir::DataDir;
 use crate::client::jobs::{JobRecords, damage_message};
-use crate::client::providers::ProviderList;
+use crate::client::provider_list::ProviderList;
 use crate::client::relationships::Relationships;
 use crate::client::settings::SettingsFile;
 use crate::engine::archive::Archive;

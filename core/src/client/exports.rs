@@ -10,7 +10,7 @@ use crate::base::monitor::Monitor;
 use crate::base::text;
 use crate::client::connector::{Connector, Peer};
 use crate::client::data_dir::DataDir;
-use crate::client::providers::ProviderList;
+use crate::client::provider_list::ProviderList;
 use crate::client::target::Target;
 use crate::engine::archive::Archive;
 use crate::engine::backup1::read::{self, Chain};

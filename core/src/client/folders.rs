@@ -8,7 +8,7 @@ use crate::base::names::{Callsign, SourceTag};
 use crate::base::text;
 use crate::client::data_dir::DataDir;
 use crate::client::jobs::JobRecords;
-use crate::client::providers::ProviderList;
+use crate::client::provider_list::ProviderList;
 use crate::client::settings::{ClientSettings, FolderConfig, SettingsFile, folder_path};
 use crate::client::sources::{SourceRecord, SourceRecords};
 use crate::keys::crypto;

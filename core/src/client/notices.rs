@@ -2,7 +2,8 @@
 
 use crate::base::error::Result;
 use crate::client::data_dir::DataDir;
-use crate::client::providers::{ProviderConfig, ProviderList};
+use crate::client::provider_list::ProviderList;
+use crate::client::providers::ProviderConfig;
 use crate::client::target::Target;
 use crate::host::relationship::ClientRef;
 use crate::keys::identity::Npub;

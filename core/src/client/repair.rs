@@ -11,7 +11,7 @@ use crate::client::cache_dir::CacheDir;
 use crate::client::connector::{Connection, Connector};
 use crate::client::drill::note_store_damage;
 use crate::client::jobs::JobRecords;
-use crate::client::providers::ProviderList;
+use crate::client::provider_list::ProviderList;
 use crate::client::selection::own_folders;
 use crate::client::settings::{ClientSettings, SettingsFile};
 use crate::client::target::Target;

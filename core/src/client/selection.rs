@@ -9,7 +9,7 @@ use crate::base::error::Result;
 use crate::base::names::Callsign;
 use crate::client::cache_dir::CacheDir;
 use crate::client::data_dir::DataDir;
-use crate::client::providers::ProviderList;
+use crate::client::provider_list::ProviderList;
 use crate::client::settings::{FolderConfig, SettingsFile};
 use crate::client::target::Target;
 use crate::model::local::Selection;

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use crate::base::error::{Code, Result};
 use crate::base::names::Callsign;
-use crate::client::providers::ProviderList;
+use crate::client::provider_list::ProviderList;
 use crate::client::target::Target;
 use crate::host::relationship::ClientRef;
 use crate::model::local::mounts::resolve;
