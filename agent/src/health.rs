@@ -73,7 +73,8 @@ impl Condition {
         let error = state.last_error.as_ref().map(Error::code);
         // A disk that is there and fails is not away, and nor is one that has never worked.
         let seems_away = error == Some(Code::TargetMissing) || (error.is_none() && is_overdue);
-        if seems_away && state.last_success.is_some() && stand_in == StandIn::Recent {
+        let has_worked = provider.last_successful_backup.is_some();
+        if seems_away && has_worked && stand_in == StandIn::Recent {
             return Self::Away;
         }
         if is_overdue {
@@ -109,7 +110,8 @@ impl StandIn {
                 continue;
             }
             let state = client.job_state(folder.source, &other.provider_callsign);
-            if schedule::has_recent_success(&state, other.interval_for(folder), now) {
+            let interval = other.interval_for(folder).min(disk.interval_for(folder));
+            if schedule::has_recent_success(&state, interval, now) {
                 return Self::Recent;
             }
         }

@@ -316,7 +316,7 @@ impl Client {
 
     /// Forgets a provider, its pinned key and its receipts. The provider is not told.
     pub fn drop_provider(&self, callsign: &Callsign) -> Result<()> {
-        ProviderList::new(&self.dir).remove(callsign)
+        ProviderList::new(&self.dir).forget(callsign)
     }
 
     /// Takes a provider's own word that the relationship has changed, and gives the reply to send.

@@ -1,6 +1,8 @@
 //! Disks that move, are swapped, are copied, or are plugged in while the agent runs. A renamed folder
 //! stands for a disk that is mounted elsewhere, except in the tests that need root.
 
+mod look_alikes;
+
 use std::fs;
 
 use serde_json::Value;
@@ -127,6 +129,36 @@ fn disks_with_paths_of_their_own_take_turns_only_if_they_were_not_plugged_in_tog
 }
 
 #[test]
+fn disks_that_once_shared_a_path_and_are_now_plugged_in_together_are_each_missed() {
+    let (world, alice) = two_disks_in_turn();
+    alice.back_up("a");
+    world.sh("mv a dead");
+    alice.exits(1, "backup src");
+    age(&alice, "DISK");
+    assert_eq!(conditions(&alice, 1), ["overdue", "ok"]);
+}
+
+#[test]
+fn a_disk_that_is_added_beside_another_does_not_hide_its_death() {
+    let (world, alice) = World::with_files();
+    alice.back_up("left");
+    alice.back_up("right");
+    world.sh("mv left dead");
+    alice.exits(1, "backup src");
+    age(&alice, "DISK");
+    assert_eq!(conditions(&alice, 1), ["overdue", "ok"]);
+}
+
+#[test]
+fn a_disk_with_a_long_interval_stands_in_only_for_as_long_as_the_absent_ones_allows() {
+    let (_world, alice) = two_disks_in_turn();
+    alice.ok("provider set DISK-2 --interval-days 30000");
+    age(&alice, "DISK");
+    age(&alice, "DISK-2");
+    assert_eq!(conditions(&alice, 1), ["overdue", "ok"]);
+}
+
+#[test]
 fn the_store_in_the_data_dir_never_stands_in_for_a_disk() {
     let (world, alice) = World::with_files();
     alice.ok("backup src");
@@ -142,6 +174,9 @@ fn a_folder_that_is_added_while_a_disk_is_away_goes_to_that_disk_too() {
     let (world, alice) = two_disks_in_turn();
     world.write("more/file", "more");
     alice.ok("folder add more");
+    alice.ok("backup more");
+    alice.fails("backup more --to DISK", "target_missing");
+    assert_eq!(conditions(&alice, 0)[2..], ["away", "ok"]);
     swap(&world, "b", "a");
     assert_eq!(alice.json("backup more")["provider"], "DISK");
 }
@@ -208,7 +243,13 @@ fn two_released_providers(world: &World, alice: &Device, between: &str) {
     remove_id(world, "old");
     forget_id(alice, "DISK");
     world.sh(between);
+    // Its job records are hidden, since the first release knew no disk by its last backup.
+    let records = "alice/data/backup-config/providers/DISK";
+    world.sh(&format!(
+        "mv {records} aside; mkdir {records}; cp aside/config.json {records}"
+    ));
     alice.ok("backup more --to new");
+    world.sh(&format!("rm -r {records}; mv aside {records}"));
     remove_id(world, "new");
     forget_id(alice, "DISK-2");
     assert_eq!(providers(alice), ["DISK", "DISK-2"]);
@@ -216,15 +257,17 @@ fn two_released_providers(world: &World, alice: &Device, between: &str) {
 
 #[test]
 fn two_providers_that_prove_to_be_one_disk_become_one() {
-    for (line, kept) in [("src --to new", "DISK"), ("more", "DISK-2")] {
+    for (line, kept) in [("src", "DISK"), ("more", "DISK-2")] {
         let (world, alice) = World::with_files();
         two_released_providers(&world, &alice, "mv old new");
-        world.sh("mv new old");
-        plain_backup(&alice);
-        world.sh("mv old new");
         alice.ok(&format!("backup {line}"));
         assert_eq!(providers(&alice), [kept]);
         assert_eq!(conditions(&alice, 0), ["ok", "ok"]);
+        for name in ["DISK", "DISK-2"] {
+            let backup = alice.json(&format!("backup src --to {name}"));
+            assert_eq!(backup["provider"], kept);
+            assert!(!world.at(name).exists());
+        }
     }
 }
 
@@ -371,6 +414,22 @@ mod as_root {
         client_of(&new).take_hints(&hints).unwrap();
         new.ok("restore latest --into out");
         world.assert_same("src", "out");
+    }
+
+    #[test]
+    #[ignore = "needs root"]
+    fn a_store_on_a_bare_mount_point_does_not_stand_in_for_the_disk() {
+        let (world, alice) = World::with_files();
+        let machine = Machine::new(&world);
+        let alice = alice.under(&machine.prefix());
+        let mount = "mount --mkdir -t tmpfs none usb";
+        world.sh(&format!("{} {mount}", machine.prefix()));
+        alice.back_up("usb");
+        machine.unplug("usb");
+        alice.ok("provider add usb");
+        alice.exits(1, "backup src");
+        age(&alice, "DISK");
+        assert_eq!(conditions(&alice, 1), ["overdue", "ok"]);
     }
 
     #[test]

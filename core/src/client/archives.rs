@@ -90,7 +90,8 @@ impl<'a> ArchiveOpener<'a> {
                 Whereabouts::Replaced(folder) => candidates.push(Target::Folder(folder)),
                 Whereabouts::Absent => {}
             }
-            if *callsign == newest.provider_callsign {
+            // Times have whole seconds, so several can have been the last.
+            if config.last_successful_backup == newest.last_successful_backup {
                 remark =
                     format!(", since {callsign}, which was backed up to last, is not plugged in");
             }

@@ -10,7 +10,6 @@ use crate::base::durable::Lock;
 use crate::base::error::Result;
 use crate::base::names::Callsign;
 use crate::host::Host;
-use crate::host::store_id::StoreId;
 use crate::keys::identity::Identity;
 use crate::model::local::mounts::resolve;
 
@@ -20,9 +19,9 @@ pub(super) struct DataDir {
     pub path: PathBuf,
     pub identity: Identity,
     pub clock: Clock,
-    /// Where this process last saw each known store. A disk that the user has named by a new path can
-    /// so be found by its callsign too, though reading records nothing.
-    sightings: Mutex<HashMap<StoreId, PathBuf>>,
+    /// The path by which the user has named each disk to this process. So it can be found there by its
+    /// callsign too, though reading records nothing.
+    named_paths: Mutex<HashMap<Callsign, PathBuf>>,
 }
 
 impl DataDir {
@@ -31,16 +30,17 @@ impl DataDir {
             path: resolve(path),
             identity,
             clock,
-            sightings: Mutex::default(),
+            named_paths: Mutex::default(),
         }
     }
 
-    pub(super) fn note_sighting(&self, id: StoreId, folder: &Path) {
-        self.sightings.lock().insert(id, folder.to_owned());
+    pub(super) fn note_named_path(&self, disk: &Callsign, folder: &Path) {
+        let mut paths = self.named_paths.lock();
+        paths.insert(disk.clone(), folder.to_owned());
     }
 
-    pub(super) fn last_sighting(&self, id: &StoreId) -> Option<PathBuf> {
-        self.sightings.lock().get(id).cloned()
+    pub(super) fn named_path(&self, disk: &Callsign) -> Option<PathBuf> {
+        self.named_paths.lock().get(disk).cloned()
     }
 
     /// The folder of all that the client writes. The rest of the data dir is not the client's.

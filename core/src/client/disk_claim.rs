@@ -1,6 +1,7 @@
 //! What is settled before a disk is written to: its store gets an id of its own, the provider's config
 //! learns that id and the present path, and providers that prove to be this one disk become one.
 
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use crate::base::error::{Code, Result};
@@ -65,12 +66,16 @@ pub(super) fn record(dir: &DataDir, provider: &Callsign, folder: &Path) -> Resul
         ));
     }
     let present = others_present(&locator, provider);
+    if providers.named(provider)?.disk.present_with.is_none() {
+        introduce(providers, provider, &present)?;
+    }
     let config = providers.update(provider, |config| {
         if let Some(id) = id {
             note_id(&locator, config, id);
             note_folder(config, folder);
         }
         config.disk.present_with = Some(present);
+        config.disk.is_built_in = is_same_file_system(folder, &dir.path);
     })?;
     if config.is_stopped_by_user() {
         return Ok(config);
@@ -83,6 +88,28 @@ pub(super) fn record(dir: &DataDir, provider: &Callsign, folder: &Path) -> Resul
         }
     }
     providers.named(provider)
+}
+
+/// Tells the disks that are `present` of a new one beside them. Else it would count as one that was
+/// absent at their last backup, and takes turns with them.
+fn introduce(providers: ProviderList, new: &Callsign, present: &[Callsign]) -> Result<()> {
+    for other in present {
+        providers.update(other, |config| {
+            if let Some(beside) = &mut config.disk.present_with
+                && !beside.contains(new)
+            {
+                beside.push(new.clone());
+            }
+        })?;
+    }
+    Ok(())
+}
+
+fn is_same_file_system(one: &Path, other: &Path) -> bool {
+    match (one.metadata(), other.metadata()) {
+        (Ok(one), Ok(other)) => one.dev() == other.dev(),
+        _ => false,
+    }
 }
 
 fn others_present(locator: &Locator, provider: &Callsign) -> Vec<Callsign> {
@@ -163,6 +190,11 @@ fn merge(dir: &DataDir, twin: &ProviderConfig, kept: &Callsign, folder: &Path) -
             .max(twin.last_successful_backup);
         for earlier in twin.folders() {
             config.disk.note_earlier_folder(earlier, folder);
+        }
+        for callsign in twin.disk.former_callsigns.iter().chain([gone]) {
+            if !config.answers_to(&callsign.0) {
+                config.disk.former_callsigns.push(callsign.clone());
+            }
         }
     })?;
     for other in providers.all()? {

@@ -31,11 +31,22 @@ pub(super) struct DiskRecord {
     /// The other disks that were plugged in when it was last written to, if that was recorded.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub present_with: Option<Vec<Callsign>>,
+    /// It then lay on the same file system as the data dir, so it is nothing that can be unplugged.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub is_built_in: bool,
+    /// The callsigns of providers that proved to be this disk. Scripts may still use them.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub former_callsigns: Vec<Callsign>,
     #[serde(flatten)]
     unknown: Unknown,
 }
 
 impl DiskRecord {
+    /// Whether `other` was plugged in beside it. `None` if that was never recorded.
+    pub(super) fn was_present_with(&self, other: &Callsign) -> Option<bool> {
+        Some(self.present_with.as_ref()?.contains(other))
+    }
+
     /// Notes that the store, which is now at `current`, has been at `earlier`.
     pub(super) fn note_earlier_folder(&mut self, earlier: &Path, current: &Path) {
         let folders = &mut self.earlier_folders;

@@ -1,7 +1,8 @@
 //! Finds where a known disk is now, and which known disk a folder holds. It writes nothing.
 //!
 //! A disk is known by the id in its store. Two kinds of store cannot be: one that only the first
-//! release has written to, and one that has lost its id. They count only at their recorded path.
+//! release has written to, and one that has lost its id. They are known by the last backups
+//! that they have signed for.
 
 use std::cmp::Reverse;
 use std::os::unix::fs::MetadataExt;
@@ -19,6 +20,7 @@ use crate::client::jobs::JobRecords;
 use crate::client::settings::SettingsFile;
 use crate::host::account::Account;
 use crate::host::store_id::{IdFile, StoreId};
+use crate::model::event::Signed;
 use crate::model::local::mounts::disks::MountTable;
 use crate::model::local::mounts::resolve;
 
@@ -118,32 +120,59 @@ impl<'a> Locator<'a> {
 
     /// The folder that the disk's store is in now.
     pub(super) fn locate(&self, disk: &KnownDisk) -> Option<PathBuf> {
-        let id_at_its_path = IdFile::in_store(&disk.folder).read();
-        if let Some(id) = &disk.record.store_id {
-            if id_at_its_path.as_ref() == Some(id) {
-                return Some(disk.folder.clone());
-            }
-            if let Some(folder) = self.search(disk, id) {
-                return Some(folder);
-            }
-        }
-        let is_anothers = id_at_its_path.is_some_and(|id| self.with_id(&id).is_some());
-        let is_there = match (&disk.record.store_id, is_anothers) {
-            // It is as the first release left it, and nothing speaks against the path.
-            (None, false) => disk.folder.join("backups").is_dir(),
-            // The first release may have known this one disk under two paths.
-            (None, true) => self.holds_last_backup(disk),
-            // The store may have lost its id.
-            (Some(_), false) => self.holds_last_backup(disk),
-            (Some(_), true) => false,
+        let Some(id) = &disk.record.store_id else {
+            return self.locate_without_id(disk);
         };
-        is_there.then(|| disk.folder.clone())
+        let id_at_its_path = IdFile::in_store(&disk.folder).read();
+        if id_at_its_path.as_ref() == Some(id) {
+            return Some(disk.folder.clone());
+        }
+        if let Some(folder) = self.search(disk, id) {
+            return Some(folder);
+        }
+        // The store may have lost its id.
+        let is_anothers = id_at_its_path.is_some_and(|id| self.with_id(&id).is_some());
+        if !is_anothers && self.holds_a_last_backup(disk, &disk.folder) {
+            return Some(disk.folder.clone());
+        }
+        None
     }
 
-    /// Looks for the store with `id` wherever else it is likely to be.
+    /// The first release may have known one disk under two paths, or taken several at one path for
+    /// one. So where no store has the disk's last backup, its path decides.
+    fn locate_without_id(&self, disk: &KnownDisk) -> Option<PathBuf> {
+        if self.holds_a_last_backup(disk, &disk.folder) {
+            return Some(disk.folder.clone());
+        }
+        for other in &self.disks {
+            if !self.may_hang(other)
+                && self.holds_a_last_backup(disk, &other.folder)
+                && self.is_up_to_date(disk, &other.folder)
+            {
+                return Some(other.folder.clone());
+            }
+        }
+        if disk.folder.join("backups").is_dir() && !self.is_anothers(disk, &disk.folder) {
+            return Some(disk.folder.clone());
+        }
+        None
+    }
+
+    /// Whether the store in `folder` shows itself to be a known disk other than `disk`.
+    fn is_anothers(&self, disk: &KnownDisk, folder: &Path) -> bool {
+        let id = IdFile::in_store(folder).read();
+        if id.is_some_and(|id| self.with_id(&id).is_some()) {
+            return true;
+        }
+        let mut others = self.disks.iter().filter(|it| it.callsign != disk.callsign);
+        others.any(|other| self.holds_a_last_backup(other, folder))
+    }
+
+    /// Looks for the store with `id` wherever else it is likely to be. An older copy has the id too,
+    /// so a store that lacks a last backup counts only if the user has named its path.
     fn search(&self, disk: &KnownDisk, id: &StoreId) -> Option<PathBuf> {
         let has_the_id = |folder: &Path| IdFile::in_store(folder).read().as_ref() == Some(id);
-        if let Some(folder) = self.dir.last_sighting(id)
+        if let Some(folder) = self.dir.named_path(&disk.callsign)
             && has_the_id(&folder)
         {
             return Some(folder);
@@ -151,23 +180,44 @@ impl<'a> Locator<'a> {
         let mut places = disk.record.earlier_folders.clone();
         places.extend(self.disks.iter().flat_map(KnownDisk::folders).cloned());
         places.extend(self.mounts.places_for(&disk.folder));
-        places.retain(|place| !self.mounts.may_hang(place));
-        places.into_iter().find(|place| has_the_id(place))
+        places.retain(|place| !self.mounts.may_hang(place) && has_the_id(place));
+        places.into_iter().find(|it| self.is_up_to_date(disk, it))
     }
 
-    /// Whether the store at the disk's recorded path has a snapshot that the disk signed for. No other
-    /// store has, unless it is a copy.
-    fn holds_last_backup(&self, disk: &KnownDisk) -> bool {
-        let Some(account) = self.account_in(&disk.folder) else {
+    /// What the disk has signed for the last backup of each folder.
+    fn last_receipts(&self, disk: &KnownDisk) -> Vec<Signed> {
+        let settings = SettingsFile::new(self.dir).read().unwrap_or_default();
+        let records = JobRecords::new(self.dir);
+        let mut receipts = Vec::new();
+        for folder in &settings.folders {
+            receipts.extend(records.read(folder.source, &disk.callsign).receipt);
+        }
+        receipts
+    }
+
+    /// Whether the store in `folder` has a snapshot that the disk signed for. No other store has,
+    /// unless it is a copy.
+    fn holds_a_last_backup(&self, disk: &KnownDisk, folder: &Path) -> bool {
+        let Some(account) = self.account_in(folder) else {
             return false;
         };
-        let Ok(settings) = SettingsFile::new(self.dir).read() else {
+        self.last_receipts(disk).iter().any(|it| account.holds(it))
+    }
+
+    /// Whether the store in `folder` has the disk's last backup of every folder.
+    fn is_up_to_date(&self, disk: &KnownDisk, folder: &Path) -> bool {
+        let Some(account) = self.account_in(folder) else {
             return false;
         };
-        settings.folders.iter().any(|folder| {
-            let state = JobRecords::new(self.dir).read(folder.source, &disk.callsign);
-            state.receipt.is_some_and(|it| account.holds(&it))
-        })
+        let is_there = |receipt| account.holds(receipt) || account.has_rewritten(receipt);
+        self.last_receipts(disk).iter().all(is_there)
+    }
+
+    /// Whether the user has told this device to forget the store in `folder`.
+    pub(super) fn is_forgotten(&self, folder: &Path) -> bool {
+        let settings = SettingsFile::new(self.dir).read().unwrap_or_default();
+        let id = IdFile::in_store(folder).read();
+        id.is_some_and(|id| settings.forgotten_stores.contains(&id))
     }
 
     /// Our account in the store in `folder`, if there is one.
@@ -185,14 +235,18 @@ impl<'a> Locator<'a> {
             if is_at_its_path && !is_same_store(&disk.folder, folder) {
                 return Occupant::CopyOf(disk);
             }
-            self.dir.note_sighting(id, folder);
             return Occupant::Known(disk);
         }
         if self.account_in(folder).is_none() {
             return Occupant::Nothing;
         }
-        let mut expected = self.recorded_at(folder);
-        match expected.find(|disk| self.locate(disk).as_ref() == Some(&disk.folder)) {
+        let is_there = |disk: &&KnownDisk| {
+            let found = self.locate(disk);
+            found.is_some_and(|found| is_same_store(&found, folder))
+        };
+        let lacks_id = |disk: &&KnownDisk| disk.record.store_id.is_none() && !self.may_hang(disk);
+        let without_id = self.disks.iter().filter(lacks_id);
+        match self.recorded_at(folder).chain(without_id).find(is_there) {
             Some(disk) => Occupant::Known(disk),
             None => Occupant::Unknown,
         }

@@ -13,6 +13,7 @@ use crate::client::locator::{KnownDisk, Locator, Occupant};
 use crate::client::providers::{ProviderConfig, ProviderId};
 use crate::client::settings::SettingsFile;
 use crate::client::target::Target;
+use crate::host::relationship::ClientRef;
 use crate::model::local::mounts::resolve;
 
 /// The providers' configs on disk. Every call reads them afresh, and none contacts a provider.
@@ -93,15 +94,25 @@ impl<'a> ProviderList<'a> {
         {
             return self.find_disk(&resolve(folder));
         }
-        let mut providers = self.all()?.into_iter();
-        Ok(providers.find(|config| config.is_meant_by(target)))
+        let providers = self.all()?;
+        if let Some(config) = providers.iter().find(|it| it.is_meant_by(target)) {
+            return Ok(Some(config.clone()));
+        }
+        let Target::Named(ClientRef::Callsign(callsign)) = target else {
+            return Ok(None);
+        };
+        let had_it = |config: &ProviderConfig| config.disk.former_callsigns.contains(callsign);
+        Ok(providers.into_iter().find(had_it))
     }
 
     /// A path means the disk that is there. Where none is, it means the one that was there last.
     fn find_disk(&self, folder: &Path) -> Result<Option<ProviderConfig>> {
         let locator = self.locator()?;
         let disk = match locator.occupant(folder) {
-            Occupant::Known(disk) => Some(disk),
+            Occupant::Known(disk) => {
+                self.dir.note_named_path(&disk.callsign, folder);
+                Some(disk)
+            }
             Occupant::Nothing => locator.last_used_at(folder),
             Occupant::CopyOf(_) | Occupant::Unknown => None,
         };
@@ -165,6 +176,21 @@ impl<'a> ProviderList<'a> {
         Ok(config)
     }
 
+    /// Removes a provider, and keeps its disk from becoming one again just by being plugged in.
+    pub(super) fn forget(&self, callsign: &Callsign) -> Result<()> {
+        if let Ok(config) = self.named(callsign)
+            && let Some(id) = config.disk.store_id
+        {
+            SettingsFile::new(self.dir).update(|settings| {
+                if !settings.forgotten_stores.contains(&id) {
+                    settings.forgotten_stores.push(id);
+                }
+                Ok(())
+            })?;
+        }
+        self.remove(callsign)
+    }
+
     /// Deletes a provider's config and job records, and takes it off every folder.
     pub(super) fn remove(&self, callsign: &Callsign) -> Result<()> {
         SettingsFile::new(self.dir).update(|settings| {
@@ -185,10 +211,7 @@ impl<'a> ProviderList<'a> {
 fn free_callsign(wanted: &Callsign, known: &[ProviderConfig]) -> Callsign {
     let mut candidate = wanted.clone();
     let mut number = 1;
-    while known
-        .iter()
-        .any(|other| other.provider_callsign == candidate)
-    {
+    while known.iter().any(|other| other.answers_to(&candidate.0)) {
         number += 1;
         candidate = Callsign(format!("{wanted:.12}-{number}"));
     }

@@ -356,6 +356,12 @@ impl ProviderConfig {
         self.provider_npub == id.npub && self.folder == id.folder
     }
 
+    /// Whether `word` is, to the letter, its callsign or that of a provider which it has taken over.
+    pub(super) fn answers_to(&self, word: &str) -> bool {
+        let mut former = self.disk.former_callsigns.iter();
+        self.provider_callsign.0 == word || former.any(|callsign| callsign.0 == word)
+    }
+
     pub(super) fn is_meant_by(&self, target: &Target) -> bool {
         match target {
             Target::Url(url) => self.url.as_ref() == Some(url),

@@ -1,9 +1,13 @@
 //! The client's half of a relationship: starting, pausing, resuming and ending it.
 
+use std::path::PathBuf;
+
 use crate::base::error::{Code, Result};
 use crate::base::names::Callsign;
+use crate::base::text;
 use crate::client::connector::Connector;
 use crate::client::enrol::{Invite, enrol, refresh};
+use crate::client::locator::is_same_store;
 use crate::client::provider_list::ProviderList;
 use crate::client::providers::ProviderConfig;
 use crate::client::target::Target;
@@ -89,10 +93,32 @@ impl<'a> Relationships<'a> {
 
     /// Deletes all that the provider holds for us, ends the relationship and forgets the provider.
     pub(super) fn end_and_delete(&self, callsign: &Callsign) -> Result<ProviderConfig> {
+        let folder = self.folder_to_empty(callsign)?;
         self.delete_data(callsign)?;
-        let config = self.end(callsign)?;
+        let mut config = self.end(callsign)?;
+        config.folder = folder;
         self.providers.remove(callsign)?;
         Ok(config)
+    }
+
+    /// Where the provider's store is, if it is in a folder. One that has only been found by searching
+    /// may be a copy that the user means to keep, so it is refused.
+    fn folder_to_empty(&self, callsign: &Callsign) -> Result<Option<PathBuf>> {
+        let config = self.providers.named(callsign)?;
+        let Some(folder) = self.connector.folder_of(&config)? else {
+            return Ok(None);
+        };
+        let named = self.connector.dir.named_path(callsign);
+        let mut meant = config.folder.iter().chain(&named);
+        if meant.any(|meant| *meant == folder || is_same_store(meant, &folder)) {
+            return Ok(Some(folder));
+        }
+        let shown = text::escape_path(&folder);
+        Code::TargetMissing.fail(format!(
+            "{callsign} is not at {}, and nothing was deleted. The store in {shown} is that disk or \
+             a copy of it; to delete the backups there, name it by that path",
+            config.place()
+        ))
     }
 
     fn delete_data(&self, callsign: &Callsign) -> Result<()> {

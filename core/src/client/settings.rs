@@ -13,6 +13,7 @@ use crate::base::names::{Callsign, SourceTag};
 use crate::base::text;
 use crate::client::data_dir::DataDir;
 use crate::client::relay::Relay;
+use crate::host::store_id::StoreId;
 use crate::keys::crypto;
 use crate::model::about::About;
 use crate::model::keep::Keep;
@@ -46,6 +47,9 @@ pub struct ClientSettings {
     /// When a copy of the key was last put somewhere else. Absent if no copy is known to exist.
     #[serde(deserialize_with = "lenient_time")]
     pub key_saved_at: Option<Timestamp>,
+    /// The disks that were removed with `--forget`.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub(super) forgotten_stores: Vec<StoreId>,
     /// When lookback last changed these settings.
     #[serde(deserialize_with = "lenient_time")]
     pub updated_at: Option<Timestamp>,
@@ -66,6 +70,7 @@ impl Default for ClientSettings {
             cache_bytes: 1 << 30,
             notify_command: None,
             key_saved_at: None,
+            forgotten_stores: Vec::new(),
             updated_at: None,
             unknown: Unknown::new(),
         }

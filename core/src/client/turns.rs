@@ -16,8 +16,9 @@ use crate::model::local::mounts::resolve;
 
 /// Whether a backup at `other` makes up for `disk` being away.
 ///
-/// It does if both are disks, and they have been at one path, or `other` was not plugged in when `disk`
-/// was last written to. Two disks that are always plugged in are two copies, and each is missed.
+/// It does if both are disks, and `other` was not plugged in when `disk` was last written to. Where
+/// that is unknown, it does if they have been at one path. Two disks that are always plugged in are two
+/// copies, and each is missed. A folder on this machine's own disk makes up for no other disk.
 pub(super) fn stands_in(dir: &DataDir, other: &ProviderConfig, disk: &ProviderConfig) -> bool {
     if !disk.is_disk(dir) || !other.is_disk(dir) {
         return false;
@@ -25,12 +26,14 @@ pub(super) fn stands_in(dir: &DataDir, other: &ProviderConfig, disk: &ProviderCo
     if disk.provider_callsign == other.provider_callsign {
         return false;
     }
-    let has_been_at = |folder: &PathBuf| other.folders().any(|it| it == folder);
-    if disk.folders().any(has_been_at) {
-        return true;
+    if other.disk.is_built_in && !disk.disk.is_built_in && disk.disk.present_with.is_some() {
+        return false;
     }
-    let present = disk.disk.present_with.as_ref();
-    present.is_some_and(|present| !present.contains(&other.provider_callsign))
+    if let Some(were_together) = disk.disk.was_present_with(&other.provider_callsign) {
+        return !were_together;
+    }
+    let has_been_at = |folder: &PathBuf| other.folders().any(|it| it == folder);
+    disk.folders().any(has_been_at)
 }
 
 /// Where a provider is just now, as far as that can be told without a network.
@@ -69,7 +72,7 @@ impl Whereabouts {
 
 /// Whether `folder` holds an unknown store that takes our backups.
 fn is_newcomer(locator: &Locator, folder: &Path) -> bool {
-    if !matches!(locator.occupant(folder), Occupant::Unknown) {
+    if !matches!(locator.occupant(folder), Occupant::Unknown) || locator.is_forgotten(folder) {
         return false;
     }
     let account = locator.account_in(folder);
@@ -91,7 +94,8 @@ pub(super) fn targets_at_hand(
     let has_stand_in = |disk: &ProviderConfig| {
         found.iter().any(|(other, whereabouts)| match whereabouts {
             Whereabouts::At(folder) => {
-                disk.folders().any(|it| it == folder) || stands_in(dir, other, disk)
+                let is_in_its_place = disk.folder.as_ref() == Some(folder);
+                stands_in(dir, other, disk) || (is_in_its_place && disk.disk.present_with.is_none())
             }
             Whereabouts::Replaced(_) => stands_in(dir, other, disk),
             Whereabouts::Absent | Whereabouts::NotLookedFor => false,

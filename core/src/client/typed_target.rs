@@ -58,7 +58,7 @@ fn is_known_as(providers: ProviderList, named: &Target, word: &str) -> Result<bo
     let Some(config) = providers.find(named)? else {
         return Ok(false);
     };
-    Ok(config.folder.is_none() || config.provider_callsign.0 == word)
+    Ok(config.folder.is_none() || config.answers_to(word))
 }
 
 /// A secret key counts too, so that it is refused as a key and not taken for a folder's name.

@@ -183,6 +183,15 @@ impl Account {
         manifest.is_ok_and(|bytes| crypto::sha256_hex(&bytes) == receipt.manifest_sha256)
     }
 
+    /// Whether the snapshot that `receipt` names is here in a rewritten form, which no receipt covers.
+    pub(crate) fn has_rewritten(&self, receipt: &Signed) -> bool {
+        let Ok(receipt) = receipt.content::<Receipt>() else {
+            return false;
+        };
+        let record = self.published(receipt.snapshot_id);
+        record.is_ok_and(|record| record.generation > 0)
+    }
+
     /// Whether an upload could be taken at all, so that a large body need not be read to be
     /// refused.
     pub fn check_active(&self) -> Result<()> {
