@@ -4,8 +4,11 @@ use std::collections::BTreeSet;
 use std::fs;
 use std::path::{Path, PathBuf};
 
+use serde_json::Value;
+
 use crate::base::durable::TEMP_PREFIX;
 use crate::base::error::Result;
+use crate::base::json_file;
 use crate::base::names::Callsign;
 use crate::client::cache_dir::CacheDir;
 use crate::client::data_dir::DataDir;
@@ -26,8 +29,8 @@ const STORE_FILES: [&str; 7] = [
     ".seen-events",
     ".serving",
 ];
-/// A client's folder has at least one of these.
-const SIGNS_OF_A_CLIENT: [&str; 3] = ["config.json", "spare.config.json", "objects"];
+/// So many random characters follow the prefix of a temporary file.
+const TEMP_NAME_CHARS: usize = 6;
 
 /// The entries of every store on this machine, the folders that hold nothing but those, then the data
 /// dir and the cache dir. `also` adds a store that may not be among the providers.
@@ -65,21 +68,30 @@ fn entries_of(store: &Path, own_callsign: &Callsign) -> BTreeSet<PathBuf> {
             continue;
         };
         let path = entry.path();
-        if name.starts_with(TEMP_PREFIX) || is_folder_of_a_client(&name, &path) {
+        if is_temporary(&name) || is_folder_of_a_client(&name, &path) {
             entries.insert(path);
         }
     }
     entries
 }
 
-/// A store spells callsigns in capitals, which sets them apart from most of the user's folders that
-/// happen to hold a `config.json`.
+fn is_temporary(name: &str) -> bool {
+    let rest = name.strip_prefix(TEMP_PREFIX);
+    rest.is_some_and(|rest| rest.len() == TEMP_NAME_CHARS)
+}
+
+/// It has a callsign for a name, and a config that names a client. One whose config is past reading
+/// is saved like the user's folders, which costs only room.
 fn is_folder_of_a_client(name: &str, path: &Path) -> bool {
     let is_callsign = name.parse().is_ok_and(|it: Callsign| it.0 == name);
+    let names_a_client = |file: &&str| {
+        let config = json_file::read::<Value>(&path.join(file));
+        matches!(config, Ok(Some(config)) if config.get("client_callsign").is_some())
+    };
     is_callsign
-        && SIGNS_OF_A_CLIENT
+        && ["config.json", "spare.config.json"]
             .iter()
-            .any(|sign| path.join(sign).exists())
+            .any(names_a_client)
 }
 
 /// Every folder that a backup of `folder` would enter.

@@ -16,6 +16,9 @@ fn the_users_files_beside_a_stores_entries_are_saved_and_no_clients_folder_is() 
     let (world, alice) = World::with_files();
     for path in [
         ".notes",
+        ".tmp-mine",
+        "2024/config.json",
+        "ROUTER/objects/1",
         "app/config.json",
         "PHONE/1.jpg",
         "a.git/objects/1",
@@ -27,7 +30,8 @@ fn the_users_files_beside_a_stores_entries_are_saved_and_no_clients_folder_is() 
     alice.ok("backup nas --to offsite");
     assert_eq!(
         saved_files(&alice),
-        "backups/.notes backups/PHONE/1.jpg backups/a.git/objects/1 backups/app/config.json"
+        "backups/.notes backups/.tmp-mine backups/2024/config.json backups/PHONE/1.jpg \
+         backups/ROUTER/objects/1 backups/a.git/objects/1 backups/app/config.json"
     );
 }
 
