@@ -1,6 +1,6 @@
 //! Sets policies, and places and releases holds, at a client's request.
 
-use jiff::SignedDuration;
+use jiff::{SignedDuration, Timestamp};
 
 use crate::base::error::{Code, Result};
 use crate::base::names::{SnapshotId, SourceTag};
@@ -18,6 +18,10 @@ use crate::model::keeping::{
 /// Each takes room in the config and in every grant.
 const MAX_SOURCE_POLICIES: usize = 256;
 
+/// How many holds for rot or an adoption a source gets within a week. Each rot may be of a file that
+/// only the snapshot before it has sound, but a failing disk must not fill a count with holds.
+const MAX_LESSER_HOLDS: usize = 3;
+
 fn days(count: i64) -> SignedDuration {
     SignedDuration::from_hours(24 * count)
 }
@@ -29,6 +33,37 @@ fn set_policy(client: &mut Relationship, source: Option<SourceTag>, keep: Option
         (Some(source), Some(keep)) => drop(policies.by_source.insert(source, keep)),
         (Some(source), None) => drop(policies.by_source.remove(&source)),
     }
+}
+
+/// The snapshot among `records`, which are of one source, whose hold serves in place of a new one.
+///
+/// Backups of a folder that is being ruined follow each other quickly. If each held the one before it,
+/// they would crowd out the good ones. But a hold that the user has taken over, or one for a lesser
+/// reason, must not stand in the way of a ruin's.
+fn hold_in_the_way(records: &[Record], is_for_ruin: bool, now: Timestamp) -> Option<&Record> {
+    let mut lesser = Vec::new();
+    for record in records {
+        let Some(Hold {
+            until: Some(until),
+            raised_at,
+        }) = record.hold
+        else {
+            continue;
+        };
+        let age = now.duration_since(until) + days(AUTOMATIC_HOLD_DAYS);
+        if age.abs() >= days(QUIET_DAYS) {
+            continue;
+        }
+        if raised_at.is_some() {
+            return Some(record);
+        }
+        lesser.push((until, record));
+    }
+    if is_for_ruin || lesser.len() < MAX_LESSER_HOLDS {
+        return None;
+    }
+    let (_, newest) = lesser.into_iter().max_by_key(|(until, _)| *until)?;
+    Some(newest)
 }
 
 impl Account {
@@ -117,27 +152,17 @@ impl Account {
         self.save_hold(record, Some(hold))
     }
 
-    /// Backups of a folder that is being ruined follow each other quickly. If each held the one before
-    /// it, they would crowd out the good ones. But a hold that the user has taken over, or one for a
-    /// lesser reason, must not stand in the way of a ruin's.
     fn hold_for_a_time(&self, id: SnapshotId, is_for_ruin: bool) -> Result<Kept> {
         let record = self.published(id)?;
         let now = self.host.clock.now();
-        let stands_in_the_way = |hold: Hold| {
-            let Some(until) = hold.until else {
-                return false;
-            };
-            let age = now.duration_since(until) + days(AUTOMATIC_HOLD_DAYS);
-            age.abs() < days(QUIET_DAYS) && (hold.raised_at.is_some() || !is_for_ruin)
-        };
-        for other in self.folder().records()? {
-            if other.source == record.source && other.hold.is_some_and(stands_in_the_way) {
-                return Ok(Kept {
-                    held: Some(other.snapshot_id),
-                    lacks_room: self.lacks_room_for(&other)?,
-                    ..Kept::default()
-                });
-            }
+        let mut others = self.folder().records()?;
+        others.retain(|other| other.source == record.source);
+        if let Some(other) = hold_in_the_way(&others, is_for_ruin, now) {
+            return Ok(Kept {
+                held: Some(other.snapshot_id),
+                lacks_room: self.lacks_room_for(other)?,
+                ..Kept::default()
+            });
         }
         // A clock that is behind must not shorten it.
         let start = now.max(record.finished_at().unwrap_or(now));
