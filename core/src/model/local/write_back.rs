@@ -24,6 +24,7 @@ use nix::{
 };
 use parking_lot::Mutex;
 
+use crate::model::local::file_system::FileSystem;
 use crate::model::local::stamp::Stamp;
 
 /// How many files are synced one by one before their whole file system is. Each waits for the disk,
@@ -61,10 +62,12 @@ impl WriteBack {
     /// Write-protects the pages of `file`. Its `stamp` must have settled, or a write that follows
     /// could unprotect a page and yet get the same ctime.
     pub(crate) fn protect(&self, file: &File, stat: &FileStat, stamp: Stamp) -> io::Result<()> {
-        if stat.st_size == 0 || stamp.can_miss_writes() || stamp.age() > self.clean_after {
+        if stat.st_size == 0 || stamp.can_miss_writes() || self.is_surely_clean(stamp) {
             return Ok(());
         }
-        if self.is_synced_with_the_rest(file, stat.st_dev, stamp) {
+        // A sync of a whole FUSE or network file system need not reach the program behind it.
+        let can_sync_whole = stamp.file_system != FileSystem::UnstableInodes;
+        if can_sync_whole && self.is_synced_with_the_rest(file, stat.st_dev, stamp) {
             return Ok(());
         }
         match fdatasync(file) {
@@ -72,6 +75,12 @@ impl WriteBack {
             Ok(()) | Err(Errno::EINVAL | Errno::EROFS) => Ok(()),
             Err(errno) => Err(errno.into()),
         }
+    }
+
+    /// A ctime in the future is that of another clock, and says nothing of the file's age.
+    fn is_surely_clean(&self, stamp: Stamp) -> bool {
+        let long_ago = SystemTime::now().checked_sub(self.clean_after);
+        long_ago.is_some_and(|time| stamp.is_from_before(time))
     }
 
     /// Whether the whole file system has been synced since the file last changed. It does that now
@@ -115,6 +124,25 @@ fn clean_after(expiry: Option<Duration>, interval: Option<Duration>) -> Duration
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::model::entry::FileTime;
+
+    #[test]
+    fn only_a_ctime_in_the_past_shows_that_a_file_is_clean() {
+        let write_back = WriteBack {
+            clean_after: MAX_BACKLOG,
+            by_device: Mutex::default(),
+        };
+        let changed_in = |seconds| {
+            let seconds = jiff::Timestamp::now().as_second() + seconds;
+            Stamp {
+                ctime: FileTime { seconds, nanos: 1 },
+                ..Stamp::default()
+            }
+        };
+        assert!(write_back.is_surely_clean(changed_in(-86_400)));
+        assert!(!write_back.is_surely_clean(changed_in(-5)));
+        assert!(!write_back.is_surely_clean(changed_in(86_400)));
+    }
 
     #[test]
     fn no_file_is_taken_for_clean_before_the_kernel_would_write_it_back() {
