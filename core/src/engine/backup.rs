@@ -15,6 +15,7 @@ mod known;
 mod packed;
 mod packer;
 mod read;
+mod renames;
 pub(crate) mod reread;
 pub(crate) mod ruin;
 mod ruin_check;

@@ -128,6 +128,22 @@ fn rot_is_saved_and_reported_once_and_is_not_listed_as_skipped() {
 
 #[test]
 #[ignore = "needs root"]
+fn a_second_rot_within_a_week_holds_the_snapshot_that_has_that_file_sound() {
+    let world = World::new();
+    let (alice, disk) = disk_with_a_letter(&world);
+    alice.back_up("disk");
+    let disk = rot(&world, disk);
+    alice.exits(3, "backup --reread");
+    world.write("src/later", SOUND);
+    let sound = alice.back_up("disk");
+    let _disk = rot(&world, disk);
+    alice.exits(3, "backup --reread");
+    let alarm = &alice.json("status")["jobs"][0]["alarm"];
+    assert_eq!(string(&alarm["snapshot_id"]), sound);
+}
+
+#[test]
+#[ignore = "needs root"]
 fn scheduled_backups_find_rot_within_a_month_and_make_one_snapshot_for_it() {
     let world = World::new();
     let (alice, disk) = disk_with_a_letter(&world);
@@ -186,6 +202,20 @@ fn on_exfat_a_remount_makes_no_file_be_read_and_reread_finds_an_edit_that_kept_i
     let reply = alice.json_with(3, "backup --reread");
     assert_eq!(reply["silently_changed_files"], 1);
     assert_eq!(alice.ok("cat latest 2"), "CCCC\n");
+}
+
+#[test]
+#[ignore = "needs root"]
+fn on_exfat_files_of_one_size_and_time_that_trade_names_are_saved() {
+    let world = World::new();
+    let alice = world.device("alice");
+    let _disk = Mounted::new_exfat(&world);
+    world.sh("mkdir src/in; cd src/in; echo AAAA >a; echo BBBB >b; touch -d 2020-01-01 a b .");
+    alice.back_up("disk");
+    world.sh("cd src/in; mv a c; mv b a; mv c b");
+    assert_eq!(alice.json("backup")["silently_changed_files"], 0);
+    assert_eq!(alice.ok("cat latest in/a"), "BBBB\n");
+    assert_eq!(alice.ok("cat latest in/b"), "AAAA\n");
 }
 
 #[test]

@@ -186,7 +186,7 @@ impl Reader<'_> {
         let stat = fstat(&file)?;
         let (mut entry, mut stamp) =
             local::describe(listed.folder.clone(), listed.name.clone(), &stat);
-        stamp.file_system = self.file_systems.of(parent, &listed.name, &stat);
+        stamp.place_on(self.file_systems.of(parent, &listed.name, &stat));
         if !entry.is_file() {
             return Err(io::Error::other("it is no longer a regular file").into());
         }

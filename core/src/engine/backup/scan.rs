@@ -10,6 +10,7 @@ use crate::base::error::Result;
 use crate::engine::backup::Job;
 use crate::engine::backup::cache::Cache;
 use crate::engine::backup::compare;
+use crate::engine::backup::renames::Renames;
 use crate::engine::backup::spool::{Record, Spool, SpoolWriter, State};
 use crate::model::entry::{Entry, Key, is_within};
 use crate::model::local::stamp::Stamp;
@@ -175,6 +176,7 @@ struct Scanner<'a> {
     to_read: SpoolWriter,
     to_compare: SpoolWriter,
     comparison: Comparison,
+    renames: Renames<'a>,
     totals: Totals,
     changed: bool,
 }
@@ -188,6 +190,7 @@ impl<'a> Scanner<'a> {
             to_read: cache.scratch()?,
             to_compare: cache.scratch()?,
             comparison,
+            renames: Renames::new(cache.previous.as_ref()),
             totals: Totals::default(),
             changed: false,
         })
@@ -222,7 +225,13 @@ impl<'a> Scanner<'a> {
     /// Adds an entry of the folder. `old` is what the cache has at the same path.
     fn compare(&mut self, entry: Entry, stamp: Stamp, old: Option<Record>) -> Result<()> {
         self.totals.count(&entry);
-        let old = old.filter(|old| old.entry.kind == entry.kind);
+        let mut old = old.filter(|old| old.entry.kind == entry.kind);
+        if let Some(old) = &mut old
+            && is_untouched(old, &entry, stamp)
+            && self.renames.may_be_another_file(&entry, stamp, old.stamp)?
+        {
+            old.stamp = Stamp::default();
+        }
         match old {
             Some(old) if self.is_unchanged(&old, &entry, stamp) => {
                 self.add_unchanged(entry, stamp, old)
@@ -302,6 +311,7 @@ impl<'a> Scanner<'a> {
         stamp: Stamp,
         old: Option<Record>,
     ) -> Result<()> {
+        self.renames.note_changed(&entry, stamp);
         self.job.selection.read_xattrs(&mut entry);
         let is_same = old.is_some_and(|Record { entry: old, .. }| {
             !old.stale && old.same_content(&entry) && old.same_metadata(&entry)

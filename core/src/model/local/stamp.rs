@@ -3,7 +3,7 @@
 use std::time::{Duration, SystemTime};
 
 use crate::model::entry::FileTime;
-use crate::model::local::file_system::FileSystem;
+use crate::model::local::file_system::{FileSystem, Mounted};
 
 /// The kernel's clock for files ticks every 10 ms at worst.
 const KERNEL_TICK: Duration = Duration::from_millis(11);
@@ -23,6 +23,12 @@ pub(crate) struct Stamp {
 }
 
 impl Stamp {
+    /// Completes a stamp that was made from `stat` alone.
+    pub(crate) fn place_on(&mut self, mounted: Mounted) {
+        self.file_system = mounted.file_system;
+        self.inode = mounted.qualify(self.inode);
+    }
+
     /// Whether this stamp of a live file, which has `mtime`, shows no change since `recorded`.
     pub(crate) fn matches(&self, recorded: Self, mtime: FileTime) -> bool {
         if recorded == Self::default() {
@@ -57,7 +63,7 @@ impl Stamp {
     }
 
     /// How far the ctime is from now, in either direction.
-    pub(crate) fn age(&self) -> Duration {
+    fn age(&self) -> Duration {
         SystemTime::now()
             .duration_since(self.ctime.to_system())
             .unwrap_or_else(|ahead| ahead.duration())

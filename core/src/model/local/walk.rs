@@ -77,9 +77,10 @@ pub(crate) struct Walk {
 impl Walk {
     pub(crate) fn new(selection: &Selection) -> Result<Self> {
         let stat = fstat(&selection.top.fd).at("read", &selection.top.path)?;
-        let (root, stamp) = describe(Arc::default(), Vec::new(), &stat);
+        let (root, mut stamp) = describe(Arc::default(), Vec::new(), &stat);
         let (listers, jobs) = unbounded();
         let file_systems = Arc::new(FileSystems::default());
+        stamp.place_on(file_systems.of(&selection.top.fd, b".", &stat));
         for _ in 0..parallel::cores() {
             let jobs = jobs.clone();
             let selection = selection.clone();
@@ -238,7 +239,7 @@ fn describe_child(
 ) -> nix::Result<(Entry, Stamp)> {
     let stat = fstatat(handle, name, AtFlags::AT_SYMLINK_NOFOLLOW)?;
     let (mut entry, mut stamp) = describe(folder.clone(), name.to_vec(), &stat);
-    stamp.file_system = file_systems.of(handle, name, &stat);
+    stamp.place_on(file_systems.of(handle, name, &stat));
     if entry.kind == Kind::Symlink {
         entry.link_target = readlinkat(handle, name)?.into_vec();
         entry.size = entry.link_target.len() as u64;
