@@ -1,10 +1,11 @@
 //! Runs jobs on several threads, with a bounded queue, and hands back the results in order.
 
-use std::{collections::VecDeque, thread};
+use std::collections::VecDeque;
+use std::thread::{self, Scope, ScopedJoinHandle};
 
 use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
 
-use crate::base::error::{Code, Result};
+use crate::base::error::{Code, Error, Result};
 
 /// How many requests [`map`] has under way at once.
 const REQUEST_THREADS: usize = 16;
@@ -25,6 +26,15 @@ pub(crate) fn cores() -> usize {
         .clamp(2, 4)
 }
 
+/// Starts a thread in `scope`. A system that has none to give is an error here, and no panic.
+pub(crate) fn spawn<'scope, T: Send + 'scope>(
+    scope: &'scope Scope<'scope, '_>,
+    work: impl FnOnce() -> T + Send + 'scope,
+) -> Result<ScopedJoinHandle<'scope, T>> {
+    let spawned = thread::Builder::new().spawn_scoped(scope, work);
+    spawned.map_err(|error| Error::new(Code::Io, format!("cannot start a thread: {error}")))
+}
+
 /// Gives each job to `work` and each result to `take`, in the order of `jobs`.
 ///
 /// At any time, at most `window` jobs have been taken from `jobs` and not yet been finished with.
@@ -41,11 +51,12 @@ pub(crate) fn ordered<J: Send, R: Send>(
         let start_worker = || {
             let queue = queue.clone();
             let work = &work;
-            scope.spawn(move || {
+            spawn(scope, move || {
                 for task in queue {
                     let _ = task.reply.send(work(task.job));
                 }
-            });
+            })?;
+            Ok(())
         };
         let outcome = submit_and_collect(threads, window, jobs, submit, start_worker, &mut take);
         // After an error, jobs that have not started are dropped.
@@ -61,14 +72,14 @@ fn submit_and_collect<J, R>(
     window: usize,
     jobs: impl Iterator<Item = Result<J>>,
     submit: Sender<Task<J, R>>,
-    start_worker: impl Fn(),
+    start_worker: impl Fn() -> Result<()>,
     mut take: impl FnMut(R) -> Result<()>,
 ) -> Result<()> {
     let mut waiting = VecDeque::new();
     for (number, job) in jobs.enumerate() {
         // Workers start one by one, so that there are never more of them than jobs.
         if number < threads {
-            start_worker();
+            start_worker()?;
         }
         let (reply, result) = bounded(1);
         let _ = submit.send(Task { job: job?, reply });

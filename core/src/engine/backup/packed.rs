@@ -10,6 +10,7 @@ use std::{collections::BTreeMap, panic, thread};
 
 use crate::base::error::{Code, Result};
 use crate::base::names::PackId;
+use crate::base::parallel;
 use crate::engine::archive::Archive;
 use crate::engine::backup::cache::Cache;
 use crate::engine::backup::packer::Packer;
@@ -103,7 +104,7 @@ fn prepare_and_list_packs(
     archive: &Archive,
 ) -> Result<(Prepared, BTreeMap<PackId, u64>)> {
     thread::scope(|scope| {
-        let listing = scope.spawn(|| job.provider.packs());
+        let listing = parallel::spawn(scope, || job.provider.packs())?;
         let prepared = job.prepare(archive);
         let pack_sizes = match listing.join() {
             Ok(pack_sizes) => pack_sizes,

@@ -185,11 +185,11 @@ impl<'a> Packer<'a> {
                 let to_seal = to_seal.clone();
                 let closed = closed.clone();
                 let open_packs = open_packs.clone();
-                scope.spawn(move || self.run_sealer(to_seal, open_packs, closed));
+                parallel::spawn(scope, move || self.run_sealer(to_seal, open_packs, closed))?;
             }
             for _ in 0..UPLOADERS {
                 let to_upload = to_upload.clone();
-                scope.spawn(move || self.run_uploader(to_upload));
+                parallel::spawn(scope, move || self.run_uploader(to_upload))?;
             }
             // Only the threads may hold these, so that each stage ends when the one before it has.
             drop(open_packs);
@@ -199,7 +199,8 @@ impl<'a> Packer<'a> {
             if let Err(error) = produce(&drafts) {
                 self.fail(error);
             }
-        });
+            Ok::<(), Error>(())
+        })?;
         self.spare_buffers.lock().clear();
         self.check_ignoring_quota()
     }
