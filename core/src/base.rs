@@ -11,6 +11,7 @@ pub mod json_file;
 pub(crate) mod monitor;
 pub(crate) mod names;
 pub(crate) mod parallel;
+pub(crate) mod places;
 pub(crate) mod runtime;
 pub mod text;
 pub mod waiting;

@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::base::error::{Code, Error, Result};
 use crate::base::names::SnapshotId;
+use crate::base::places::{Place, Places};
 use crate::base::text;
 
 /// A tree with a million unreadable files must not fill the memory with their names.
@@ -63,6 +64,7 @@ struct Shared {
     problems: Mutex<Vec<Problem>>,
     snapshot_id: Mutex<Option<SnapshotId>>,
     cancelled: AtomicBool,
+    places: Places,
 }
 
 impl Monitor {
@@ -73,6 +75,25 @@ impl Monitor {
 
     pub(crate) fn add(&self, counter: Counter, amount: u64) {
         self.0.counters[counter as usize].fetch_add(amount, Relaxed);
+    }
+
+    /// A number that changes whenever the work gets on.
+    pub fn progress(&self) -> u64 {
+        let counts = self.0.counters.iter().map(|it| it.load(Relaxed));
+        counts.fold(0, u64::wrapping_add)
+    }
+
+    /// The path within the folder that a backup is reading or listing, escaped. It is empty for the
+    /// folder itself, and absent while the backup is not at work there.
+    pub fn current_path(&self) -> Option<String> {
+        Some(text::escape(&self.0.places.oldest()?))
+    }
+
+    /// Notes where this thread is at work, until the result is dropped.
+    pub(crate) fn at(&self, folder: &[u8], name: &[u8]) -> Place {
+        let place = self.0.places.enter();
+        place.move_to(folder, name);
+        place
     }
 
     /// Adds to the work that there is to do.

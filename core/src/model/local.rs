@@ -30,6 +30,7 @@ use nix::{
 use sha1::{Digest, Sha1};
 
 use crate::base::error::{Code, Error, IoContext, Result};
+use crate::base::monitor::Monitor;
 use crate::base::text;
 use crate::model::entry::{Entry, FileTime, Kind, as_path, components, is_within};
 use crate::model::local::file_system::FileSystem;
@@ -286,6 +287,8 @@ pub(crate) struct Selection {
     /// Folders on which a disk used to be mounted. They count as unreadable, whatever stray files
     /// lie in them.
     unmounted: Arc<[Vec<u8>]>,
+    /// Is told which path a walk is at.
+    pub monitor: Monitor,
 }
 
 impl Selection {
@@ -329,6 +332,7 @@ impl Selection {
             own,
             containers,
             unmounted: Arc::default(),
+            monitor: Monitor::default(),
         })
     }
 

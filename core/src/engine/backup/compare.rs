@@ -70,6 +70,7 @@ impl Comparer<'_> {
     }
 
     fn is_equal(&mut self, saved: &Entry) -> io::Result<bool> {
+        let _place = self.job.monitor.at(&saved.folder, &saved.name);
         let parent = self.cursor.parent_of(saved)?;
         let file = local::open_file(parent, &saved.name)?;
         let mut offset = 0;

@@ -135,6 +135,7 @@ impl Reader<'_> {
     fn read_file(&mut self, listed: Entry) -> Result<Record> {
         let monitor = self.job.monitor;
         monitor.add(Counter::ReadFiles, 1);
+        let _place = monitor.at(&listed.folder, &listed.name);
         match self.read_until_steady(&listed) {
             Ok(reading) => {
                 if !reading.steady {

@@ -187,6 +187,7 @@ fn list(
              is in it with `lookback folder move {word} {word}`"
         )));
     }
+    let place = selection.monitor.at(folder, b"");
     // A folder that has gone since its parent was listed may only have been renamed, so it counts
     // as unreadable, not as empty.
     let handle = selection.top.folder(folder)?;
@@ -197,6 +198,7 @@ fn list(
         if holds_own && selection.is_passed_over(&join(folder, &name)) {
             continue;
         }
+        place.move_to(folder, &name);
         match describe_child(file_systems, &handle, folder, &name) {
             Ok((entry, stamp)) => {
                 if !is_excluded(selection, folder, &name, entry.kind) {
