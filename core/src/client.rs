@@ -54,7 +54,7 @@ use std::sync::Arc;
 
 use crate::base::clock::Clock;
 use crate::base::durable::Lock;
-use crate::base::error::Result;
+use crate::base::error::{Error, Result};
 use crate::base::monitor::Monitor;
 use crate::base::names::{Callsign, SnapshotId, SourceTag};
 use crate::client::archives::ArchiveOpener;
@@ -151,6 +151,8 @@ impl Client {
     /// The data dir, the cache and every store on this machine, with that of `also` if it is a
     /// folder. They are never backed up, restored into or mounted on.
     pub fn own_folders(&self, also: Option<&Target>) -> Result<Vec<PathBuf>> {
+        // A store whose place is unknown must not be restored into.
+        self.providers()?;
         selection::own_folders(&self.dir, &self.cache, also)
     }
 
@@ -240,6 +242,12 @@ impl Client {
     /// Every provider that this device knows, as last recorded. None of them is contacted.
     pub fn providers(&self) -> Result<Vec<ProviderConfig>> {
         ProviderList::new(&self.dir).all()
+    }
+
+    /// Why the config of a provider cannot be read, for each such provider. They have no
+    /// [`jobs`](Self::jobs) meanwhile.
+    pub fn unreadable_providers(&self) -> Result<Vec<Error>> {
+        Ok(ProviderList::new(&self.dir).survey()?.unreadable)
     }
 
     /// The known provider that `target` means, if there is one.

@@ -183,7 +183,7 @@ impl<'a> ArchiveOpener<'a> {
     }
 
     fn has_several_providers(&self) -> bool {
-        let providers = ProviderList::new(&self.connector.dir).all();
+        let providers = ProviderList::new(&self.connector.dir).readable();
         providers.is_ok_and(|providers| providers.len() > 1)
     }
 
@@ -227,7 +227,10 @@ fn open_others(
     monitor: &Monitor,
 ) -> Vec<Archive> {
     let mut archives = Vec::new();
-    for config in ProviderList::new(&connector.dir).all().unwrap_or_default() {
+    for config in ProviderList::new(&connector.dir)
+        .readable()
+        .unwrap_or_default()
+    {
         if Some(&config.provider_callsign) == except {
             continue;
         }

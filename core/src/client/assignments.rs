@@ -18,7 +18,7 @@ use crate::net::http::link::LinkOptions;
 
 /// Every folder, with each provider that takes it.
 pub(super) fn all(dir: &DataDir) -> Result<Vec<(FolderConfig, ProviderConfig)>> {
-    let providers = ProviderList::new(dir).all()?;
+    let providers = ProviderList::new(dir).readable()?;
     let mut pairs = Vec::new();
     for folder in SettingsFile::new(dir).read()?.folders {
         for provider in &providers {

@@ -302,7 +302,7 @@ impl Backup<'_> {
         let mut known = BTreeSet::from_iter(state.mount_points.clone());
         // A new provider's job learns from the others which disks are missing.
         if state.last_success.is_none() {
-            for other in ProviderList::new(self.dir).all()? {
+            for other in ProviderList::new(self.dir).readable()? {
                 let records = JobRecords::new(self.dir);
                 known.extend(
                     records

@@ -4,7 +4,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use crate::base::durable;
-use crate::base::error::{Code, IoContext, Result};
+use crate::base::error::{Code, Error, IoContext, Result};
 use crate::base::json_file;
 use crate::base::names::Callsign;
 use crate::client::data_dir::DataDir;
@@ -15,6 +15,14 @@ use crate::client::settings::SettingsFile;
 use crate::client::target::Target;
 use crate::host::relationship::ClientRef;
 use crate::model::local::mounts::resolve;
+
+/// What a reading of all configs has found.
+#[derive(Default)]
+pub(super) struct Survey {
+    pub providers: Vec<ProviderConfig>,
+    /// Why each of the others cannot be read.
+    pub unreadable: Vec<Error>,
+}
 
 /// The providers' configs on disk. Every call reads them afresh, and none contacts a provider.
 #[derive(Clone, Copy)]
@@ -31,22 +39,39 @@ impl<'a> ProviderList<'a> {
         self.dir.provider_dir(callsign).join("config.json")
     }
 
-    /// A provider's callsign is the name of its folder, whatever its file says.
+    /// Every provider. It fails if the config of one cannot be read.
     pub(super) fn all(&self) -> Result<Vec<ProviderConfig>> {
-        let mut providers = Vec::new();
+        let survey = self.survey()?;
+        match survey.unreadable.into_iter().next() {
+            Some(error) => Err(error),
+            None => Ok(survey.providers),
+        }
+    }
+
+    /// The providers whose configs can be read. Backups to them go on whatever ails another.
+    pub(super) fn readable(&self) -> Result<Vec<ProviderConfig>> {
+        Ok(self.survey()?.providers)
+    }
+
+    /// A provider's callsign is the name of its folder, whatever its file says.
+    pub(super) fn survey(&self) -> Result<Survey> {
+        let mut survey = Survey::default();
         for name in durable::folders_in(&self.dir.providers_dir())? {
             let callsign = match name.parse::<Callsign>() {
                 Ok(callsign) if callsign.0 == name => callsign,
                 _ => continue,
             };
-            let stored: Option<ProviderConfig> = json_file::read(&self.path(&callsign))?;
-            if let Some(mut config) = stored {
-                config.provider_callsign = callsign;
-                providers.push(config);
+            match json_file::read::<ProviderConfig>(&self.path(&callsign)) {
+                Ok(Some(mut config)) => {
+                    config.provider_callsign = callsign;
+                    survey.providers.push(config);
+                }
+                Ok(None) => {}
+                Err(error) => survey.unreadable.push(error),
             }
         }
-        self.follow_data_dir(&mut providers);
-        Ok(providers)
+        self.follow_data_dir(&mut survey.providers);
+        Ok(survey)
     }
 
     /// The store in the data dir goes wherever that is moved or copied, so that a copy never writes to
@@ -72,7 +97,7 @@ impl<'a> ProviderList<'a> {
     /// The means to look for the disks among the providers.
     pub(super) fn locator(&self) -> Result<Locator<'a>> {
         let mut disks = Vec::new();
-        for config in self.all()? {
+        for config in self.readable()? {
             if config.is_disk(self.dir)
                 && let Some(folder) = config.folder
             {
@@ -87,14 +112,23 @@ impl<'a> ProviderList<'a> {
         Ok(Locator::new(self.dir, disks))
     }
 
-    /// The provider that `target` means, if it is a known one.
+    /// The provider that `target` means, if it is a known one. Where none is found it fails if a config
+    /// cannot be read, since that may be the one.
     pub(super) fn find(&self, target: &Target) -> Result<Option<ProviderConfig>> {
+        let found = self.find_readable(target)?;
+        if found.is_none() {
+            self.all()?;
+        }
+        Ok(found)
+    }
+
+    fn find_readable(&self, target: &Target) -> Result<Option<ProviderConfig>> {
         if let Target::Folder(folder) = target
             && *folder != self.dir.path
         {
             return self.find_disk(&resolve(folder));
         }
-        let providers = self.all()?;
+        let providers = self.readable()?;
         if let Some(config) = providers.iter().find(|it| it.is_meant_by(target)) {
             return Ok(Some(config.clone()));
         }

@@ -39,7 +39,7 @@ pub(super) fn own_folders(
     cache: &CacheDir,
     also: Option<&Target>,
 ) -> Result<Vec<PathBuf>> {
-    let providers = ProviderList::new(dir).all()?;
+    let providers = ProviderList::new(dir).readable()?;
     let mut stores: BTreeSet<&Path> = providers
         .iter()
         .filter_map(|provider| provider.folder.as_deref())
