@@ -360,7 +360,7 @@ impl Client {
     }
 
     /// How the backups of a folder to a provider have gone. A record that is missing or cannot be
-    /// read counts as an empty one.
+    /// read counts as an empty one, and in the second case says so.
     pub fn job_state(&self, source: SourceTag, provider: &Callsign) -> JobState {
         JobRecords::new(&self.dir).read(source, provider)
     }

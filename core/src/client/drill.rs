@@ -10,7 +10,7 @@ use crate::base::text;
 use crate::client::archives::ArchiveOpener;
 use crate::client::connector::Connector;
 use crate::client::data_dir::DataDir;
-use crate::client::jobs::{JobRecords, damage_message};
+use crate::client::jobs::{JobRecords, JobState, damage_message};
 use crate::client::provider_list::ProviderList;
 use crate::client::relationships::Relationships;
 use crate::client::settings::SettingsFile;
@@ -23,7 +23,30 @@ use crate::model::provider::Manifests;
 const DRILL_BYTES: u64 = 64 << 20;
 
 /// Checks a sample of the newest snapshot of `source`, and records and returns what is damaged.
+///
+/// A failure is recorded too, unless the provider is just away. That says nothing of its data.
 pub(super) fn run(
+    connector: &Connector,
+    opener: &ArchiveOpener,
+    source: SourceTag,
+    provider: &Callsign,
+    monitor: &Monitor,
+) -> Result<Option<String>> {
+    let outcome = check(connector, opener, source, provider, monitor);
+    let says_nothing = [Code::ProviderOffline, Code::TargetMissing, Code::Cancelled];
+    if let Err(error) = &outcome
+        && !says_nothing.contains(&error.code())
+    {
+        let records = JobRecords::new(&connector.dir);
+        let note = |state: &mut JobState| state.drill_error = Some(error.clone());
+        if let Err(error) = records.update(source, provider, note) {
+            tracing::warn!("a failed drill could not be recorded: {error}");
+        }
+    }
+    outcome
+}
+
+fn check(
     connector: &Connector,
     opener: &ArchiveOpener,
     source: SourceTag,

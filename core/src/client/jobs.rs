@@ -14,6 +14,7 @@ use crate::base::error::{Code, Error, Result};
 use crate::base::json_file::Unknown;
 use crate::base::monitor::{Counter, Monitor};
 use crate::base::names::{Callsign, SnapshotId, SourceTag};
+use crate::base::text;
 use crate::client::data_dir::DataDir;
 use crate::client::settings::ClientSettings;
 use crate::engine::archive::Acknowledged;
@@ -49,10 +50,14 @@ pub struct JobState {
     pub skipped: u64,
     /// How many backups in a row have met something that they could not read.
     pub runs_with_unreadable: u32,
+    /// Since when every backup has had to carry some file forward unread.
+    pub stale_since: Option<Timestamp>,
     /// The last backup found that the provider had lost this snapshot, which it had signed for.
     pub lost_snapshot: Option<SnapshotId>,
     /// When the newest snapshot was last read back, by a drill or another check.
     pub last_drill: Option<Timestamp>,
+    /// Why the last drill could not read, although the provider was there.
+    pub drill_error: Option<Error>,
     /// What is damaged in the newest snapshot. The next complete backup clears it.
     pub damage: Option<String>,
     /// When a check last found damage. It stays after the damage is healed.
@@ -67,6 +72,9 @@ pub struct JobState {
     pub(super) receipt: Option<Signed>,
     /// Where below the folder other disks are mounted, escaped.
     pub(super) mount_points: Vec<String>,
+    /// Why the record on disk cannot be read. All else is then empty.
+    #[serde(skip)]
+    pub unreadable: Option<Error>,
     #[serde(flatten)]
     unknown: Unknown,
 }
@@ -106,6 +114,12 @@ impl JobState {
             0
         };
 
+        if summary.stale_files == 0 {
+            self.stale_since = None;
+        } else if self.stale_since.is_none_or(|since| since > now) {
+            self.stale_since = Some(now);
+        }
+
         self.lost_snapshot = match &self.acknowledged {
             Some(before) if summary.rolled_back => Some(before.snapshot_id),
             _ => None,
@@ -137,6 +151,7 @@ impl JobState {
     /// Notes a check. One that finds nothing does not clear damage that an earlier one found.
     pub(super) fn note_check(&mut self, damage: Option<String>, now: Timestamp) {
         self.last_drill = Some(now);
+        self.drill_error = None;
         if damage.is_some() {
             self.damage = damage;
             self.damage_found_at = Some(now);
@@ -206,11 +221,24 @@ impl<'a> JobRecords<'a> {
         self.path(source, provider).with_extension("lock")
     }
 
-    /// A record with no sound copy counts as none: the worst that follows is a backup too many.
+    /// A record with no sound copy counts as an empty one, and says so. The next backup replaces it.
     pub(super) fn read(&self, source: SourceTag, provider: &Callsign) -> JobState {
-        match checked_json::read(&self.path(source, provider)) {
-            Ok(Some((_, Provenance::Doubtful)) | None) | Err(_) => JobState::default(),
-            Ok(Some((state, _))) => state,
+        let path = self.path(source, provider);
+        let unreadable = match checked_json::read(&path) {
+            Ok(Some((_, Provenance::Doubtful))) => {
+                let shown = text::escape_path(&path);
+                Some(Error::new(
+                    Code::InvalidSettings,
+                    format!("{shown} is damaged"),
+                ))
+            }
+            Ok(Some((state, _))) => return state,
+            Ok(None) => None,
+            Err(error) => Some(error),
+        };
+        JobState {
+            unreadable,
+            ..JobState::default()
         }
     }
 

@@ -137,6 +137,8 @@ pub struct Summary {
     /// How many files had other content under an unchanged stamp, which may be rot in the source.
     /// They are saved, and each is among the monitor's problems.
     pub silently_changed_files: u64,
+    /// How many files could not be read, and have kept their last good versions.
+    pub stale_files: u64,
     /// No snapshot was made: the one named already holds the folder as it is.
     pub unchanged: bool,
     /// Why the snapshot is partial.
@@ -422,6 +424,7 @@ impl Job<'_> {
             uploaded_bytes: self.monitor.get(Counter::UploadedBytes),
             read_files: self.monitor.get(Counter::ReadFiles),
             silently_changed_files: 0,
+            stale_files: 0,
             unchanged: false,
             out_of_room: None,
             alarm: None,

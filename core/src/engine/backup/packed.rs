@@ -45,6 +45,7 @@ pub(super) fn back_up(job: &Job) -> Result<Summary> {
     {
         return Ok(Summary {
             unchanged: true,
+            stale_files: scan.totals.stale_files,
             ..job.summary(previous)
         });
     }
@@ -94,6 +95,7 @@ pub(super) fn back_up(job: &Job) -> Result<Summary> {
     silent::report(job.monitor, &index.silently_changed);
     Ok(Summary {
         silently_changed_files,
+        stale_files: index.stale_files,
         ..summary
     })
 }
