@@ -13,5 +13,6 @@ pub(crate) mod names;
 pub(crate) mod parallel;
 pub(crate) mod places;
 pub(crate) mod runtime;
+pub(crate) mod shell;
 pub mod text;
 pub mod waiting;

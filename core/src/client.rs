@@ -7,14 +7,15 @@
 //! - Reaching a provider: `target`, `typed_target`, `connector`, `route` and `discover`.
 //! - Telling disks apart: `disk_record`, `locator`, `disk_claim` and `turns`.
 //! - The relationship with a provider: `enrol`, `relationships` and `notices`.
-//! - Making backups: `assignments`, `folders`, `selection`, `presence`, `steward` and `backup`.
+//! - Making backups: `assignments`, `folders`, `selection`, `presence`, `hooks`, `run`, `steward`
+//!   and `backup`.
 //! - What is kept of them: `keeping`.
 //! - Reading, checking and erasing them: `archives`, `exports`, `drill`, `repair` and `forget`.
 //! - Starting again on a new machine: `escrow`, `relay`, `hints` and `recover`.
 
 mod archives;
 mod assignments;
-mod backup;
+pub(crate) mod backup;
 mod cache_dir;
 mod connector;
 mod data_dir;
@@ -28,6 +29,7 @@ mod exports;
 mod folders;
 mod forget;
 pub(crate) mod hints;
+pub(crate) mod hooks;
 pub(crate) mod jobs;
 pub(crate) mod keeping;
 mod locator;
@@ -40,6 +42,7 @@ mod relationships;
 pub(crate) mod relay;
 mod repair;
 mod route;
+pub(crate) mod run;
 mod selection;
 pub(crate) mod settings;
 mod sources;
@@ -58,6 +61,7 @@ use crate::base::error::{Error, Result};
 use crate::base::monitor::Monitor;
 use crate::base::names::{Callsign, SnapshotId, SourceTag};
 use crate::client::archives::ArchiveOpener;
+use crate::client::backup::Attempt;
 use crate::client::cache_dir::CacheDir;
 use crate::client::connector::Connector;
 use crate::client::data_dir::DataDir;
@@ -71,6 +75,7 @@ use crate::client::provider_list::ProviderList;
 use crate::client::providers::ProviderConfig;
 use crate::client::relationships::Relationships;
 use crate::client::relay::Relay;
+use crate::client::run::{FolderRun, Starter};
 use crate::client::settings::{ClientSettings, FolderConfig, SettingsFile};
 use crate::client::target::{Reading, Target};
 use crate::engine::archive::Archive;
@@ -389,8 +394,34 @@ impl Client {
         options: &BackupOptions,
         monitor: &Monitor,
     ) -> Result<Summary> {
-        let connector = &self.connector;
-        backup::run(connector, &self.cache, folder, target, options, monitor)
+        let run = self.begin_run(folder, std::slice::from_ref(target), Starter::User);
+        let attempt = self.back_up_in(&run, target, options, monitor);
+        self.finish_run(run);
+        attempt.outcome
+    }
+
+    /// Begins a run of `folder` to several providers, whose commands then run once for them all.
+    ///
+    /// Call [`back_up_in`](Self::back_up_in) for each target, in turn or at the same time, and then
+    /// [`finish_run`](Self::finish_run).
+    pub fn begin_run(&self, folder: &Path, targets: &[Target], starter: Starter) -> FolderRun {
+        FolderRun::new(&self.dir, folder.to_owned(), targets, starter)
+    }
+
+    /// As [`back_up`](Self::back_up), for one of the targets of `run`.
+    pub fn back_up_in(
+        &self,
+        run: &FolderRun,
+        target: &Target,
+        options: &BackupOptions,
+        monitor: &Monitor,
+    ) -> Attempt {
+        backup::make(&self.connector, &self.cache, run, target, options, monitor)
+    }
+
+    /// Runs the folder's `--after` command, and calls its heartbeat.
+    pub fn finish_run(&self, run: FolderRun) {
+        run.finish(&self.dir);
     }
 
     // What is kept.

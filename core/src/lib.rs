@@ -82,6 +82,8 @@ pub use crate::client::target::{Reading, Target};
 pub use crate::net::tunnel::socket::Station;
 
 // Making backups.
+pub use crate::client::backup::Attempt;
+pub use crate::client::run::{FolderRun, Starter};
 pub use crate::engine::backup::{BackupOptions, Format, Summary};
 
 // What is kept.
@@ -132,7 +134,11 @@ pub use crate::net::lan::Announcement;
 #[doc(hidden)]
 pub use crate::base::runtime::runtime;
 #[doc(hidden)]
+pub use crate::base::shell::{Shell, Terminal};
+#[doc(hidden)]
 pub use crate::base::{durable, json_file, waiting};
+#[doc(hidden)]
+pub use crate::client::hooks::{Hook, HookObserver};
 #[doc(hidden)]
 pub use crate::host::upload::{Body, Incoming};
 #[doc(hidden)]
@@ -153,6 +159,8 @@ pub use crate::model::protocol::{MAX_MESSAGE_BYTES, Message};
 pub use crate::model::provider::{Class, Piece};
 #[doc(hidden)]
 pub use crate::net::did_request::DidCaller;
+#[doc(hidden)]
+pub use crate::net::heartbeat::check_heartbeat_url;
 
 /// Reaching a device that has no open port, through a station.
 #[doc(hidden)]

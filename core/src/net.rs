@@ -2,6 +2,7 @@
 
 mod backoff;
 pub(crate) mod did_request;
+pub(crate) mod heartbeat;
 pub(crate) mod http;
 pub(crate) mod lan;
 pub(crate) mod tunnel;

@@ -1,13 +1,11 @@
 //! `backup`: one snapshot, made now.
 
-use std::{
-    io,
-    path::{Path, PathBuf},
-};
+use std::{io, path::PathBuf};
 
 use clap::Args;
 use lookback_core::{
-    BackupOptions, Callsign, Client, Error, Format, Monitor, Status, Summary, Target, text,
+    BackupOptions, Callsign, Client, Error, FolderRun, Format, Monitor, Starter, Status, Summary,
+    Target, text,
 };
 use serde::Serialize;
 
@@ -85,37 +83,50 @@ impl Backup {
         options.reread = self.reread;
         options.allow_empty = self.allow_empty;
         options.upload_bytes_per_second = self.limit_upload;
-        if let [only] = &targets[..] {
-            return back_up(context, &client, &folder, only, &options);
-        }
-        // One provider that is away must not keep the folder from the others.
-        let mut worst = Exit::Done;
-        for target in &targets {
-            let exit = match back_up(context, &client, &folder, target, &options) {
-                Ok(exit) => exit,
-                Err(error) => {
-                    // Any other kind of error, such as a closed pipe, ends the whole command.
-                    let error: Error = error.downcast()?;
-                    print_error(&error, context.json);
-                    Exit::Failed
-                }
-            };
-            worst = worst.max(exit);
-        }
-        Ok(worst)
+        let run = client.begin_run(&folder, &targets, Starter::User);
+        let outcome = back_up_to_each(context, &client, &run, &targets, &options);
+        client.finish_run(run);
+        outcome
     }
+}
+
+fn back_up_to_each(
+    context: &Context,
+    client: &Client,
+    run: &FolderRun,
+    targets: &[Target],
+    options: &BackupOptions,
+) -> Outcome {
+    if let [only] = targets {
+        return back_up(context, client, run, only, options);
+    }
+    // One provider that is away must not keep the folder from the others.
+    let mut worst = Exit::Done;
+    for target in targets {
+        let exit = match back_up(context, client, run, target, options) {
+            Ok(exit) => exit,
+            Err(error) => {
+                // Any other kind of error, such as a closed pipe, ends the whole command.
+                let error: Error = error.downcast()?;
+                print_error(&error, context.json);
+                Exit::Failed
+            }
+        };
+        worst = worst.max(exit);
+    }
+    Ok(worst)
 }
 
 fn back_up(
     context: &Context,
     client: &Client,
-    folder: &Path,
+    run: &FolderRun,
     target: &Target,
     options: &BackupOptions,
 ) -> Outcome {
     let monitor = Monitor::default();
     let summary = progress::show("Backing up", &monitor, context.quiet, || {
-        client.back_up(folder, target, options, &monitor)
+        client.back_up_in(run, target, options, &monitor).outcome
     })?;
     warn_if_local(client, target)?;
     let provider = client.provider(target)?.provider_callsign;
@@ -165,7 +176,7 @@ pub(super) fn warn_if_local(client: &Client, target: &Target) -> anyhow::Result<
         Some(folder) => Target::Folder(folder),
         None => target.clone(),
     };
-    if place == client.local_target() && client.providers()?.len() <= 1 {
+    if place == client.local_target() && client.providers().is_ok_and(|all| all.len() <= 1) {
         tracing::warn!(
             "these backups are kept in {}, on this machine's own disk. That undoes mistakes, but \
              is no protection against losing the disk: add another disk or a friend with \

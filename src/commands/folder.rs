@@ -8,7 +8,7 @@ use std::{
 use clap::{Args, Subcommand};
 use lookback_core::{
     Callsign, Client, Code, FolderConfig, Keep, Manifests, Monitor, ProviderConfig, Reading,
-    Result, Target, text,
+    Result, Target, check_heartbeat_url, text,
 };
 use serde::Serialize;
 
@@ -40,12 +40,18 @@ pub(crate) struct Plan {
     /// Leave out what matches; as in .gitignore
     #[arg(long, value_name = "GLOB")]
     exclude: Vec<String>,
-    /// A shell command to run before each backup. If it fails, no backup is made
+    /// A shell command to run before each run. If it fails, no backup is made
     #[arg(long, value_name = "COMMAND")]
     before: Option<String>,
-    /// A shell command to run after each backup, with LOOKBACK_RESULT set
+    /// A shell command to run after each run, also a failed one, with LOOKBACK_RESULT set
     #[arg(long, value_name = "COMMAND")]
     after: Option<String>,
+    /// End --before and --after commands that take longer than this [default: 1h]
+    #[arg(long, value_name = "TIME", value_parser = duration)]
+    hook_timeout: Option<Duration>,
+    /// An address to call after each success, at a service that tells you when the calls stop
+    #[arg(long, value_name = "URL", value_parser = heartbeat_url)]
+    heartbeat: Option<String>,
     /// Carry on the backups of a lost machine's folder, of which this is a whole copy: its
     /// snapshots will rotate out as this one's. Name the source where the key has several
     #[arg(long, num_args = 0..=1, require_equals = true, value_name = "NAME")]
@@ -92,19 +98,30 @@ impl Plan {
             folder.exclude_patterns.retain(|known| known != pattern);
             folder.exclude_patterns.push(pattern.clone());
         }
-        update_command(&mut folder.before_command, self.before.as_deref());
-        update_command(&mut folder.after_command, self.after.as_deref());
+        update_text(&mut folder.before_command, self.before.as_deref());
+        update_text(&mut folder.after_command, self.after.as_deref());
+        if let Some(timeout) = self.hook_timeout {
+            folder.hook_timeout_seconds = Some(timeout.as_secs());
+        }
+        update_text(&mut folder.heartbeat_url, self.heartbeat.as_deref());
     }
 }
 
-/// Stores the shell command that was given, if any. An empty one stands for none.
-fn update_command(stored: &mut Option<String>, given: Option<&str>) {
+/// Stores the command or address that was given, if any. An empty one stands for none.
+fn update_text(stored: &mut Option<String>, given: Option<&str>) {
     if let Some(given) = given {
         *stored = Some(given.to_owned());
     }
     if stored.as_deref() == Some("") {
         *stored = None;
     }
+}
+
+fn heartbeat_url(typed: &str) -> Result<String, String> {
+    if !typed.is_empty() {
+        check_heartbeat_url(typed).map_err(|error| error.message().to_owned())?;
+    }
+    Ok(typed.to_owned())
 }
 
 /// Makes the folder at `path` carry on the snapshots of a source that `target` holds.

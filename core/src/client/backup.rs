@@ -1,10 +1,6 @@
-//! Runs a backup of one folder to one provider, between the folder's commands, and records how it
-//! went.
+//! Makes the backup of one run at one provider, and records how it went.
 
 use std::collections::BTreeSet;
-use std::io;
-use std::path::Path;
-use std::process::{Command, Stdio};
 
 use jiff::Timestamp;
 use parking_lot::Mutex;
@@ -22,6 +18,7 @@ use crate::client::enrol::{Enrolment, Invite, enrol};
 use crate::client::jobs::{JobRecords, JobState};
 use crate::client::provider_list::ProviderList;
 use crate::client::providers::ProviderConfig;
+use crate::client::run::FolderRun;
 use crate::client::selection::own_folders;
 use crate::client::settings::{ClientSettings, FolderConfig, SettingsFile};
 use crate::client::sources::SourceRecords;
@@ -34,45 +31,82 @@ use crate::model::local::Selection;
 use crate::model::standing::Standing;
 use crate::net::http::link::LinkOptions;
 
+/// How the backup of a run to one provider has gone.
+#[non_exhaustive]
+pub struct Attempt {
+    /// What was saved, or why nothing was.
+    pub outcome: Result<Summary>,
+    /// Why that outcome is not in the job's record, if it is not. No other process knows of it then.
+    pub unrecorded: Option<Error>,
+}
+
 /// Makes one snapshot. The job's lock is held until the outcome has been recorded.
-pub(super) fn run(
+pub(super) fn make(
     connector: &Connector,
     cache: &CacheDir,
-    folder: &Path,
+    run: &FolderRun,
     target: &Target,
     options: &BackupOptions,
     monitor: &Monitor,
-) -> Result<Summary> {
+) -> Attempt {
+    let attempt = match begin(connector, cache, run, target, options, monitor) {
+        Ok(mut backup) => {
+            let outcome = backup.attempt(target);
+            let unrecorded = backup.record(&outcome).err();
+            if let Some(error) = &unrecorded {
+                tracing::warn!("the outcome of this backup could not be recorded: {error}");
+            }
+            Attempt {
+                outcome,
+                unrecorded,
+            }
+        }
+        Err(error) => Attempt {
+            unrecorded: Some(error.clone()),
+            outcome: Err(error),
+        },
+    };
+    run.note_outcome(&connector.dir, target, &attempt.outcome);
+    attempt
+}
+
+/// Finds the job that is meant, and waits for its lock.
+fn begin<'a>(
+    connector: &'a Connector,
+    cache: &'a CacheDir,
+    run: &'a FolderRun,
+    target: &Target,
+    options: &'a BackupOptions,
+    monitor: &'a Monitor,
+) -> Result<Backup<'a>> {
     let dir = &connector.dir;
-    if SettingsFile::new(dir).read()?.folder(folder).is_none() {
+    if SettingsFile::new(dir).read()?.folder(&run.path).is_none() {
         // Nothing is created, here or there, for a mistyped folder.
-        Selection::new(folder, options.excludes.clone(), &[])?;
+        Selection::new(&run.path, options.excludes.clone(), &[])?;
     }
-    let (folder, provider) = assignments::assign(connector, folder, target)?;
+    let (folder, provider) = assignments::assign(connector, &run.path, target)?;
+    run.note_job(target, &folder, &provider.provider_callsign);
     let lock = JobRecords::new(dir).lock(folder.source, &provider.provider_callsign, monitor)?;
-    let mut backup = Backup {
+    Ok(Backup {
         connector,
         dir,
         cache,
+        run,
         folder,
         provider,
         options,
         monitor,
         _lock: lock,
         reread_until: None,
-    };
-    let outcome = backup.attempt(target);
-    if let Err(error) = backup.record(&outcome) {
-        tracing::warn!("the outcome of this backup could not be recorded: {error}");
-    }
-    outcome
+    })
 }
 
-/// One run of one job.
+/// One backup of one job.
 struct Backup<'a> {
     connector: &'a Connector,
     dir: &'a DataDir,
     cache: &'a CacheDir,
+    run: &'a FolderRun,
     folder: FolderConfig,
     provider: ProviderConfig,
     options: &'a BackupOptions,
@@ -136,39 +170,21 @@ impl Backup<'_> {
         Err(Error::new(Code::RelationshipNotActive, reason).about(&config.provider_callsign))
     }
 
-    /// Neither of the folder's commands runs unless the provider takes backups and the folder's disk
-    /// is there. From then on the second runs whatever happens, even if the first has failed.
     fn attempt(&mut self, target: &Target) -> Result<Summary> {
-        let record = SourceRecords::new(self.dir).read(self.folder.source);
-        let mut remembered = &record.mount;
-        if self.folder.before_command.is_some() {
-            remembered = &record.mount_before_command;
-        }
-        let mount = presence::check(&self.folder.path, remembered.as_deref())?;
+        let place = self.monitor.at(b"", b"");
+        let mount = self.run.check_presence(self.dir, &self.folder)?;
+        drop(place);
         let destination = self.connect(target)?;
-        let outcome = self.store_after_command(&destination, mount);
-        if let Some(command) = &self.folder.after_command {
-            let result = match &outcome {
-                Ok(summary) => summary.status.to_string(),
-                Err(_) => "failed".into(),
-            };
-            if let Err(error) = self.run_command(command, &result) {
-                tracing::warn!("{error}");
-            }
-        }
-        outcome
+        self.run.prepare(self.dir, &self.folder, self.monitor)?;
+        self.store_in_own_series(&destination, mount)
     }
 
-    /// `mount` is the one that the folder lies on before the command.
-    fn store_after_command(
+    /// `mount` is the one that the folder lay on before its first command.
+    fn store_in_own_series(
         &mut self,
         destination: &Destination,
         mount: Option<String>,
     ) -> Result<Summary> {
-        if let Some(command) = &self.folder.before_command {
-            self.run_command(command, "")
-                .map_err(|error| error.about("no backup was made"))?;
-        }
         let (outcome, noticed) = self.store(destination, mount.clone())?;
         let mut alarm = None;
         if let Some(foreign) = &noticed.foreign {
@@ -201,23 +217,6 @@ impl Backup<'_> {
         Ok(true)
     }
 
-    /// What the command prints goes to standard error, so that it does not mix with our output.
-    fn run_command(&self, command: &str, result: &str) -> Result<()> {
-        let status = Command::new("sh")
-            .args(["-c", command])
-            .stdin(Stdio::null())
-            .stdout(io::stderr())
-            .env("LOOKBACK_FOLDER", &self.folder.path)
-            .env("LOOKBACK_PROVIDER", &self.callsign().0)
-            .env("LOOKBACK_RESULT", result)
-            .status();
-        match status {
-            Ok(status) if status.success() => Ok(()),
-            Ok(status) => Code::Io.fail(format!("`{command}` ended with {status}")),
-            Err(error) => Code::Io.fail(format!("cannot run `{command}`: {error}")),
-        }
-    }
-
     /// Runs the engine once. Gives its outcome, and what was noticed on the way.
     fn store(
         &mut self,
@@ -228,8 +227,11 @@ impl Backup<'_> {
         let settings = SettingsFile::new(self.dir).read()?;
         let state = JobRecords::new(self.dir).read(source, self.callsign());
         let remembered = SourceRecords::new(self.dir).read(source).mount;
+        let place = self.monitor.at(b"", b"");
         let mount = presence::check(&self.folder.path, remembered.as_deref())?;
         let mut selection = self.select(&settings)?;
+        selection.monitor = self.monitor.clone();
+        drop(place);
         let mounts = Mounts {
             before_command: mount_before_command,
             after_command: mount,
@@ -241,6 +243,7 @@ impl Backup<'_> {
             dir: self.dir,
             folder: &self.folder,
             provider: self.callsign(),
+            run_id: self.run.id,
             selection: &selection,
             mounts,
             noticed: Mutex::default(),
@@ -253,6 +256,7 @@ impl Backup<'_> {
             device: &settings.device(),
             name: self.folder.name.as_deref(),
             steward: &steward,
+            run_started_at: self.run.started_at,
             is_watched: self.folder.watch,
             reread,
             last_sequence: state.acknowledged.map_or(0, |held| held.sequence),

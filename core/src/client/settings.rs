@@ -28,6 +28,10 @@ use crate::net::tunnel::socket::Station;
 pub struct ClientSettings {
     /// Whether the agent makes scheduled backups.
     pub enabled: bool,
+    /// Whether it puts them off while the machine runs on its battery.
+    pub wait_on_battery: bool,
+    /// Whether it puts off those to the network while the connection is metered.
+    pub wait_on_metered: bool,
     /// Gitignore-style patterns for what is left out of every folder.
     pub exclude_patterns: Vec<String>,
     /// This machine's name in `sources/`. The host name serves unless it is set.
@@ -61,6 +65,8 @@ impl Default for ClientSettings {
     fn default() -> Self {
         Self {
             enabled: true,
+            wait_on_battery: false,
+            wait_on_metered: false,
             exclude_patterns: Vec::new(),
             device_name: None,
             folders: Vec::new(),
@@ -111,10 +117,16 @@ pub struct FolderConfig {
     /// What its source is called, where its path changes from one backup to the next.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub name: Option<String>,
-    /// Run by `sh -c` before each backup. If it fails, no backup is made.
+    /// Run by `sh -c` before each run. If it fails, no backup is made.
     pub before_command: Option<String>,
-    /// Run by `sh -c` after each backup, also a failed one, with the outcome in `LOOKBACK_RESULT`.
+    /// Run by `sh -c` after each run, also a failed one, with the outcome in `LOOKBACK_RESULT`.
     pub after_command: Option<String>,
+    /// For how long each of those commands may run. Absent means an hour.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub hook_timeout_seconds: Option<u64>,
+    /// An address that is called after each run which has left a complete snapshot.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub heartbeat_url: Option<String>,
     /// When the folder was added to the settings.
     #[serde(default, deserialize_with = "lenient_time")]
     pub added_at: Option<Timestamp>,
@@ -148,6 +160,8 @@ impl FolderConfig {
             name: None,
             before_command: None,
             after_command: None,
+            hook_timeout_seconds: None,
+            heartbeat_url: None,
             added_at: Some(now),
             unknown: Unknown::new(),
         }

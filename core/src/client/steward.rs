@@ -12,7 +12,6 @@ use crate::client::presence;
 use crate::client::settings::{FolderConfig, SettingsFile};
 use crate::client::sources::{Maker, SourceRecord, SourceRecords};
 use crate::engine::backup::steward::{Concern, Holding, Lineage, Steward};
-use crate::keys::crypto;
 use crate::model::about::About;
 use crate::model::alarm::{Alarm, AlarmCause};
 use crate::model::keeping::AUTOMATIC_HOLD_DAYS;
@@ -43,6 +42,7 @@ pub(super) struct JobSteward<'a> {
     pub dir: &'a DataDir,
     pub folder: &'a FolderConfig,
     pub provider: &'a Callsign,
+    pub run_id: RunId,
     pub selection: &'a Selection,
     pub mounts: Mounts,
     pub noticed: Mutex<Noticed>,
@@ -63,6 +63,7 @@ impl JobSteward<'_> {
         record
             .mount_before_command
             .clone_from(&self.mounts.before_command);
+        record.is_mounted_by_command = record.mount != record.mount_before_command;
     }
 
     /// Records the mounts where no run is recorded. The next backup makes up for a failure.
@@ -182,7 +183,7 @@ impl Steward for JobSteward<'_> {
         {
             return Code::Conflict.fail("the folder's backups have begun a new series meanwhile");
         }
-        let id = RunId(crypto::random());
+        let id = self.run_id;
         let after = self.noticed.lock().newest_run;
         let noted = SourceRecords::new(self.dir).update(self.folder.source, |record| {
             record.note_run(self.provider, id, about.sequence, after);

@@ -36,6 +36,7 @@ use std::{
     },
 };
 
+use jiff::Timestamp;
 use serde::Serialize;
 
 use crate::base::clock::Clock;
@@ -171,6 +172,8 @@ pub(crate) struct Job<'a> {
     /// What the source is called, if not as its folder is.
     pub name: Option<&'a str>,
     pub steward: &'a dyn Steward,
+    /// When the run began that this backup is a part of.
+    pub run_started_at: Timestamp,
     /// The folder is backed up whenever it changes.
     pub is_watched: bool,
     /// The share of the files to read although their stamps are unchanged.
@@ -265,6 +268,7 @@ impl Job<'_> {
             sequence: parent_sequence.max(self.last_sequence) + 1,
             parents: parent.iter().map(|parent| parent.snapshot_id).collect(),
             name: self.name.map(str::to_owned),
+            run_started_at: Some(self.run_started_at),
             note: self.options.note.clone(),
             excludes: self.selection.patterns.clone(),
             ..About::bare(self.first_id_of_today(), self.clock.now())

@@ -64,6 +64,9 @@ pub struct About {
     /// The run that made it. The snapshots of the first release have none.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) run_id: Option<RunId>,
+    /// When that run began. Its snapshots at all providers have the same time here.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) run_started_at: Option<Timestamp>,
     /// What its source is called, where that is not the last name in `folder`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) name: Option<String>,
@@ -110,6 +113,7 @@ impl About {
             listing: None,
             cut_from: Vec::new(),
             run_id: None,
+            run_started_at: None,
             name: None,
             drift: None,
             unknown: Unknown::new(),
