@@ -89,6 +89,7 @@ impl Host {
             "backup_status_query" => {
                 let event = self.admit(message, "status_query")?;
                 let client = self.author_of(event)?;
+                self.note_contact(&client);
                 self.grant(Occasion::Status, event, &client)
             }
             "backup_status_change" => self.answer_change(self.admit(message, "status_change")?),
@@ -109,6 +110,19 @@ impl Host {
                 )))
             }
         }
+    }
+
+    /// It writes at most once a day, and the answer does not depend on that.
+    fn note_contact(&self, client: &Relationship) {
+        let is_recent = |then| (0..86_400).contains(&self.clock.since(then));
+        if !client.may_read() || client.last_contact().is_some_and(is_recent) {
+            return;
+        }
+        let who = ClientRef::Callsign(client.client_callsign.clone());
+        let _ = self.update(&who, |client| {
+            client.last_seen_at = Some(self.clock.now());
+            Ok(())
+        });
     }
 
     fn author_of(&self, event: &Signed) -> Result<Relationship> {

@@ -75,13 +75,23 @@ impl Host {
 
     /// Every relationship. Fails on a file that cannot be read, so that its owner hears of it.
     pub fn clients(&self) -> Result<Vec<Relationship>> {
+        self.each_client()?.into_iter().collect()
+    }
+
+    /// Every relationship, or why its file cannot be read.
+    #[doc(hidden)]
+    pub fn each_client(&self) -> Result<Vec<Result<Relationship>>> {
         let mut clients = Vec::new();
         for callsign in self.callsigns_on_disk()? {
-            if let Some(client) = self.relationship(&callsign)? {
-                clients.push(client);
-            }
+            clients.extend(self.relationship(&callsign).transpose());
         }
         Ok(clients)
+    }
+
+    /// Whether the clients' data is in a bucket, so that a look at it may wait for a network.
+    #[doc(hidden)]
+    pub fn has_remote_store(&self) -> bool {
+        self.store.is_remote()
     }
 
     /// The first relationship that is `wanted`. One client's broken file does not lock the others

@@ -40,6 +40,8 @@ pub struct HostSettings {
     pub contacts: Vec<Npub>,
     /// How much parity is kept, for each client that has no setting of its own.
     pub parity_percent: Parity,
+    /// After how many days without a word from a client the owner is told. 0 turns that off.
+    pub quiet_after_days: u32,
     /// When lookback last saved them.
     #[serde(deserialize_with = "lenient_time")]
     pub updated_at: Option<Timestamp>,
@@ -57,6 +59,7 @@ impl Default for HostSettings {
             auto_accept_from_contacts: false,
             contacts: Vec::new(),
             parity_percent: Parity::default(),
+            quiet_after_days: 7,
             updated_at: None,
             unknown: Unknown::new(),
         }
@@ -92,6 +95,11 @@ pub struct Relationship {
     /// When the last complete snapshot arrived.
     #[serde(default, deserialize_with = "lenient_time")]
     pub last_backup_at: Option<Timestamp>,
+    /// When it last asked how things stand, to within a day. It does so before each backup, also one
+    /// that then finds nothing changed.
+    #[serde(default, deserialize_with = "lenient_time")]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) last_seen_at: Option<Timestamp>,
     /// How the last backup ended.
     pub last_backup_status: Option<Status>,
     /// Each side lifts only its own pause.
@@ -139,6 +147,7 @@ impl Relationship {
             status: Standing::Pending,
             created_at: Some(now),
             last_backup_at: None,
+            last_seen_at: None,
             last_backup_status: None,
             paused_by: Vec::new(),
             append_only_days: None,
@@ -150,6 +159,13 @@ impl Relationship {
             was_accepted: false,
             unknown: Unknown::new(),
         }
+    }
+
+    /// When the client was last heard from, to within a day.
+    pub fn last_contact(&self) -> Option<Timestamp> {
+        self.last_seen_at
+            .max(self.last_backup_at)
+            .max(self.created_at)
     }
 
     /// The first release can change the count without knowing of the mark on it.
