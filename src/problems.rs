@@ -1,6 +1,6 @@
 //! Reports what went wrong with single paths while the rest of the work went on.
 
-use lookback_core::{Counter, Monitor, Problem};
+use lookback_core::{Counter, Monitor, Problem, Shortfall, SnapshotId, text};
 use serde::Serialize;
 
 use crate::exit::Exit;
@@ -47,5 +47,25 @@ impl Problems {
         } else {
             Exit::Partly
         }
+    }
+}
+
+/// Warns of what the backup that made snapshot `id` could not save, of what is now taken out of it.
+pub(crate) fn warn_of_shortfall(id: SnapshotId, shortfall: &Shortfall) {
+    if shortfall.partial {
+        tracing::warn!(
+            "snapshot {id} is partial: the provider ran out of room before all files were saved"
+        );
+    }
+    if shortfall.unsaved_paths > 0 {
+        let paths = text::count(shortfall.unsaved_paths, "path");
+        tracing::warn!("{paths} could not be saved in full when this snapshot was made");
+    }
+    if shortfall.stale_files > 0 {
+        let files = text::count(shortfall.stale_files, "stale file");
+        tracing::warn!(
+            "this includes {files}, in the last version that a backup could read; `lookback ls` \
+             marks them"
+        );
     }
 }

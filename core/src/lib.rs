@@ -104,6 +104,7 @@ pub use crate::engine::archive::verify::Verified;
 pub use crate::engine::archive::{Archive, Source};
 pub use crate::format::snapshot::diff::{Change, Difference, diff, diff_live};
 pub use crate::format::snapshot::file::{Access, OpenFile};
+pub use crate::format::snapshot::shortfall::Shortfall;
 pub use crate::format::snapshot::{Node, Snapshot};
 pub use crate::model::about::About;
 pub use crate::model::entry::{Entry, FileTime, Kind, join};

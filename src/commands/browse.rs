@@ -112,6 +112,9 @@ impl Cat {
                 "{shown} is not a regular file; `lookback ls` shows what it is"
             ))?;
         }
+        if node.stale {
+            tracing::warn!("{shown} is stale: this is the last version that a backup could read");
+        }
         let file = snapshot.open(node, Access::Whole);
         let mut output = io::stdout().lock();
         let mut failure = WriteFailure::default();

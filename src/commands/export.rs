@@ -9,8 +9,8 @@ use std::{
 
 use clap::{Args, ValueEnum};
 use lookback_core::{
-    About, Client, Code, Counter, IoContext, Monitor, Node, Reading, Recipient, Result, Snapshot,
-    SnapshotId, Status, Target, durable::NewFile, text, write_sealed, write_tar,
+    About, Client, Code, Counter, IoContext, Monitor, Node, Reading, Recipient, Result, Shortfall,
+    Snapshot, SnapshotId, Status, Target, durable::NewFile, text, write_sealed, write_tar,
 };
 use serde::Serialize;
 
@@ -19,7 +19,7 @@ use crate::arguments::{optional_target, parsed, path_bytes};
 use crate::context::Context;
 use crate::exit::{Exit, Outcome, usage_error};
 use crate::output::say;
-use crate::problems::Problems;
+use crate::problems::{Problems, warn_of_shortfall};
 use crate::progress;
 
 const OUTPUT_BUFFER_BYTES: usize = 256 << 10;
@@ -94,6 +94,8 @@ struct ExportReply {
     /// The file that was written, if any.
     output: Option<String>,
     #[serde(flatten)]
+    shortfall: Shortfall,
+    #[serde(flatten)]
     problems: Problems,
 }
 
@@ -106,6 +108,8 @@ impl Export {
         let about = snapshot.about();
         self.check_partial(about)?;
         let tops = snapshot.select(&path_bytes(self.paths.clone()))?;
+        let shortfall = snapshot.shortfall(&path_bytes(self.paths.clone()));
+        warn_of_shortfall(about.id, &shortfall);
         let push_to = optional_target(&opened.client, self.to.as_deref())?;
         let monitor = &context.monitor;
         let job = Job {
@@ -127,12 +131,13 @@ impl Export {
             total_files: monitor.get(Counter::DoneFiles),
             total_bytes: monitor.get(Counter::DoneBytes),
             output: destination.path().map(text::escape_path),
+            shortfall,
             problems: Problems::report(monitor),
         };
         if !matches!(destination, Destination::Stdout) {
             context.print(&reply, || reply.print(push_to.as_ref()))?;
         }
-        if about.status == Status::Partial {
+        if !shortfall.is_none() {
             return Ok(Exit::Partly);
         }
         Ok(reply.problems.exit())
@@ -177,20 +182,13 @@ impl Export {
         Ok(())
     }
 
-    /// Warns of a partial snapshot, and refuses to make a delta of one.
+    /// Refuses to make a delta of a partial snapshot.
     fn check_partial(&self, about: &About) -> Result<()> {
-        if about.status != Status::Partial {
-            return Ok(());
-        }
-        if self.base.is_some() {
+        if about.status == Status::Partial && self.base.is_some() {
             return Code::Conflict.fail(
                 "a delta of a partial snapshot would say that its missing files were deleted",
             );
         }
-        tracing::warn!(
-            "snapshot {} is partial, so the export lacks files too",
-            about.id
-        );
         Ok(())
     }
 

@@ -9,7 +9,7 @@ use std::{
 
 use clap::Args;
 use lookback_core::{
-    About, Client, Entry, Overwrite, Reading, Rehearsal, Restored, SnapshotId, Status, text,
+    About, Client, Entry, Overwrite, Reading, Rehearsal, Restored, Shortfall, SnapshotId, text,
 };
 use serde::Serialize;
 
@@ -19,7 +19,7 @@ use crate::confirm::confirm;
 use crate::context::Context;
 use crate::exit::{Exit, Outcome, usage_error};
 use crate::output::say;
-use crate::problems::Problems;
+use crate::problems::{Problems, warn_of_shortfall};
 use crate::progress;
 
 /// How many of the files that changed after the snapshot are named before a replacement.
@@ -63,6 +63,8 @@ struct RestoreReply {
     #[serde(flatten)]
     result: RestoreResult,
     displaced_to: Option<String>,
+    #[serde(flatten)]
+    shortfall: Shortfall,
     #[serde(flatten)]
     problems: Problems,
 }
@@ -109,7 +111,8 @@ impl Restore {
         let about = snapshot.about();
         let monitor = &context.monitor;
         let into = self.destination(&opened.client, about)?;
-        warn_if_incomplete(about);
+        let shortfall = snapshot.shortfall(&path_bytes(self.paths.clone()));
+        warn_of_shortfall(about.id, &shortfall);
         let restore = lookback_core::Restore::new(&snapshot, &into, opened.own_folders(), monitor);
         let result = if self.replaces_folder() {
             self.replace_folder(context, &opened.client, &restore, &into)?
@@ -126,10 +129,11 @@ impl Restore {
             dry_run: self.dry_run,
             result,
             displaced_to,
+            shortfall,
             problems: Problems::report(monitor),
         };
         context.print(&reply, || reply.print(&into))?;
-        if about.status == Status::Partial && self.paths.is_empty() {
+        if !shortfall.is_none() {
             return Ok(Exit::Partly);
         }
         Ok(reply.problems.exit())
@@ -233,20 +237,6 @@ impl Restore {
     }
 }
 
-fn warn_if_incomplete(about: &About) {
-    if about.status == Status::Partial {
-        tracing::warn!(
-            "snapshot {} is partial: the provider ran out of room before all files were saved",
-            about.id
-        );
-    } else if about.skipped_count > 0 {
-        tracing::warn!(
-            "{} could not be saved in full when this snapshot was made",
-            text::count(about.skipped_count, "path")
-        );
-    }
-}
-
 fn warn_of_newer_files(newer: &[Vec<u8>]) {
     if newer.is_empty() {
         return;
@@ -293,6 +283,9 @@ impl RestoreReply {
         }
         if restored.newer_files > 0 {
             line += &format!("; {} newer, and kept", restored.newer_files);
+        }
+        if !self.shortfall.is_none() {
+            line += "; the snapshot falls short of the folder, as said above";
         }
         if self.problems.is_empty() {
             say!("{line}.")?;

@@ -12,6 +12,7 @@ pub(crate) mod flat;
 pub(crate) mod gap;
 mod running_sha1;
 mod scan;
+pub(crate) mod shortfall;
 mod twins;
 mod typed_paths;
 
