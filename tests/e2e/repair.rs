@@ -74,7 +74,10 @@ fn a_sound_store_is_checked_with_no_download_and_gains_the_parity_that_it_lacks(
 
 #[test]
 fn a_pack_comes_back_as_it_was_from_a_file_that_has_moved_even_under_append_only() {
-    let (world, alice) = World::with_files();
+    let (world, _) = World::with_files();
+    // The key decides where chunks end. Under this one the damaged chunk is not the file's last, which
+    // what is appended would change.
+    let alice = world.fixture_owner("owner");
     let bob = world.friend(&alice, "--append-only");
     world.sh("cp -a src then");
     let id = alice.back_up(&bob.url);
@@ -363,7 +366,7 @@ fn a_backup_keeps_what_is_sound_of_the_files_that_it_carries_forward() {
             world.sh("rm -r alice/cache");
         }
         let backup = alice.json_with(3, "backup");
-        alice.ok("restore latest --into after");
+        alice.exits(3, "restore latest --into after");
         world.sh("chmod 700 after/locked");
         world.assert_same_content("before/locked", "after/locked");
         let lost = 300 - world.names("after/locked").len() as u64;
