@@ -137,7 +137,7 @@ impl Export {
         if !matches!(destination, Destination::Stdout) {
             context.print(&reply, || reply.print(push_to.as_ref()))?;
         }
-        if !shortfall.is_none() {
+        if about.status == Status::Partial || !shortfall.is_harmless() {
             return Ok(Exit::Partly);
         }
         Ok(reply.problems.exit())

@@ -133,7 +133,7 @@ impl Restore {
             problems: Problems::report(monitor),
         };
         context.print(&reply, || reply.print(&into))?;
-        if !shortfall.is_none() {
+        if !shortfall.is_harmless() {
             return Ok(Exit::Partly);
         }
         Ok(reply.problems.exit())
@@ -284,7 +284,7 @@ impl RestoreReply {
         if restored.newer_files > 0 {
             line += &format!("; {} newer, and kept", restored.newer_files);
         }
-        if !self.shortfall.is_none() {
+        if !self.shortfall.is_harmless() {
             line += "; the snapshot falls short of the folder, as said above";
         }
         if self.problems.is_empty() {

@@ -46,9 +46,11 @@ pub(super) fn back_up(job: &Job, dialect: Dialect) -> Result<Summary> {
     let journal = Journal::open(job);
     let writer = BlobWriter::new(job, begun.snapshot_id, &journal)?;
     let mut files = save_all(job, &writer, &selected)?;
+    let fresh_files = files.len();
     if let Some(parent) = &parent {
         writer.carry_forward(&archive.open(parent)?, &mut files)?;
     }
+    let stale_files = files.len().saturating_sub(fresh_files) as u64;
     check_all_stored(job, begun.snapshot_id, &files)?;
     let out_of_room = writer.out_of_room();
     if files.is_empty()
@@ -72,7 +74,10 @@ pub(super) fn back_up(job: &Job, dialect: Dialect) -> Result<Summary> {
     let summary = job.commit(&about, manifest, Vec::new(), out_of_room)?;
     // The journal goes last: until the commit, a crash leaves an upload to go on with.
     journal.remove();
-    Ok(summary)
+    Ok(Summary {
+        stale_files,
+        ..summary
+    })
 }
 
 fn ruin_since(parent: Arc<Snapshot>, files: &[File]) -> Result<Option<Ruin>> {

@@ -21,9 +21,10 @@ pub struct Shortfall {
 }
 
 impl Shortfall {
-    /// Whether nothing falls short.
-    pub fn is_none(&self) -> bool {
-        !self.partial && self.stale_files == 0 && self.unsaved_paths == 0
+    /// Whether someone who trusts the snapshot's listing is not misled: no folder lacks files unnamed,
+    /// and no file is an earlier version.
+    pub fn is_harmless(&self) -> bool {
+        !self.partial && self.stale_files == 0
     }
 }
 
