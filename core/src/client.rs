@@ -7,8 +7,8 @@
 //! - Reaching a provider: `target`, `typed_target`, `connector`, `route` and `discover`.
 //! - Telling disks apart: `disk_record`, `locator`, `disk_claim` and `turns`.
 //! - The relationship with a provider: `enrol`, `relationships` and `notices`.
-//! - Making backups: `assignments`, `folders`, `selection`, `presence`, `hooks`, `run`, `steward`
-//!   and `backup`.
+//! - Making backups: `assignments`, `folders`, `selection`, `presence`, `hooks`, `overlap`, `run`,
+//!   `steward` and `backup`.
 //! - What is kept of them: `keeping`.
 //! - Reading, checking and erasing them: `archives`, `exports`, `drill`, `repair` and `forget`.
 //! - Starting again on a new machine: `escrow`, `relay`, `hints` and `recover`.
@@ -34,6 +34,7 @@ pub(crate) mod jobs;
 pub(crate) mod keeping;
 mod locator;
 mod notices;
+mod overlap;
 mod presence;
 pub(crate) mod provider_list;
 pub(crate) mod providers;
@@ -211,6 +212,18 @@ impl Client {
         SettingsFile::new(&self.dir).add_stations(stations)
     }
 
+    /// Fails if the settings' file is not there. [`settings`](Self::settings) then gives the defaults.
+    #[doc(hidden)]
+    pub fn require_settings_file(&self) -> Result<()> {
+        SettingsFile::new(&self.dir).require_file()
+    }
+
+    /// Whether a backup has ever been tried from this data dir.
+    #[doc(hidden)]
+    pub fn has_job_records(&self) -> bool {
+        JobRecords::new(&self.dir).any_exist()
+    }
+
     /// Notes that a copy of the key exists somewhere else.
     pub fn mark_key_saved(&self) -> Result<()> {
         SettingsFile::new(&self.dir).mark_key_saved()
@@ -249,10 +262,15 @@ impl Client {
         ProviderList::new(&self.dir).all()
     }
 
-    /// Why the config of a provider cannot be read, for each such provider. They have no
+    /// As [`providers`](Self::providers), but one whose config cannot be read is left out.
+    pub fn readable_providers(&self) -> Result<Vec<ProviderConfig>> {
+        ProviderList::new(&self.dir).readable()
+    }
+
+    /// Why the config of a provider is gone or cannot be read, for each such provider. They have no
     /// [`jobs`](Self::jobs) meanwhile.
     pub fn unreadable_providers(&self) -> Result<Vec<Error>> {
-        Ok(ProviderList::new(&self.dir).survey()?.unreadable)
+        ProviderList::new(&self.dir).unreadable()
     }
 
     /// The known provider that `target` means, if there is one.
@@ -375,12 +393,26 @@ impl Client {
         JobRecords::new(&self.dir).is_running(source, provider)
     }
 
+    /// Fails if a backup would find the folder missing, unmounted or unreadable. No command is run.
+    pub fn check_folder(&self, folder: &FolderConfig) -> Result<()> {
+        folders::check(&self.dir, folder)
+    }
+
     /// Every folder that a backup of `folder` would enter.
     pub fn subfolders(
         &self,
         folder: &FolderConfig,
     ) -> Result<impl Iterator<Item = PathBuf> + use<>> {
         selection::subfolders(&self.dir, &self.cache, folder)
+    }
+
+    /// A test of whether the excludes leave out a path, relative to `folder`, that is a folder or not.
+    #[doc(hidden)]
+    pub fn exclusion(
+        &self,
+        folder: &FolderConfig,
+    ) -> Result<impl Fn(&Path, bool) -> bool + Send + use<>> {
+        selection::exclusion(&self.dir, folder)
     }
 
     /// Makes one snapshot of `folder` at `target`, and records the outcome.
@@ -476,6 +508,12 @@ impl Client {
         verified: &Verified,
     ) -> Result<()> {
         drill::record_check(&self.connector, archive, checked, verified)
+    }
+
+    /// Records each last snapshot that the provider of `archive` has signed for and no longer has. Its
+    /// job is then damaged, and due for a backup.
+    pub fn record_lost_snapshots(&self, archive: &Archive) -> Result<()> {
+        drill::record_lost_snapshots(&self.dir, archive)
     }
 
     /// Has `target` check and mend its store, and heals what is damaged beyond that from this

@@ -149,7 +149,9 @@ pub use crate::model::event::Signed;
 #[doc(hidden)]
 pub use crate::model::keeping::Keeping;
 #[doc(hidden)]
-pub use crate::model::local::mounts::{MOUNT_SUBTYPE, lookback_mounts, mount_identity, resolve};
+pub use crate::model::local::mounts::{
+    MOUNT_SUBTYPE, lookback_mounts, mount_identity, mounts_around, resolve,
+};
 #[doc(hidden)]
 pub use crate::model::mending::Mending;
 #[doc(hidden)]

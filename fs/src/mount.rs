@@ -58,20 +58,29 @@ pub struct Mount {
 }
 
 impl Mount {
-    /// Refuses a mount point that cannot work, and clears what a killed mount has left on it. It
-    /// creates the folder if need be, and returns its resolved path.
-    pub fn prepare(path: &Path, options: &MountOptions) -> Result<PathBuf> {
+    /// Refuses a mount point that lies in one of lookback's own folders, or holds one.
+    #[doc(hidden)]
+    pub fn refuse_overlap(path: &Path, options: &MountOptions) -> Result<()> {
         let path = resolve(path);
-        let shown = text::escape_path(&path);
         for own in &options.own_folders {
             let own = resolve(own);
             if own.starts_with(&path) || path.starts_with(&own) {
+                let shown = text::escape_path(&path);
                 let own = text::escape_path(&own);
                 return Code::InvalidInput.fail(format!(
                     "{shown} overlaps {own}, which lookback itself uses; mount somewhere else"
                 ));
             }
         }
+        Ok(())
+    }
+
+    /// Refuses a mount point that cannot work, and clears what a killed mount has left on it. It
+    /// creates the folder if need be, and returns its resolved path.
+    pub fn prepare(path: &Path, options: &MountOptions) -> Result<PathBuf> {
+        Self::refuse_overlap(path, options)?;
+        let path = resolve(path);
+        let shown = text::escape_path(&path);
         if lookback_mounts().contains(&path) {
             if !is_dead(&path) {
                 return Code::Conflict.fail(format!(

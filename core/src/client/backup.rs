@@ -1,6 +1,7 @@
 //! Makes the backup of one run at one provider, and records how it went.
 
 use std::collections::BTreeSet;
+use std::sync::OnceLock;
 
 use jiff::Timestamp;
 use parking_lot::Mutex;
@@ -19,7 +20,7 @@ use crate::client::jobs::{JobRecords, JobState};
 use crate::client::provider_list::ProviderList;
 use crate::client::providers::ProviderConfig;
 use crate::client::run::FolderRun;
-use crate::client::selection::own_folders;
+use crate::client::selection::own_folders_near;
 use crate::client::settings::{ClientSettings, FolderConfig, SettingsFile};
 use crate::client::sources::SourceRecords;
 use crate::client::steward::{JobSteward, Mounts, Noticed};
@@ -243,7 +244,8 @@ impl Backup<'_> {
             dir: self.dir,
             folder: &self.folder,
             provider: self.callsign(),
-            run_id: self.run.id,
+            run: self.run,
+            was_disturbed: OnceLock::new(),
             selection: &selection,
             mounts,
             noticed: Mutex::default(),
@@ -297,7 +299,7 @@ impl Backup<'_> {
     fn select(&self, settings: &ClientSettings) -> Result<Selection> {
         let mut excludes = settings.excludes_for(&self.folder.path);
         excludes.extend_from_slice(&self.options.excludes);
-        let own_folders = own_folders(self.dir, self.cache, None)?;
+        let own_folders = own_folders_near(self.dir, self.cache, &self.folder.path)?;
         Selection::new(&self.folder.path, excludes, &own_folders)
     }
 

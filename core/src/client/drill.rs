@@ -144,6 +144,21 @@ pub(super) fn record_check(
     Ok(())
 }
 
+pub(super) fn record_lost_snapshots(dir: &DataDir, archive: &Archive) -> Result<()> {
+    let Some(provider) = &archive.record.callsign else {
+        return Ok(());
+    };
+    let lost = archive.rolled_back(&archive.published(Manifests::Newest)?)?;
+    for receipt in &archive.record.acknowledged {
+        let id = receipt.snapshot_id;
+        if lost.contains(&id) {
+            let damage = format!("the provider no longer has snapshot {id}");
+            record(dir, receipt.source, provider, Some(damage))?;
+        }
+    }
+    Ok(())
+}
+
 fn record(
     dir: &DataDir,
     source: SourceTag,

@@ -3,11 +3,12 @@
 use std::path::Path;
 
 use crate::base::durable::Lock;
-use crate::base::error::{Code, Result};
+use crate::base::error::{Code, IoContext, Result};
 use crate::base::names::{Callsign, SourceTag};
 use crate::base::text;
 use crate::client::data_dir::DataDir;
 use crate::client::jobs::JobRecords;
+use crate::client::presence;
 use crate::client::provider_list::ProviderList;
 use crate::client::settings::{ClientSettings, FolderConfig, SettingsFile, folder_path};
 use crate::client::sources::{SourceRecord, SourceRecords};
@@ -168,4 +169,12 @@ pub(super) fn begin_new_series(
         folder.added_at = Some(now);
         Ok(Some(alarm))
     })
+}
+
+/// Fails if the folder's disk is not mounted, or the folder cannot be listed.
+pub(super) fn check(dir: &DataDir, folder: &FolderConfig) -> Result<()> {
+    let record = SourceRecords::new(dir).read(folder.source);
+    presence::check(&folder.path, record.mount.as_deref())?;
+    folder.path.read_dir().at("list", &folder.path)?;
+    Ok(())
 }

@@ -116,5 +116,5 @@ pub(super) fn delete_snapshot(
             )?;
         }
     }
-    Ok(())
+    records.note_what_is_left(callsign, &*connection.provider)
 }

@@ -2,7 +2,7 @@
 
 use std::ffi::OsStr;
 use std::thread;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use crate::base::durable::Lock;
 use crate::base::error::{Code, Error, Result};
@@ -10,6 +10,7 @@ use crate::base::monitor::Monitor;
 use crate::base::shell::{Shell, Terminal};
 use crate::base::text;
 use crate::client::data_dir::DataDir;
+use crate::client::overlap;
 use crate::client::settings::FolderConfig;
 
 const USUAL_TIMEOUT_SECONDS: u64 = 3600;
@@ -37,25 +38,28 @@ pub(super) struct Hooks<'a> {
 }
 
 impl Hooks<'_> {
-    /// Runs the command, if the folder has one. It is ended early if `monitor` is cancelled.
+    /// Runs the command, if the folder has one, and gives the time of its end. It is ended early if
+    /// `monitor` is cancelled.
     pub(super) fn run(
         &self,
         hook: Hook,
         variables: &[(&str, &str)],
         monitor: &Monitor,
-    ) -> Result<()> {
+    ) -> Result<SystemTime> {
         let command = match hook {
             Hook::Before => &self.folder.before_command,
             Hook::After => &self.folder.after_command,
         };
         let Some(command) = command else {
-            return Ok(());
+            return Ok(SystemTime::now());
         };
         let _turn = self.wait_for_turn(monitor)?;
+        overlap::note_command(self.dir, self.folder.source);
         self.tell(Some(hook));
         let outcome = self.run_command(command, variables, monitor);
         self.tell(None);
-        outcome
+        outcome?;
+        Ok(SystemTime::now())
     }
 
     fn tell(&self, hook: Option<Hook>) {

@@ -9,20 +9,22 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use crate::base::checked_json::{self, Provenance};
-use crate::base::durable::Lock;
+use crate::base::durable::{self, Lock};
 use crate::base::error::{Code, Error, Result};
 use crate::base::json_file::Unknown;
 use crate::base::monitor::{Counter, Monitor};
 use crate::base::names::{Callsign, SnapshotId, SourceTag};
 use crate::base::text;
 use crate::client::data_dir::DataDir;
-use crate::client::settings::ClientSettings;
+use crate::client::settings::{ClientSettings, SettingsFile};
 use crate::engine::archive::Acknowledged;
 use crate::engine::backup::Summary;
 use crate::engine::repair::RepairOptions;
 use crate::engine::repair::report::{LossKind, Repaired};
 use crate::model::alarm::{Alarm, AlarmCause};
 use crate::model::event::Signed;
+use crate::model::provider::{Manifests, Provider};
+use crate::model::status::Status;
 
 /// How long to wait before trying again for a job's lock.
 const LOCK_RETRY: Duration = Duration::from_millis(100);
@@ -40,6 +42,8 @@ pub struct JobState {
     pub last_attempt: Option<Timestamp>,
     /// When a complete snapshot was last known to hold the folder.
     pub last_success: Option<Timestamp>,
+    /// When the newest complete snapshot that is left was made, once the last has been deleted.
+    pub earlier_success: Option<Timestamp>,
     /// The snapshot that held the folder at `last_success`.
     pub last_snapshot: Option<SnapshotId>,
     /// Why the last backup failed or was partial. A success clears it.
@@ -97,6 +101,7 @@ impl JobState {
         now: Timestamp,
     ) {
         self.last_success = Some(now);
+        self.earlier_success = None;
         self.last_snapshot = Some(summary.snapshot_id);
         self.last_error = None;
         self.failures = 0;
@@ -252,6 +257,48 @@ impl<'a> JobRecords<'a> {
         let mut state = self.read(source, provider);
         change(&mut state);
         checked_json::write(&self.path(source, provider), &state)
+    }
+
+    /// Notes what is left at `provider`, for each job whose last snapshot there has been deleted.
+    pub(super) fn note_what_is_left(
+        &self,
+        callsign: &Callsign,
+        provider: &dyn Provider,
+    ) -> Result<()> {
+        for folder in SettingsFile::new(self.dir).read()?.folders {
+            let state = self.read(folder.source, callsign);
+            if state.last_success.is_some() || state.last_attempt.is_none() {
+                continue;
+            }
+            // A list that cannot be had vouches for nothing.
+            let mut left = provider.list(Manifests::None).unwrap_or_default();
+            left.retain(|it| it.source == Some(folder.source) && it.status == Status::Complete);
+            let newest = left.iter().filter_map(|it| it.completed_at).max();
+            self.update(folder.source, callsign, |state| {
+                state.earlier_success = newest
+            })?;
+        }
+        Ok(())
+    }
+
+    /// Whether there is the record of any job, of a present folder or not.
+    pub(super) fn any_exist(&self) -> bool {
+        let providers_dir = self.dir.providers_dir();
+        for provider in durable::folders_in(&providers_dir).unwrap_or_default() {
+            let files = providers_dir
+                .join(provider)
+                .read_dir()
+                .into_iter()
+                .flatten();
+            for file in files.flatten() {
+                let name = file.file_name();
+                let stem = name.to_str().and_then(|name| name.strip_suffix(".json"));
+                if stem.is_some_and(|stem| stem.parse::<SourceTag>().is_ok()) {
+                    return true;
+                }
+            }
+        }
+        false
     }
 
     /// Whether some process holds the job's lock.

@@ -1,5 +1,6 @@
 //! This device's providers, each in `backup-config/providers/<callsign>/config.json`.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::path::{Path, PathBuf};
 
@@ -7,6 +8,7 @@ use crate::base::durable;
 use crate::base::error::{Code, Error, IoContext, Result};
 use crate::base::json_file;
 use crate::base::names::Callsign;
+use crate::base::text;
 use crate::client::data_dir::DataDir;
 use crate::client::disk_record::{DiskRecord, is_local_callsign};
 use crate::client::locator::{KnownDisk, Locator, Occupant};
@@ -18,10 +20,10 @@ use crate::model::local::mounts::resolve;
 
 /// What a reading of all configs has found.
 #[derive(Default)]
-pub(super) struct Survey {
-    pub providers: Vec<ProviderConfig>,
+struct Survey {
+    providers: Vec<ProviderConfig>,
     /// Why each of the others cannot be read.
-    pub unreadable: Vec<Error>,
+    unreadable: Vec<Error>,
 }
 
 /// The providers' configs on disk. Every call reads them afresh, and none contacts a provider.
@@ -53,8 +55,37 @@ impl<'a> ProviderList<'a> {
         Ok(self.survey()?.providers)
     }
 
+    /// An error for each config that cannot be read, and for each that a folder names and that is gone.
+    pub(super) fn unreadable(&self) -> Result<Vec<Error>> {
+        let mut errors = self.survey()?.unreadable;
+        if !self.gone()?.is_empty() {
+            // A provider that is being removed looks the same, for as long as the lock is held.
+            let _lock = self.dir.lock_config();
+            errors.extend(self.gone()?);
+        }
+        Ok(errors)
+    }
+
+    fn gone(&self) -> Result<Vec<Error>> {
+        let folders = SettingsFile::new(self.dir).read()?.folders;
+        let named: BTreeSet<&Callsign> = folders.iter().flat_map(|it| &it.providers).collect();
+        let mut errors = Vec::new();
+        for callsign in named {
+            let path = self.path(callsign);
+            if matches!(path.try_exists(), Ok(false)) {
+                let message = format!(
+                    "{} is gone; add {callsign} again with `lookback provider add`, or take it off the \
+                     folders in settings.json",
+                    text::escape_path(&path)
+                );
+                errors.push(Error::new(Code::InvalidSettings, message));
+            }
+        }
+        Ok(errors)
+    }
+
     /// A provider's callsign is the name of its folder, whatever its file says.
-    pub(super) fn survey(&self) -> Result<Survey> {
+    fn survey(&self) -> Result<Survey> {
         let mut survey = Survey::default();
         for name in durable::folders_in(&self.dir.providers_dir())? {
             let callsign = match name.parse::<Callsign>() {

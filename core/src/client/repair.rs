@@ -189,6 +189,9 @@ impl Repairing<'_> {
                 })?;
             }
         }
-        Ok(())
+        if repaired.dropped_snapshots.is_empty() || self.options.dry_run {
+            return Ok(());
+        }
+        records.note_what_is_left(callsign, &*self.connection.provider)
     }
 }

@@ -6,6 +6,7 @@
 use std::fs::File;
 use std::path::PathBuf;
 use std::sync::OnceLock;
+use std::time::SystemTime;
 
 use jiff::Timestamp;
 use parking_lot::Mutex;
@@ -16,6 +17,7 @@ use crate::base::names::{Callsign, RunId};
 use crate::base::shell::Terminal;
 use crate::client::data_dir::DataDir;
 use crate::client::hooks::{Hook, HookObserver, Hooks};
+use crate::client::overlap::{self, OpenRun};
 use crate::client::provider_list::ProviderList;
 use crate::client::settings::{FolderConfig, SettingsFile};
 use crate::client::sources::SourceRecords;
@@ -23,6 +25,7 @@ use crate::client::target::Target;
 use crate::client::{assignments, presence};
 use crate::engine::backup::Summary;
 use crate::keys::crypto;
+use crate::model::local::Selection;
 use crate::model::status::Status;
 use crate::net::heartbeat;
 
@@ -78,7 +81,10 @@ pub struct FolderRun {
     folder: OnceLock<FolderConfig>,
     /// The mount that the folder lay on before its first command.
     mount: OnceLock<Result<Option<String>>>,
-    before: OnceLock<Result<()>>,
+    /// It is set just before the folder's first command, if it has one.
+    open: OnceLock<OpenRun>,
+    /// When that command ended.
+    before: OnceLock<Result<SystemTime>>,
 }
 
 impl FolderRun {
@@ -98,6 +104,7 @@ impl FolderRun {
             members: Mutex::new(targets.iter().map(member).collect()),
             folder: OnceLock::new(),
             mount: OnceLock::new(),
+            open: OnceLock::new(),
             before: OnceLock::new(),
         }
     }
@@ -174,19 +181,36 @@ impl FolderRun {
         monitor: &Monitor,
     ) -> Result<()> {
         let run = || {
+            if folder.before_command.is_some() {
+                self.open.get_or_init(|| OpenRun::begin(dir, folder.source));
+            }
             let names = self.names();
             let variables = [("LOOKBACK_PROVIDER", &names[..]), ("LOOKBACK_RESULT", "")];
             self.hooks(dir, folder)
                 .run(Hook::Before, &variables, monitor)
         };
         let outcome = self.before.get_or_init(run).clone();
-        outcome.map_err(|error| error.about("no backup was made"))
+        outcome.map_err(|error| error.about("no backup was made"))?;
+        Ok(())
+    }
+
+    /// Whether the commands of another run may have changed what this one's first has prepared.
+    pub(super) fn is_disturbed(&self, selection: &Selection) -> bool {
+        match (self.open.get(), self.before.get()) {
+            (Some(open), Some(Ok(prepared_at))) => open.is_disturbed(*prepared_at, selection),
+            _ => false,
+        }
     }
 
     /// Runs the folder's second command, and then calls its heartbeat if a provider has a complete
     /// snapshot. A failure of either is only logged.
     pub(super) fn finish(self, dir: &DataDir) {
-        self.members.lock().retain(|member| !member.is_excused);
+        let mut members = self.members.lock();
+        // What the first command has done must be undone, whatever has become of the disks since.
+        if self.before.get().is_none() || members.iter().any(|member| !member.is_excused) {
+            members.retain(|member| !member.is_excused);
+        }
+        drop(members);
         let Some(folder) = self.folder_config(dir) else {
             return;
         };
@@ -194,6 +218,10 @@ impl FolderRun {
         let Some(worst) = endings.iter().max() else {
             return;
         };
+        // A run that has prepared nothing must not take down what another is using.
+        if self.open.get().is_none() && overlap::is_any_run_open(dir, folder.source) {
+            return;
+        }
         let names = self.names();
         let results = self.results();
         let variables = [

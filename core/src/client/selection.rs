@@ -15,9 +15,11 @@ use crate::client::data_dir::DataDir;
 use crate::client::provider_list::ProviderList;
 use crate::client::settings::{FolderConfig, SettingsFile};
 use crate::client::target::Target;
-use crate::model::local::Selection;
+use crate::model::local::mounts::disks::MountTable;
+use crate::model::local::mounts::mounts_around;
 use crate::model::local::own::{self, BACKUPS, STORE_FILE};
 use crate::model::local::walk::{Found, Walk};
+use crate::model::local::{Selection, compile_excludes};
 
 /// The files that a store may keep in `backups`, beside a folder for each client.
 const STORE_FILES: [&str; 7] = [
@@ -39,14 +41,36 @@ pub(super) fn own_folders(
     cache: &CacheDir,
     also: Option<&Target>,
 ) -> Result<Vec<PathBuf>> {
-    let providers = ProviderList::new(dir).readable()?;
-    let mut stores: BTreeSet<&Path> = providers
-        .iter()
-        .filter_map(|provider| provider.folder.as_deref())
-        .collect();
+    let mut stores = stores_of(dir)?;
     if let Some(Target::Folder(store)) = also {
-        stores.insert(store);
+        stores.insert(store.clone());
     }
+    Ok(with_stores(dir, cache, &stores))
+}
+
+/// As [`own_folders`], less each store that may hang and cannot show in `folder`. One provider's dead
+/// share must not delay the backups to another.
+pub(super) fn own_folders_near(
+    dir: &DataDir,
+    cache: &CacheDir,
+    folder: &Path,
+) -> Result<Vec<PathBuf>> {
+    let mounts = MountTable::read();
+    let around = mounts_around(folder);
+    let mut stores = stores_of(dir)?;
+    stores.retain(|store| {
+        let device = mounts.device_of(store);
+        !mounts.may_hang(store) || around.iter().any(|(_, near)| Some(&near[..]) == device)
+    });
+    Ok(with_stores(dir, cache, &stores))
+}
+
+fn stores_of(dir: &DataDir) -> Result<BTreeSet<PathBuf>> {
+    let providers = ProviderList::new(dir).readable()?;
+    Ok(providers.into_iter().filter_map(|it| it.folder).collect())
+}
+
+fn with_stores(dir: &DataDir, cache: &CacheDir, stores: &BTreeSet<PathBuf>) -> Vec<PathBuf> {
     let mut folders = Vec::new();
     for store in stores {
         folders.extend(entries_of(store, dir.identity.callsign()));
@@ -54,7 +78,7 @@ pub(super) fn own_folders(
     folders.extend(own::containers(&folders));
     folders.push(dir.path.clone());
     folders.push(cache.path.clone());
-    Ok(folders)
+    folders
 }
 
 /// A store may be in any folder, and the user's other files there are not ours to pass over, not
@@ -101,11 +125,22 @@ pub(super) fn subfolders(
     folder: &FolderConfig,
 ) -> Result<impl Iterator<Item = PathBuf> + use<>> {
     let excludes = SettingsFile::new(dir).read()?.excludes_for(&folder.path);
-    let own_folders = own_folders(dir, cache, None)?;
+    let own_folders = own_folders_near(dir, cache, &folder.path)?;
     let selection = Selection::new(&folder.path, excludes, &own_folders)?;
     let walk = Walk::new(&selection)?;
     Ok(walk.filter_map(move |found| match found {
         Found::Entry(entry, _) if entry.is_folder() => Some(selection.top.full_path(&entry.path())),
         _ => None,
     }))
+}
+
+/// A test of whether a path, relative to `folder`, is excluded. Its second argument says whether the
+/// path is a folder.
+pub(super) fn exclusion(
+    dir: &DataDir,
+    folder: &FolderConfig,
+) -> Result<impl Fn(&Path, bool) -> bool + Send + use<>> {
+    let patterns = SettingsFile::new(dir).read()?.excludes_for(&folder.path);
+    let excludes = compile_excludes(&patterns)?;
+    Ok(move |path: &Path, is_folder| excludes.matched(path, is_folder).is_ignore())
 }

@@ -284,6 +284,17 @@ impl<'a> SettingsFile<'a> {
         Ok(settings)
     }
 
+    pub(super) fn require_file(&self) -> Result<()> {
+        let path = self.path();
+        if matches!(path.try_exists(), Ok(false)) {
+            return Code::InvalidSettings.fail(format!(
+                "{} is gone; put it back, or add your folders again with `lookback folder add`",
+                text::escape_path(&path)
+            ));
+        }
+        Ok(())
+    }
+
     /// The tag of an entry that was added by hand. It is keyed, so that a provider cannot test
     /// guesses at the path.
     fn tag_from_path(&self, path: &Path) -> SourceTag {

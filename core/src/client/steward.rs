@@ -1,6 +1,8 @@
 //! Answers for this installation during one backup: whose the last snapshot is, whether the new one
 //! may be published, and what the user is to be told.
 
+use std::sync::OnceLock;
+
 use parking_lot::Mutex;
 
 use crate::base::error::{Code, Result};
@@ -9,6 +11,7 @@ use crate::base::text;
 use crate::client::data_dir::DataDir;
 use crate::client::jobs::JobRecords;
 use crate::client::presence;
+use crate::client::run::FolderRun;
 use crate::client::settings::{FolderConfig, SettingsFile};
 use crate::client::sources::{Maker, SourceRecord, SourceRecords};
 use crate::engine::backup::steward::{Concern, Holding, Lineage, Steward};
@@ -42,7 +45,9 @@ pub(super) struct JobSteward<'a> {
     pub dir: &'a DataDir,
     pub folder: &'a FolderConfig,
     pub provider: &'a Callsign,
-    pub run_id: RunId,
+    pub run: &'a FolderRun,
+    /// Whether another run had disturbed the folder by the time that all of it was read.
+    pub was_disturbed: OnceLock<bool>,
     pub selection: &'a Selection,
     pub mounts: Mounts,
     pub noticed: Mutex<Noticed>,
@@ -149,6 +154,11 @@ impl Steward for JobSteward<'_> {
         }
     }
 
+    fn note_all_read(&self) {
+        self.was_disturbed
+            .get_or_init(|| self.run.is_disturbed(self.selection));
+    }
+
     fn note_concern(&self, concern: Concern, holding: Holding) {
         let (Holding::Held(snapshot_id)
         | Holding::NoRoom(snapshot_id)
@@ -177,13 +187,20 @@ impl Steward for JobSteward<'_> {
         let mounts = &self.mounts;
         presence::check(&self.folder.path, mounts.after_command.as_deref())?;
         presence::check_inside(self.selection, &mounts.inside)?;
+        self.note_all_read();
+        if self.was_disturbed.get() == Some(&true) {
+            return Code::ChangedWhileRead.fail(
+                "the commands of another run have changed the folder while this one read it, so no \
+                 snapshot is made; if that keeps happening, give the folder a longer interval",
+            );
+        }
         if let Ok(settings) = SettingsFile::new(self.dir).read()
             && let Some(folder) = settings.folder(&self.folder.path)
             && folder.source != self.folder.source
         {
             return Code::Conflict.fail("the folder's backups have begun a new series meanwhile");
         }
-        let id = self.run_id;
+        let id = self.run.id;
         let after = self.noticed.lock().newest_run;
         let noted = SourceRecords::new(self.dir).update(self.folder.source, |record| {
             record.note_run(self.provider, id, about.sequence, after);

@@ -79,7 +79,9 @@ pub(super) fn read(job: &Job, cache: &Cache, scan: &Scan, packer: &Packer) -> Re
             Ok(())
         };
         let threads = parallel::cores();
-        parallel::ordered(threads, MAX_OPEN_BATCHES, batches, read_batch, keep)
+        parallel::ordered(threads, MAX_OPEN_BATCHES, batches, read_batch, keep)?;
+        job.steward.note_all_read();
+        Ok(())
     })?;
     outcomes.finish()
 }

@@ -43,6 +43,9 @@ pub(crate) trait Steward: Sync {
     /// Is shown the snapshots that the provider has, at the start.
     fn note_snapshots(&self, list: &[Listed]);
 
+    /// Is told once the last file has been read, if that is well before the uploads end.
+    fn note_all_read(&self);
+
     /// Is told of a hold, before the commit that calls for it.
     fn note_concern(&self, concern: Concern, holding: Holding);
 

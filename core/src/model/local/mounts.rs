@@ -107,6 +107,21 @@ pub(crate) fn mount_point_of(path: &Path) -> PathBuf {
     deepest.unwrap_or_else(|| "/".into())
 }
 
+/// The mount point and the device of each mount that `folder` lies on or holds. It changes when a disk
+/// comes or goes there.
+pub fn mounts_around(folder: &Path) -> Vec<(PathBuf, Vec<u8>)> {
+    let folder = resolve(folder);
+    let mut around = Vec::new();
+    for mount in mounts() {
+        if !mount.is_ours()
+            && (folder.starts_with(&mount.point) || mount.point.starts_with(&folder))
+        {
+            around.push((mount.point, mount.device));
+        }
+    }
+    around
+}
+
 /// The paths at which lookback's own file system is mounted, by this process or any other.
 pub fn lookback_mounts() -> Vec<PathBuf> {
     mount_points(Mount::is_ours)

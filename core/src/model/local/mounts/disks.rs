@@ -31,10 +31,18 @@ impl MountTable {
 
     /// Whether `path` is on a file system that may never answer, such as one on a network.
     pub(crate) fn may_hang(&self, path: &Path) -> bool {
+        self.nearest(path).is_some_and(may_hang)
+    }
+
+    /// The device of the file system that `path` is on, as the table has it.
+    pub(crate) fn device_of(&self, path: &Path) -> Option<&[u8]> {
+        Some(&self.nearest(path)?.device)
+    }
+
+    fn nearest(&self, path: &Path) -> Option<&Mount> {
         let above = self.mounts.iter().filter(|it| path.starts_with(&it.point));
         // Of several mounts on one point, this gives the last, which hides the others.
-        let nearest = above.max_by_key(|mount| mount.point.as_os_str().len());
-        nearest.is_some_and(may_hang)
+        above.max_by_key(|mount| mount.point.as_os_str().len())
     }
 
     /// The paths at which the folder that was at `old` may be now, if its disk is mounted elsewhere.
