@@ -15,6 +15,7 @@ use crate::exit::{Exit, Outcome};
 use crate::output::{print_error, say};
 use crate::problems::Problems;
 use crate::progress;
+use crate::signals::Interruption;
 
 /// Make one snapshot of a folder
 #[derive(Args)]
@@ -84,9 +85,36 @@ impl Backup {
         options.allow_empty = self.allow_empty;
         options.upload_bytes_per_second = self.limit_upload;
         let run = client.begin_run(&folder, &targets, Starter::User);
-        let outcome = back_up_to_each(context, &client, &run, &targets, &options);
+        let legs: Vec<Leg> = targets.into_iter().map(Leg::to).collect();
+        // What the first command has stopped, the second must get to start again.
+        let mut interruption = None;
+        if client
+            .settings()?
+            .folder(&folder)
+            .is_some_and(|it| it.after_command.is_some())
+        {
+            let monitors = legs.iter().map(|leg| leg.monitor.clone()).collect();
+            interruption = Some(Interruption::cancelling(monitors)?);
+        }
+        let outcome = back_up_to_each(context, &client, &run, &legs, &options);
         client.finish_run(run);
+        if let Some(interruption) = interruption {
+            interruption.pass_on();
+        }
         outcome
+    }
+}
+
+/// The backup to one provider.
+struct Leg {
+    target: Target,
+    monitor: Monitor,
+}
+
+impl Leg {
+    fn to(target: Target) -> Self {
+        let monitor = Monitor::default();
+        Self { target, monitor }
     }
 }
 
@@ -94,16 +122,16 @@ fn back_up_to_each(
     context: &Context,
     client: &Client,
     run: &FolderRun,
-    targets: &[Target],
+    legs: &[Leg],
     options: &BackupOptions,
 ) -> Outcome {
-    if let [only] = targets {
+    if let [only] = legs {
         return back_up(context, client, run, only, options);
     }
     // One provider that is away must not keep the folder from the others.
     let mut worst = Exit::Done;
-    for target in targets {
-        let exit = match back_up(context, client, run, target, options) {
+    for leg in legs {
+        let exit = match back_up(context, client, run, leg, options) {
             Ok(exit) => exit,
             Err(error) => {
                 // Any other kind of error, such as a closed pipe, ends the whole command.
@@ -121,16 +149,16 @@ fn back_up(
     context: &Context,
     client: &Client,
     run: &FolderRun,
-    target: &Target,
+    leg: &Leg,
     options: &BackupOptions,
 ) -> Outcome {
-    let monitor = Monitor::default();
-    let summary = progress::show("Backing up", &monitor, context.quiet, || {
-        client.back_up_in(run, target, options, &monitor).outcome
+    let Leg { target, monitor } = leg;
+    let summary = progress::show("Backing up", monitor, context.quiet, || {
+        client.back_up_in(run, target, options, monitor).outcome
     })?;
     warn_if_local(client, target)?;
     let provider = client.provider(target)?.provider_callsign;
-    let problems = Problems::report(&monitor);
+    let problems = Problems::report(monitor);
     if let Some(error) = &summary.out_of_room {
         tracing::warn!("not all files are in this snapshot: {error}");
     }
