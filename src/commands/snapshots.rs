@@ -146,6 +146,11 @@ impl Verify {
             Some(_) => Ok(()),
             None => check_all_receipts(&opened.archive),
         };
+        if receipts.is_err()
+            && let Err(error) = opened.client.record_lost_snapshots(&opened.archive)
+        {
+            tracing::warn!("the result could not be recorded: {error}");
+        }
         if list.is_empty() {
             // This fails with the usual error for an archive that has no snapshot.
             opened.select("latest")?;
