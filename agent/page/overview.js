@@ -29,6 +29,10 @@ const CONDITIONS = {
   waiting: { tone: "plain", label: "No backup yet" },
   retrying: { tone: "warn", label: "Will try again" },
   full: { tone: "bad", label: "Out of room" },
+  failing: { tone: "bad", label: "Failing" },
+  stale: { tone: "bad", label: "Some files are stale" },
+  unchecked: { tone: "bad", label: "Not read back" },
+  unknown: { tone: "bad", label: "Unknown" },
   overdue: { tone: "bad", label: "Overdue" },
   changed: { tone: "bad", label: "Mostly changed" },
   damaged: { tone: "bad", label: "Damaged" },
@@ -41,7 +45,7 @@ const RUNNING = { tone: "plain", label: "Backing up" };
 const RESTORE_TITLES = {
   in_progress: "Restoring",
   complete: "Restored",
-  partial: "Restored, except for these",
+  partial: "Restored in part",
   failed: "The restore failed",
 };
 
@@ -100,9 +104,17 @@ function verdict({ healthy, jobs }) {
  * The banners about this device as a whole.
  * @param {Health} health
  */
-function notices({ key_saved, jobs, invites, damaged_clients }) {
+function notices(health) {
+  const { key_saved, jobs, invites, damaged_clients, quiet_clients } = health;
   /** @type {HTMLElement[]} */
-  const banners = [];
+  const banners = health.troubles.map(({ message }) => banner("bad", message));
+  if (health.waiting_for) {
+    banners.push(banner("warn", `Backups wait for ${health.waiting_for}.`));
+  }
+  for (const [client, then] of quiet_clients) {
+    const text = `${client} last made a backup here ${relative(then, "")}.`;
+    banners.push(banner("warn", text));
+  }
   if (!key_saved) {
     banners.push(banner("warn", KEY_NOT_SAVED));
   }
@@ -230,6 +242,10 @@ function jobNotices(job) {
   if (job.last_error) {
     const tone = lookOf(job).tone === "bad" ? "bad" : "warn";
     banners.push(banner(tone, messageOf(job.last_error.message)));
+  }
+  if (job.drill_error) {
+    const text = `It could not be read back: ${job.drill_error.message}.`;
+    banners.push(banner("bad", text));
   }
   if (job.skipped_files > 0) {
     const text =

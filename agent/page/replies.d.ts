@@ -46,6 +46,8 @@ export type BackupStarted = {
 
 export type Callsign = string;
 
+export type Cause = "unprotected" | "record" | "guest" | "stuck" | "watch" | "schedule" | "agent";
+
 export type ClientList = {
   clients: Array<ClientSummary>,
 };
@@ -67,7 +69,7 @@ export type ClientSummary = {
 
 export type Code = "quota_exceeded" | "provider_offline" | "snapshot_not_found" | "auth_failed" | "hash_mismatch" | "relationship_not_active" | "encryption_failed" | "decryption_failed" | "forbidden" | "append_only" | "callsign_taken" | "not_found" | "invalid_input" | "invalid_settings" | "unsupported_version" | "no_identity" | "source_missing" | "target_missing" | "ambiguous_source" | "rolled_back" | "conflict" | "busy" | "too_large" | "disk_full" | "cancelled" | "unreadable" | "changed_while_read" | "cache_damaged" | "would_block" | "io";
 
-export type Condition = "ok" | "away" | "paused" | "waiting" | "retrying" | "full" | "overdue" | "changed" | "damaged";
+export type Condition = "ok" | "away" | "paused" | "waiting" | "retrying" | "full" | "failing" | "stale" | "unchecked" | "overdue" | "unknown" | "changed" | "damaged";
 
 export type Done = {
   success: boolean,
@@ -106,6 +108,9 @@ export type Health = {
   agent_running: boolean,
   key_saved: boolean,
   jobs: Array<JobHealth>,
+  troubles: Array<Trouble>,
+  waiting_for: string | null,
+  quiet_clients: Array<[Callsign, string]>,
   invites: Array<Callsign>,
   damaged_clients: Array<[Callsign, number]>,
   last_repair_here: string | null,
@@ -124,6 +129,8 @@ export type JobHealth = {
   last_drill: string | null,
   next_run: string | null,
   last_error: Error | null,
+  drill_error: Error | null,
+  stale_since: string | null,
   failures: number,
   skipped_files: number,
   runs_with_unreadable: number,
@@ -274,6 +281,12 @@ export type SnapshotSummary = {
 export type Standing = "pending" | "active" | "paused" | "terminated" | "declined";
 
 export type Status = "in_progress" | "complete" | "partial" | "failed";
+
+export type Trouble = {
+  cause: Cause,
+  subject: string,
+  message: string,
+};
 
 export type VersionList = {
   versions: Array<VersionSummary>,

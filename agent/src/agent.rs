@@ -5,8 +5,10 @@ use std::sync::Arc;
 
 use lookback_core::{Client, Host, runtime};
 
-use crate::alerts::Alerts;
+use crate::alerts::delivery::Alerts;
 use crate::page_address::AddressFile;
+use crate::parts::Parts;
+use crate::report::ReportFile;
 use crate::state::archives::OpenArchives;
 use crate::state::discoveries::Discoveries;
 use crate::state::runs::Runs;
@@ -25,6 +27,8 @@ pub struct Agent {
     pub(crate) runs: Runs,
     pub(crate) alerts: Alerts,
     pub(crate) supervision: Supervision,
+    pub(crate) parts: Parts,
+    pub(crate) report_file: ReportFile,
     pub(crate) address_file: AddressFile,
     pub(crate) archives: OpenArchives,
     pub(crate) tickets: Tickets,
@@ -37,12 +41,15 @@ impl Agent {
         // The runtime is started here, so that its threads do not inherit the low priority of a
         // scheduled run.
         runtime();
+        let supervision = Supervision::default();
         Arc::new(Self {
             client,
             host: Arc::new(host),
             runs: Runs::default(),
             alerts: Alerts::default(),
-            supervision: Supervision::default(),
+            parts: Parts::new(supervision.wake.clone()),
+            supervision,
+            report_file: ReportFile::default(),
             address_file: AddressFile::default(),
             archives: OpenArchives::default(),
             tickets: Tickets::default(),

@@ -1,104 +1,236 @@
-//! Starts a backup or a drill on a thread of its own, and logs how it went.
+//! Makes a run of one folder, with a thread for each of its providers, and logs how it went.
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::thread;
 
 use lookback_core::{
-    BackupOptions, Code, FolderConfig, Monitor, ProviderConfig, Result, Summary, Target, text,
+    BackupOptions, Code, Error, FolderConfig, FolderRun, ProviderConfig, Result, Starter, Status,
+    Summary, Target, text,
 };
 
 use crate::agent::Agent;
-use crate::priority;
+use crate::state::pace::Pace;
 use crate::state::runs::{Added, JobKey, Reason, Run, Work};
+use crate::trouble::{Cause, Trouble};
+use crate::watch::authors::Coverage;
+use crate::{priority, threads};
 
 const MAX_LOGGED_PROBLEMS: usize = 10;
 
+/// The backup of a run at one provider.
+#[derive(Clone)]
+struct Member {
+    key: JobKey,
+    run: Arc<Run>,
+}
+
+impl Member {
+    fn target(&self) -> Target {
+        Target::from(self.run.provider.clone())
+    }
+}
+
+/// What the thread of a run is given.
+struct Order {
+    folder: FolderConfig,
+    members: Vec<Member>,
+    reason: Reason,
+    is_in_hook: Arc<AtomicBool>,
+}
+
 impl Agent {
-    /// Starts a backup or drill, or returns the backup of that folder to that provider that is
-    /// under way.
+    /// Starts a run of `folder`, and gives its backup at each of `providers`. Where one is under way
+    /// already, that is given, and the provider sits this run out.
     pub(crate) fn start_run(
         self: &Arc<Self>,
         folder: &FolderConfig,
-        provider: &ProviderConfig,
+        providers: &[&ProviderConfig],
         reason: Reason,
-    ) -> Arc<Run> {
-        let key = JobKey::new(folder, provider);
-        let run = Run {
-            work: Work::Job(reason),
-            folder: folder.path.clone(),
-            provider: provider.provider_callsign.clone(),
-            started_at: self.client.clock().now(),
-            monitor: Monitor::default(),
-            outcome: OnceLock::new(),
+    ) -> Vec<Arc<Run>> {
+        let mut order = Order {
+            folder: folder.clone(),
+            members: Vec::new(),
+            reason,
+            is_in_hook: Arc::default(),
         };
-        let run = match self.runs.add_job(key.clone(), run) {
-            Added::New(run) => run,
-            Added::AlreadyRunning(backup) => return backup,
-        };
+        let mut runs = Vec::new();
+        for provider in providers {
+            let key = JobKey::new(folder, provider);
+            match self
+                .runs
+                .add_job(key.clone(), self.new_backup(&order, provider))
+            {
+                Added::AlreadyRunning(run) => runs.push(run),
+                Added::New(run) => {
+                    runs.push(run.clone());
+                    order.members.push(Member { key, run });
+                }
+            }
+        }
+        if order.members.is_empty() {
+            return runs;
+        }
+        let members = order.members.clone();
         let agent = self.clone();
-        let folder = folder.clone();
-        let handle = run.clone();
-        thread::spawn(move || agent.run_to_end(key, &folder, &run, reason));
-        handle
+        if let Err(error) = threads::spawn(move || agent.run_to_end(&order)) {
+            for member in &members {
+                self.note_outcome(member, Err(error.clone()), Some(error.clone()));
+                self.runs.remove_job(&member.run);
+            }
+        }
+        runs
     }
 
-    /// Does the work on the run's own thread, and then tells everyone who waits for it.
-    fn run_to_end(&self, key: JobKey, folder: &FolderConfig, run: &Arc<Run>, reason: Reason) {
-        if reason != Reason::Asked {
+    fn new_backup(&self, order: &Order, provider: &ProviderConfig) -> Run {
+        let work = Work::Job(order.reason);
+        let callsign = provider.provider_callsign.clone();
+        let now = self.client.clock().now();
+        let mut upload_limit = None;
+        if provider.folder.is_none() {
+            let settings = self.client.settings().unwrap_or_default();
+            upload_limit = self
+                .supervision
+                .upload_limit()
+                .or(settings.upload_bytes_per_second);
+        }
+        let interval = provider.interval_for(&order.folder);
+        Run {
+            pace: Some(Pace::new(interval, upload_limit, order.is_in_hook.clone())),
+            ..Run::new(work, order.folder.path.clone(), callsign, now)
+        }
+    }
+
+    /// The work of the run's own thread.
+    fn run_to_end(&self, order: &Order) {
+        if order.reason != Reason::Asked {
             priority::lower_for_this_thread();
         }
-        let work = || match reason {
-            Reason::Drill => self.drill(folder, run),
-            Reason::Asked | Reason::Scheduled => self.back_up(folder, run, reason),
-        };
-        // A panic must show as a failed run, and not as one that never ends.
-        let outcome = match catch_unwind(AssertUnwindSafe(work)) {
-            Ok(outcome) => outcome,
-            Err(_) => Code::Io.fail("lookback has a bug: the run crashed"),
-        };
-        if reason == Reason::Drill && outcome.is_err() {
-            self.supervision.note_failed_drill(key);
+        let folder_run = self.begin(order);
+        self.back_up_to_all(order, &folder_run);
+        let finished = threads::guarded(|| {
+            self.client.finish_run(folder_run);
+            Ok(())
+        });
+        if let Err(error) = finished {
+            tracing::error!("{error}");
         }
-        let _ = run.outcome.set(outcome);
-        self.runs.remove_job(run);
+        for member in &order.members {
+            self.runs.remove_job(&member.run);
+        }
         self.supervision.wake();
     }
 
-    fn drill(&self, folder: &FolderConfig, run: &Run) -> Result<()> {
-        if let Some(damage) = self.client.drill(folder, &run.provider, &run.monitor)? {
-            let shown = text::escape_path(&folder.path);
-            tracing::warn!("{shown} at {}: {damage}", run.provider);
-        }
-        Ok(())
+    fn begin(&self, order: &Order) -> FolderRun {
+        let targets: Vec<Target> = order.members.iter().map(Member::target).collect();
+        let mut folder_run = self
+            .client
+            .begin_run(&order.folder.path, &targets, Starter::Agent);
+        let coverage = self.coverage_of(order);
+        let state = self.supervision.state.lock();
+        let changes = state
+            .watches
+            .get(&order.folder.source)
+            .map(|watch| watch.changes());
+        let is_in_hook = order.is_in_hook.clone();
+        folder_run.observe_hooks(Box::new(move |hook| {
+            is_in_hook.store(hook.is_some(), Relaxed);
+            if let Some(changes) = &changes {
+                changes.note_hook(hook, coverage);
+            }
+        }));
+        folder_run
     }
 
-    fn back_up(&self, folder: &FolderConfig, run: &Run, reason: Reason) -> Result<()> {
-        let client = &self.client;
-        let provider = &run.provider;
-        let mut options = BackupOptions::default();
-        options.skip_unchanged = reason == Reason::Scheduled;
-        options.reread_slowly = reason == Reason::Scheduled;
-        options.upload_bytes_per_second = self.supervision.upload_limit();
-        let previous_error = client.job_state(folder.source, provider).last_error;
-        let target = Target::from(provider.clone());
-        match client.back_up(&folder.path, &target, &options, &run.monitor) {
-            Ok(summary) => {
-                log_backup(run, &summary);
-                Ok(())
-            }
-            Err(error) => {
-                // Retries are quiet: the same failure is logged once.
-                let is_repeat = previous_error.is_some_and(|last| last.code() == error.code());
-                if !is_repeat && error.code() != Code::Cancelled {
-                    let shown = text::escape_path(&folder.path);
-                    tracing::info!(
-                        "{shown} to {provider} has not worked, and will be tried again: {error}"
-                    );
-                }
-                Err(error)
-            }
+    fn coverage_of(&self, order: &Order) -> Coverage {
+        let mut jobs = self.client.jobs().unwrap_or_default();
+        jobs.retain(|(folder, provider)| {
+            folder.source == order.folder.source && !provider.is_stopped_by_user()
+        });
+        if jobs.len() > order.members.len() {
+            return Coverage::Some;
         }
+        Coverage::All
+    }
+
+    /// Each provider is free for the next run as soon as it is done. Only the last stays listed, until
+    /// the folder's last command has ended too.
+    fn back_up_to_all(&self, order: &Order, folder_run: &FolderRun) {
+        let unfinished = AtomicUsize::new(order.members.len());
+        let back_up = |member: &Member| {
+            self.back_up(order, folder_run, member);
+            if unfinished.fetch_sub(1, Relaxed) > 1 {
+                self.runs.remove_job(&member.run);
+            }
+            self.supervision.wake();
+        };
+        thread::scope(|scope| {
+            let mut without_thread = vec![&order.members[0]];
+            for member in &order.members[1..] {
+                let started = thread::Builder::new().spawn_scoped(scope, || back_up(member));
+                if started.is_err() {
+                    without_thread.push(member);
+                }
+            }
+            without_thread.into_iter().for_each(back_up);
+        });
+    }
+
+    fn back_up(&self, order: &Order, folder_run: &FolderRun, member: &Member) {
+        let run = &member.run;
+        let mut options = BackupOptions::default();
+        options.skip_unchanged = order.reason == Reason::Scheduled;
+        options.reread_slowly = order.reason == Reason::Scheduled;
+        options.upload_bytes_per_second = self.supervision.upload_limit();
+        let client = &self.client;
+        let previous_error = client
+            .job_state(order.folder.source, &run.provider)
+            .last_error;
+        let attempt =
+            || Ok(client.back_up_in(folder_run, &member.target(), &options, &run.monitor));
+        let attempt = match threads::guarded(attempt) {
+            Ok(attempt) => attempt,
+            Err(crash) => return self.note_outcome(member, Err(crash.clone()), Some(crash)),
+        };
+        match &attempt.outcome {
+            Ok(summary) => {
+                run.falls_short
+                    .store(summary.status != Status::Complete, Relaxed);
+                log_backup(run, summary);
+            }
+            Err(error) => log_failure(run, error, previous_error),
+        }
+        self.note_outcome(member, attempt.outcome.map(drop), attempt.unrecorded);
+    }
+
+    /// `unrecorded` is why the outcome is in no record. The agent then keeps it in memory.
+    fn note_outcome(&self, member: &Member, outcome: Result<()>, unrecorded: Option<Error>) {
+        let run = &member.run;
+        let mut state = self.supervision.state.lock();
+        state.unrecorded.remove(&member.key);
+        if let Some(error) = unrecorded
+            && error.code() != Code::Cancelled
+        {
+            let subject = format!("{} at {}", text::escape_path(&run.folder), run.provider);
+            let (how, error) = match &outcome {
+                Ok(()) => ("has worked, but cannot be recorded", &error),
+                Err(failure) => ("has failed", failure),
+            };
+            let consequence = format!("The backup of {subject} {how}");
+            let trouble = Trouble::of_error(Cause::Record, &subject, &consequence, error);
+            state.unrecorded.insert(member.key.clone(), trouble);
+        }
+        let _ = run.outcome.set(outcome);
+    }
+}
+
+/// Retries are quiet: the same failure is logged once.
+fn log_failure(run: &Run, error: &Error, previous: Option<Error>) {
+    let is_repeat = previous.is_some_and(|last| last.code() == error.code());
+    if !is_repeat && error.code() != Code::Cancelled {
+        let shown = text::escape_path(&run.folder);
+        let provider = &run.provider;
+        tracing::info!("{shown} to {provider} has not worked, and will be tried again: {error}");
     }
 }
 

@@ -4,7 +4,9 @@ use std::fmt::Write;
 
 use jiff::Timestamp;
 
-use crate::health::{Condition, Health, JobHealth};
+use crate::health::Health;
+use crate::health::condition::Condition;
+use crate::health::job::JobHealth;
 
 /// A gauge with one sample for the whole device.
 struct DeviceGauge {
@@ -20,11 +22,21 @@ struct JobGauge {
     read: fn(&JobHealth) -> Option<u64>,
 }
 
-const DEVICE_GAUGES: [DeviceGauge; 4] = [
+const DEVICE_GAUGES: [DeviceGauge; 6] = [
     DeviceGauge {
         name: "healthy",
-        help: "1 if nothing is overdue, full, damaged or mostly changed",
+        help: "1 if nothing needs attention",
         read: |health| health.healthy.into(),
+    },
+    DeviceGauge {
+        name: "troubles",
+        help: "Things that need attention and are not the condition of one job",
+        read: |health| health.troubles.len() as u64,
+    },
+    DeviceGauge {
+        name: "quiet_clients",
+        help: "Clients that have not been heard from for long",
+        read: |health| health.quiet_clients.len() as u64,
     },
     DeviceGauge {
         name: "key_saved",
@@ -43,7 +55,7 @@ const DEVICE_GAUGES: [DeviceGauge; 4] = [
     },
 ];
 
-const JOB_GAUGES: [JobGauge; 10] = [
+const JOB_GAUGES: [JobGauge; 11] = [
     JobGauge {
         name: "last_success_timestamp_seconds",
         help: "When a complete snapshot last held the folder",
@@ -58,6 +70,11 @@ const JOB_GAUGES: [JobGauge; 10] = [
         name: "next_run_timestamp_seconds",
         help: "When the next backup is due",
         read: |job| job.next_run.map(unix_seconds),
+    },
+    JobGauge {
+        name: "needs_attention",
+        help: "1 if the user has to act, for whatever reason",
+        read: |job| Some(job.condition.needs_attention().into()),
     },
     JobGauge {
         name: "overdue",

@@ -40,19 +40,19 @@ impl Agent {
         let data_dir = self.client.data_dir();
         let token = random_token();
         let metrics_token = metrics_token(data_dir)?;
+        let page_at = |bound| PageAddress {
+            url: format!("http://{bound}/#token={token}"),
+        };
         let bound = server::listen(address, |bound| {
+            self.address_file.publish(data_dir, &page_at(bound))?;
             let gate = Gate {
                 address: bound,
                 token: token.clone(),
                 metrics_token: Some(metrics_token),
             };
-            gate.guard(route::router(all_routes(), self.clone()))
+            Ok(gate.guard(route::router(all_routes(), self.clone())))
         })?;
-        let page = PageAddress {
-            url: format!("http://{bound}/#token={token}"),
-        };
-        self.address_file.publish(data_dir, &page)?;
-        Ok(page)
+        Ok(page_at(bound))
     }
 }
 

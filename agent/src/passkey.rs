@@ -44,7 +44,7 @@ pub fn ask_passkey(
             token: token.clone(),
             metrics_token: None,
         };
-        gate.guard(router(question, send_answer))
+        Ok(gate.guard(router(question, send_answer)))
     })?;
     // A passkey belongs to a name, and an IP address is not one.
     show(&format!("http://localhost:{}/#token={token}", bound.port()));

@@ -54,7 +54,7 @@ pub(crate) struct RunProgress {
 #[cfg_attr(test, derive(ts_rs::TS))]
 pub(crate) enum RunStatus {
     InProgress,
-    /// The run came to its end, but had problems with some paths.
+    /// The run came to its end, but had problems with some paths, or its snapshot lacks some.
     Partial,
     Complete,
     Failed,

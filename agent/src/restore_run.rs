@@ -1,8 +1,7 @@
 //! Starts a restore on a thread of its own, after checking that it can be done.
 
 use std::path::PathBuf;
-use std::sync::{Arc, OnceLock, mpsc};
-use std::thread;
+use std::sync::{Arc, mpsc};
 
 use lookback_core::{
     About, Callsign, Code, Monitor, Overwrite, Reading, Restore, Result, Target, text,
@@ -10,6 +9,7 @@ use lookback_core::{
 
 use crate::agent::Agent;
 use crate::state::runs::{Run, Work};
+use crate::threads;
 
 /// What to restore, and where to.
 pub(crate) struct RestoreOrder {
@@ -47,26 +47,33 @@ impl Agent {
         let own_folders = client.own_folders(None)?;
         let excludes = settings.excludes_for(&into);
         let run = Arc::new(Run {
-            work: Work::Restore,
-            folder: into,
-            provider: order.provider.clone(),
-            started_at: client.clock().now(),
             monitor,
-            outcome: OnceLock::new(),
+            falls_short: (!snapshot.shortfall(&order.paths).is_harmless()).into(),
+            ..Run::new(
+                Work::Restore,
+                into,
+                order.provider.clone(),
+                client.clock().now(),
+            )
         });
         self.runs.add_restore(run.clone())?;
 
         // Only the first verdict is read: that the restore has begun, or why it could not.
         let (send_verdict, verdicts) = mpsc::channel();
-        thread::spawn(move || {
+        let listed_run = run.clone();
+        let started = threads::spawn(move || {
             let restore = Restore::new(&snapshot, &run.folder, own_folders, &run.monitor);
             let on_begin = || {
                 let _ = send_verdict.send(Ok(()));
             };
-            let outcome = carry_out(&restore, &order, &excludes, on_begin);
+            let outcome = threads::guarded(|| carry_out(&restore, &order, &excludes, on_begin));
             let _ = run.outcome.set(outcome.clone());
             let _ = send_verdict.send(outcome);
         });
+        if let Err(error) = started {
+            let _ = listed_run.outcome.set(Err(error.clone()));
+            return Err(error);
+        }
         let Ok(verdict) = verdicts.recv() else {
             return Code::Io.fail("the restore's thread died");
         };

@@ -105,7 +105,7 @@ impl Agent {
             provider_routes()
         };
         let router = self.prepare_for_peers(routes)?;
-        server::listen(address, |_| router)
+        server::listen(address, |_| Ok(router))
     }
 
     /// Answers peers through a station, whenever that can be reached.

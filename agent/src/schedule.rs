@@ -12,6 +12,9 @@ const SLOWEST_RETRY_SECONDS: i64 = 15 * 60;
 const QUOTA_RETRY_SECONDS: i64 = 6 * 3600;
 const DRILL_INTERVAL_SECONDS: i64 = 7 * 86_400;
 
+/// A clock that is set right steps back by less than this.
+const CLOCK_STEP_SECONDS: i64 = 300;
+
 /// Whether the agent backs this folder up to this provider by itself.
 pub(crate) fn is_scheduled(
     settings: &ClientSettings,
@@ -59,7 +62,8 @@ pub(crate) fn next_run(state: &JobState, interval_seconds: u64, now: Timestamp) 
 }
 
 /// Whether a whole slot has been missed. A folder that has only ever failed counts from its first
-/// try; one that has not even done that, from when it was `set_up`.
+/// try, and one whose snapshot was deleted from its last. One that was never tried counts from when
+/// it was `set_up`.
 pub(crate) fn is_overdue(
     state: &JobState,
     set_up: Option<Timestamp>,
@@ -72,14 +76,27 @@ pub(crate) fn is_overdue(
     }
     if let Some(first_attempt) = state.first_attempt {
         let since_first_attempt = now.as_second() - first_attempt.as_second();
-        return state.last_error.is_some() && since_first_attempt >= interval;
+        if state.last_error.is_some() {
+            return since_first_attempt >= interval;
+        }
+        return seconds_since(state.last_attempt, now).is_some_and(|since| since > 2 * interval);
     }
     seconds_since(set_up, now).is_some_and(|since_set_up| since_set_up > interval)
 }
 
 /// Whether a backup has succeeded, and no whole slot has been missed since.
 pub(crate) fn has_recent_success(state: &JobState, interval_seconds: u64, now: Timestamp) -> bool {
-    past(state.last_success, now).is_some() && !is_overdue(state, None, interval_seconds, now)
+    let Some(last_success) = state.last_success.or(state.earlier_success) else {
+        return false;
+    };
+    let age = now.as_second() - last_success.as_second();
+    (-CLOCK_STEP_SECONDS..=2 * interval_seconds as i64).contains(&age)
+}
+
+/// Whether a whole drill has been missed.
+pub(crate) fn is_drill_overdue(state: &JobState, now: Timestamp) -> bool {
+    let since = seconds_since(state.last_drill.or(state.first_attempt), now);
+    state.last_success.is_some() && since.is_some_and(|since| since > 2 * DRILL_INTERVAL_SECONDS)
 }
 
 /// Whether it is time to read a sample back. The first drill follows the first backup, so that a
@@ -87,6 +104,9 @@ pub(crate) fn has_recent_success(state: &JobState, interval_seconds: u64, now: T
 pub(crate) fn is_drill_due(state: &JobState, now: Timestamp) -> bool {
     if state.last_success.is_none() || state.last_error.is_some() || state.damage.is_some() {
         return false;
+    }
+    if state.drill_error.is_some() {
+        return true;
     }
     let Some(since_drill) = seconds_since(state.last_drill, now) else {
         return true;

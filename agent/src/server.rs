@@ -28,16 +28,16 @@ const ACCEPT_RETRY_PAUSE: Duration = Duration::from_millis(100);
 const MAX_BUFFER_BYTES: usize = 256 << 10;
 
 /// Binds now, and serves for as long as the process runs. `make_router` gets the address that was
-/// bound, in case the port of `address` was 0.
+/// bound, in case the port of `address` was 0. If it fails, the port is given up again.
 pub(crate) fn listen(
     address: SocketAddr,
-    make_router: impl FnOnce(SocketAddr) -> Router,
+    make_router: impl FnOnce(SocketAddr) -> Result<Router>,
 ) -> Result<SocketAddr> {
     let listener = runtime()
         .block_on(TcpListener::bind(address))
         .at("listen on", address.to_string())?;
     let bound = listener.local_addr().at("listen on", address.to_string())?;
-    let router = make_router(bound);
+    let router = make_router(bound)?;
     runtime().spawn(accept_connections(listener, router));
     Ok(bound)
 }

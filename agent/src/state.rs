@@ -3,6 +3,7 @@
 
 pub(crate) mod archives;
 pub(crate) mod discoveries;
+pub(crate) mod pace;
 pub(crate) mod runs;
 pub(crate) mod supervision;
 pub(crate) mod tickets;

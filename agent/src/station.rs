@@ -37,10 +37,11 @@ const RELAY_BUFFER_BYTES: usize = 64 << 10;
 /// station keeps nothing on disk.
 pub fn run_station(address: SocketAddr) -> Result<SocketAddr> {
     server::listen(address, |_| {
-        Router::new()
+        let router = Router::new()
             .route("/api/devices", get(list_devices))
             .route(tunnel::PATH, get(open_line))
-            .with_state(Arc::default())
+            .with_state(Arc::default());
+        Ok(router)
     })
 }
 

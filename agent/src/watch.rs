@@ -1,59 +1,96 @@
 //! Asks for a backup shortly after a folder's changes have settled.
+//!
+//! A watch is on the folders that were there when it began. So it begins again when a disk comes or
+//! goes there, or another folder takes the path.
 
+mod allowance;
+pub(crate) mod authors;
+pub(crate) mod changes;
+mod site;
+
+use std::collections::HashMap;
 use std::os::fd::AsFd;
 use std::path::PathBuf;
 use std::sync::{Arc, Weak};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use lookback_core::{Client, Code, FolderConfig, IoContext, Result, text};
+use lookback_core::{Client, Code, Error, FolderConfig, IoContext, Result};
 use nix::errno::Errno;
-use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use nix::sys::inotify::{AddWatchFlags as Flags, InitFlags, Inotify, InotifyEvent};
+use nix::poll::{PollFd, PollFlags, poll};
+use nix::sys::inotify::{AddWatchFlags as Flags, InitFlags, Inotify};
 
-/// Changes have settled once there has been none for this long.
-const QUIET_MILLISECONDS: u16 = 2000;
-/// A folder that never goes quiet is backed up this often all the same.
-const MAX_DELAY: Duration = Duration::from_secs(600);
-/// How often a folder that cannot be watched is tried again, and how often a watch sees whether it
-/// is still wanted.
-const CHECK_MILLISECONDS: u16 = 60_000;
+use crate::mount_table::MountTable;
+use crate::parts::Part;
+use crate::watch::allowance::Claim;
+use crate::watch::changes::Changes;
+use crate::watch::site::Site;
 
-/// The handle of a thread that watches one folder. Watching ends some time after this is dropped.
+/// How often a watch looks at what sends it no event: whether it is still wanted, whether its folder
+/// is there, and whether a run has found changes for it.
+const LOOK_INTERVAL: Duration = Duration::from_secs(5);
+/// How often a folder with too many subfolders is counted again, unless the limit changes.
+const RECOUNT_INTERVAL: Duration = Duration::from_secs(3600);
+
+/// The handle of a watch on one folder. Watching ends some seconds after this is dropped.
 pub(crate) struct Watch {
-    /// Where the folder was when the watch began.
-    pub path: PathBuf,
+    /// The folder's settings when the watch began.
+    folder: FolderConfig,
+    changes: Arc<Changes>,
     _alive: Arc<()>,
 }
 
 impl Watch {
-    /// Starts watching. `on_change` is called whenever the folder should be backed up.
-    pub(crate) fn start(
+    /// Gives the handle, and the watcher that is to run on a thread. `on_change` is called whenever
+    /// the folder should be backed up.
+    pub(crate) fn new(
         client: Client,
         folder: FolderConfig,
-        on_change: impl Fn() + Send + 'static,
-    ) -> Self {
-        let path = folder.path.clone();
+        on_change: impl Fn() + Send + Sync + 'static,
+    ) -> (Self, Watcher) {
         let alive = Arc::new(());
+        let changes = Arc::new(Changes::new(folder.path.clone()));
         let watcher = Watcher {
             client,
-            folder,
+            folder: folder.clone(),
+            changes: changes.clone(),
             on_change: Box::new(on_change),
             handle: Arc::downgrade(&alive),
         };
-        thread::spawn(move || watcher.keep_watching());
-        Self {
-            path,
+        let watch = Self {
+            folder,
+            changes,
             _alive: alive,
-        }
+        };
+        (watch, watcher)
+    }
+
+    /// Whether it is the watch that `folder` asks for.
+    pub(crate) fn suits(&self, folder: &FolderConfig) -> bool {
+        let own = &self.folder;
+        let is_same = own.source == folder.source && own.path == folder.path;
+        folder.watch && is_same && own.exclude_patterns == folder.exclude_patterns
+    }
+
+    pub(crate) fn changes(&self) -> Arc<Changes> {
+        self.changes.clone()
     }
 }
 
+/// Why a watch begins.
+#[derive(Clone, Copy, PartialEq)]
+enum Start {
+    /// Nobody has been watching, so anything may have changed.
+    AfterPause,
+    AtNewSite,
+}
+
 /// The thread's side of a [`Watch`].
-struct Watcher {
+pub(crate) struct Watcher {
     client: Client,
     folder: FolderConfig,
-    on_change: Box<dyn Fn() + Send>,
+    changes: Arc<Changes>,
+    on_change: Box<dyn Fn() + Send + Sync>,
     handle: Weak<()>,
 }
 
@@ -62,81 +99,133 @@ impl Watcher {
         self.handle.strong_count() > 0
     }
 
-    /// Watches, and tries again after each failure. Only the first failure is logged.
-    fn keep_watching(&self) {
-        let mut has_warned = false;
+    /// Watches for as long as that is wanted.
+    pub(crate) fn keep_watching(&self, part: &Part) -> Result<()> {
+        let mut start = Start::AfterPause;
         while self.is_wanted() {
-            if let Err(error) = self.watch() {
-                if !has_warned {
-                    has_warned = true;
-                    let shown = text::escape_path(&self.folder.path);
-                    tracing::warn!("{shown} is backed up on schedule only, for now: {error}");
+            let outcome = self.watch_this_site(part, start);
+            start = Start::AtNewSite;
+            self.changes.stop_listening();
+            match outcome {
+                Err(error) if error.code() == Code::TooLarge => {
+                    part.note_failure(error);
+                    self.wait_for_more_watches();
+                    start = Start::AfterPause;
                 }
-                thread::sleep(Duration::from_millis(CHECK_MILLISECONDS.into()));
-            }
-        }
-    }
-
-    fn watch(&self) -> Result<()> {
-        let flags = InitFlags::IN_CLOEXEC | InitFlags::IN_NONBLOCK;
-        let inotify = Inotify::init(flags).at("watch", &self.folder.path)?;
-        self.add_watches(&inotify)?;
-        // The folder may have changed while nobody was watching.
-        (self.on_change)();
-        let mut changing_since: Option<Instant> = None;
-        let mut folders_changed = false;
-        while self.is_wanted() {
-            let timeout = match changing_since {
-                Some(_) => QUIET_MILLISECONDS,
-                None => CHECK_MILLISECONDS,
-            };
-            let events = wait_for_events(&inotify, timeout);
-            folders_changed |= events.iter().any(may_change_folders);
-            if !events.is_empty() && changing_since.is_none() {
-                changing_since = Some(Instant::now());
-            }
-            let Some(since) = changing_since else {
-                continue;
-            };
-            if events.is_empty() || since.elapsed() > MAX_DELAY {
-                changing_since = None;
-                if folders_changed {
-                    folders_changed = false;
-                    self.add_watches(&inotify)?;
-                }
-                (self.on_change)();
+                other => other?,
             }
         }
         Ok(())
     }
 
-    /// Watches each subfolder, since inotify does not look inside them by itself.
-    fn add_watches(&self, inotify: &Inotify) -> Result<()> {
+    /// Watches until the folder's path leads somewhere else.
+    fn watch_this_site(&self, part: &Part, start: Start) -> Result<()> {
+        let path = &self.folder.path;
+        let table = MountTable::open()?;
+        let site = Site::of(path);
+        let flags = InitFlags::IN_CLOEXEC | InitFlags::IN_NONBLOCK;
+        let inotify = Arc::new(Inotify::init(flags).at("watch", path)?);
+        let is_excluded = self.client.exclusion(&self.folder)?;
+        self.changes
+            .listen_to(inotify.clone(), Box::new(is_excluded));
+        let mut claim = Claim::default();
+        self.add_watches(&inotify, &mut claim)?;
+        part.note_working();
+        let is_news = start == Start::AfterPause || !self.changes.is_commands_work(&site);
+        if is_news && site.has_folder() {
+            (self.on_change)();
+        }
+        let mut looked_at = Instant::now();
+        while self.is_wanted() {
+            let timeout = self.changes.settles_in().unwrap_or(LOOK_INTERVAL);
+            let have_mounts_changed = wait(&inotify, &table, timeout);
+            if have_mounts_changed || looked_at.elapsed() >= LOOK_INTERVAL {
+                looked_at = Instant::now();
+                if Site::of(path) != site {
+                    break;
+                }
+            }
+            let due = self.changes.take_due();
+            // New folders are watched first, so that nothing in them changes unseen after the backup.
+            let mut is_there = Ok(true);
+            if due.new_watches {
+                is_there = self.add_watches(&inotify, &mut claim);
+            }
+            if due.backup {
+                (self.on_change)();
+            }
+            // The next folder at this path may get the same inode number, and so look like this one.
+            if !is_there? {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Watches each subfolder, since inotify does not look inside them by itself. They are counted
+    /// first, so that a folder with too many takes none. Says whether the folder is there.
+    fn add_watches(&self, inotify: &Inotify, claim: &mut Claim) -> Result<bool> {
         let changes = Flags::IN_MODIFY
             | Flags::IN_ATTRIB
             | Flags::IN_CREATE
             | Flags::IN_DELETE
             | Flags::IN_MOVE;
         let flags = changes | Flags::IN_ONLYDIR | Flags::IN_DONT_FOLLOW;
-        for path in self.client.subfolders(&self.folder)? {
-            if inotify.add_watch(&path, flags) == Err(Errno::ENOSPC) {
-                return Code::TooLarge
-                    .fail("it has more folders than fs.inotify.max_user_watches allows");
+        let folders: Vec<PathBuf> = match self.client.subfolders(&self.folder) {
+            Ok(folders) => folders.collect(),
+            // It is the backup that tells of this.
+            Err(error) if error.code() == Code::SourceMissing => Vec::new(),
+            Err(error) => return Err(error),
+        };
+        if !claim.resize(folders.len()) {
+            return Err(too_many_error(folders.len()));
+        }
+        let mut watched = HashMap::new();
+        for path in &folders {
+            match inotify.add_watch(path, flags) {
+                Ok(descriptor) => {
+                    let within_top = path.strip_prefix(&folders[0]).unwrap_or(path);
+                    watched.insert(descriptor, within_top.to_owned());
+                }
+                Err(Errno::ENOSPC) => return Err(too_many_error(folders.len())),
+                // It has gone, or is unreadable, which the backup reports.
+                Err(_) => {}
             }
         }
-        Ok(())
+        self.changes.note_folders(watched);
+        Ok(!folders.is_empty())
+    }
+
+    fn wait_for_more_watches(&self) {
+        let limit = allowance::limit();
+        let started = Instant::now();
+        while self.is_wanted()
+            && allowance::limit() == limit
+            && started.elapsed() < RECOUNT_INTERVAL
+        {
+            thread::sleep(LOOK_INTERVAL);
+        }
     }
 }
 
-/// Returns no events if none come within the timeout.
-fn wait_for_events(inotify: &Inotify, timeout_milliseconds: u16) -> Vec<InotifyEvent> {
-    let mut readable = [PollFd::new(inotify.as_fd(), PollFlags::POLLIN)];
-    let _ = poll(&mut readable, PollTimeout::from(timeout_milliseconds));
-    inotify.read_events().unwrap_or_default()
+fn too_many_error(folders: usize) -> Error {
+    let message = format!(
+        "its {folders} folders need more inotify watches than other programs can spare, so it is \
+         backed up on schedule only; raise the sysctl fs.inotify.max_user_watches, which is {}",
+        allowance::limit()
+    );
+    Error::new(Code::TooLarge, message)
 }
 
-/// Whether there may be folders without a watch after this event.
-fn may_change_folders(event: &InotifyEvent) -> bool {
-    let signs = Flags::IN_ISDIR | Flags::IN_Q_OVERFLOW | Flags::IN_IGNORED;
-    event.mask.intersects(signs)
+/// Waits for an event or a change of the mount table. Says whether there was the second.
+fn wait(inotify: &Inotify, table: &MountTable, timeout: Duration) -> bool {
+    let mut ready = [
+        table.change(),
+        PollFd::new(inotify.as_fd(), PollFlags::POLLIN),
+    ];
+    let milliseconds = timeout.as_millis() as u16 + 1;
+    if poll(&mut ready, milliseconds).is_err() {
+        thread::sleep(timeout);
+    }
+    ready[0].any() == Some(true)
 }

@@ -1,10 +1,11 @@
 //! What `agent` and `serve` share: taking friends' backups, and running until a signal comes.
 
-use std::{io, net::SocketAddr, sync::Arc};
+use std::sync::{Arc, OnceLock};
+use std::{io, net::SocketAddr, slice};
 
 use clap::Args;
 use lookback_agent::Agent;
-use lookback_core::{Announcement, Callsign, Client, Npub, Result, tunnel::Station};
+use lookback_core::{Announcement, Callsign, Client, Identity, Npub, Result, tunnel::Station};
 use serde::Serialize;
 use signal_hook::iterator::Signals;
 
@@ -36,8 +37,12 @@ pub(super) enum Routes {
 /// The ways to this device that are open.
 pub(super) struct Reachable {
     stations: Vec<Station>,
-    /// The URL of the open port, if there is one.
-    url: Option<String>,
+    /// It is empty until the port is open.
+    port: Arc<OnceLock<OpenPort>>,
+}
+
+struct OpenPort {
+    url: String,
     /// The device is announced on the LAN until this is dropped.
     _announcement: Option<Announcement>,
 }
@@ -62,7 +67,8 @@ impl Reach {
         words
     }
 
-    /// Joins the stations and opens the port, as far as they were asked for.
+    /// Joins the stations and opens the port, as far as they were asked for. An agent has backups of
+    /// its own to make, so there a failure is only tried again.
     pub(super) fn open(
         &self,
         context: &Context,
@@ -70,29 +76,74 @@ impl Reach {
         agent: &Arc<Agent>,
         routes: Routes,
     ) -> Result<Reachable> {
-        if !self.station.is_empty() {
-            client.add_stations(&self.station)?;
-            for station in &self.station {
-                agent.join_station(station.clone())?;
+        let start = |name: String, work: Box<Start>| match work() {
+            Err(_) if routes == Routes::ProviderAndClient => {
+                agent.keep_trying(&name, work);
+                Ok(())
             }
+            outcome => outcome,
+        };
+        // The last that is added comes first in the settings.
+        for station in self.station.iter().rev() {
+            let name = format!("The line to {station}");
+            let station = station.clone();
+            let client = client.clone();
+            let agent = agent.clone();
+            let join = move || {
+                client.add_stations(slice::from_ref(&station))?;
+                agent.join_station(station.clone())
+            };
+            start(name, Box::new(join))?;
         }
-        let mut url = None;
-        let mut announcement = None;
-        if let Some(asked) = self.listen {
-            let bound = agent.listen(asked, routes == Routes::ProviderAndClient)?;
-            url = Some(format!("http://{bound}"));
-            if !context.no_lan {
-                match Announcement::start(client.identity(), bound) {
-                    Ok(started) => announcement = started,
-                    Err(error) => tracing::warn!("{error}"),
-                }
-            }
+        let port = Arc::new(OnceLock::new());
+        if let Some(address) = self.listen {
+            let listener = Listener {
+                agent: agent.clone(),
+                identity: client.identity().clone(),
+                address,
+                routes,
+                announces: !context.no_lan,
+                port: port.clone(),
+            };
+            let name = format!("Taking backups at {address}");
+            start(name, Box::new(move || listener.open()))?;
         }
         Ok(Reachable {
             stations: self.station.clone(),
-            url,
-            _announcement: announcement,
+            port,
         })
+    }
+}
+
+/// Opens one way to this device.
+type Start = dyn Fn() -> Result<()> + Send + Sync;
+
+/// All that it takes to open the port.
+struct Listener {
+    agent: Arc<Agent>,
+    identity: Identity,
+    address: SocketAddr,
+    routes: Routes,
+    announces: bool,
+    port: Arc<OnceLock<OpenPort>>,
+}
+
+impl Listener {
+    fn open(&self) -> Result<()> {
+        let as_client = self.routes == Routes::ProviderAndClient;
+        let bound = self.agent.listen(self.address, as_client)?;
+        let mut announcement = None;
+        if self.announces {
+            match Announcement::start(&self.identity, bound) {
+                Ok(started) => announcement = started,
+                Err(error) => tracing::warn!("{error}"),
+            }
+        }
+        self.port.get_or_init(|| OpenPort {
+            url: format!("http://{bound}"),
+            _announcement: announcement,
+        });
+        Ok(())
     }
 }
 
@@ -115,7 +166,7 @@ impl<'a> ReadyReply<'a> {
     pub(super) fn new(client: &'a Client, reachable: &'a Reachable, page: Option<String>) -> Self {
         Self {
             stations: &reachable.stations,
-            listen: reachable.url.as_deref(),
+            listen: reachable.port.get().map(|port| &port.url[..]),
             page,
             callsign: client.identity().callsign(),
             npub: client.identity().npub(),

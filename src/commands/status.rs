@@ -14,7 +14,7 @@ use crate::context::Context;
 use crate::exit::{Exit, Outcome};
 use crate::output::{local_time, say, storage_used};
 
-/// Say whether backups are working. Exits with 1 if one is overdue, out of room, damaged or mostly changed
+/// Say whether backups are working. Exits with 1 if anything needs your attention
 #[derive(Args)]
 pub(crate) struct Status {
     /// Only this provider
@@ -31,13 +31,7 @@ impl Status {
         let mut health = Health::of(&client, &Arc::new(context.host(&client)))?;
         if let Some(typed) = &self.from {
             let target = client.target(typed)?;
-            let only = client.provider(&target)?.provider_callsign;
-            health.jobs.retain(|job| job.provider == only);
-            let needs_attention = health
-                .jobs
-                .iter()
-                .any(|job| job.condition.needs_attention());
-            health.healthy = !needs_attention;
+            health.narrow_to(&client.provider(&target)?.provider_callsign);
         }
         if self.prometheus {
             say!("{}", health.to_prometheus().trim_end())?;
@@ -56,7 +50,10 @@ fn print_health(health: &Health) -> io::Result<()> {
     for job in &health.jobs {
         print_job(job)?;
     }
-    if health.jobs.is_empty() {
+    for trouble in &health.troubles {
+        say!("NEEDS ATTENTION: {}", trouble.message)?;
+    }
+    if health.jobs.is_empty() && health.troubles.is_empty() {
         say!("No folder is backed up from here yet. `lookback agent FOLDER` starts.")?;
     }
     for (client, packs) in &health.damaged_clients {
@@ -73,7 +70,13 @@ fn print_health(health: &Health) -> io::Result<()> {
     for client in &health.invites {
         say!("{client} asks to keep backups here; see `lookback client list`.")?;
     }
-    if health.agent_running {
+    for (client, then) in &health.quiet_clients {
+        let when = time_or(Some(*then), "never");
+        say!("{client} last made a backup here on {when}. Ask whether all is well.")?;
+    }
+    if let Some(reason) = &health.waiting_for {
+        say!("Agent: running, and waiting for {reason}")?;
+    } else if health.agent_running {
         say!("Agent: running")?;
     } else {
         say!("Agent: not running, so nothing happens on schedule")?;
@@ -131,6 +134,13 @@ fn print_job(job: &JobHealth) -> io::Result<()> {
     if job.skipped_files > 0 {
         let paths = text::count(job.skipped_files, "path");
         say!("  not saved     {paths}; `lookback backup` lists them")?;
+    }
+    if job.stale_since.is_some() {
+        let when = time_or(job.stale_since, "never");
+        say!("  stale since   {when}; some files keep their last readable versions")?;
+    }
+    if let Some(error) = &job.drill_error {
+        say!("  drill failed  {error}")?;
     }
     if let Some(damage) = &job.damage {
         say!("  damage        {damage}; a new backup heals it")?;

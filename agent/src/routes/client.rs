@@ -3,7 +3,6 @@
 use std::num::{NonZeroU16, NonZeroU32, NonZeroU64};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::thread;
 use std::time::Duration;
 
 use axum::Json;
@@ -19,6 +18,7 @@ use crate::replies::{Activity, BackupStarted, Done, ProviderList, RestoreStarted
 use crate::restore_run::RestoreOrder;
 use crate::routes::call::Call;
 use crate::state::runs::Reason;
+use crate::threads;
 
 const USUAL_DISCOVERY_TIMEOUT: Duration = Duration::from_secs(30);
 
@@ -135,7 +135,7 @@ pub(super) fn start(call: Call) -> Result<Json<BackupStarted>> {
     };
     let mut runs = Vec::new();
     for folder in folders {
-        runs.push(call.agent.start_run(folder, &provider, Reason::Asked));
+        runs.extend(call.agent.start_run(folder, &[&provider], Reason::Asked));
     }
     let Some(first) = runs.first() else {
         return Code::NotFound.fail("that folder is not one of this device's");
@@ -226,11 +226,11 @@ pub(super) fn discover(call: Call) -> Result<Json<Value>> {
     let discovery = Arc::new(call.agent.client.discovery()?);
     let summary = discovery.summary();
     call.agent.discoveries.remember(discovery.clone());
-    thread::spawn(move || {
+    threads::spawn(move || {
         if let Err(error) = discovery.run(timeout) {
             tracing::warn!("{error}");
         }
-    });
+    })?;
     Ok(Json(summary))
 }
 

@@ -3,6 +3,7 @@
 
 use std::collections::HashMap;
 use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -14,8 +15,10 @@ use lookback_core::{
 };
 use parking_lot::{Condvar, Mutex};
 
-use crate::health::JobHealth;
+use crate::health::job::JobHealth;
 use crate::replies::{RunProgress, RunStatus};
+use crate::state::pace::Pace;
+use crate::trouble::{Cause, Trouble};
 
 /// How long a request to start a backup waits for its id, which comes after the folder has been
 /// walked.
@@ -76,9 +79,50 @@ pub(crate) struct Run {
     pub monitor: Monitor,
     /// Empty until the run has ended.
     pub outcome: OnceLock<Result<()>>,
+    /// Tells whether a backup is stuck. Other work can be silent for hours, and has none.
+    pub pace: Option<Pace>,
+    /// The snapshot that it has made, or restores, lacks some of the folder.
+    pub falls_short: AtomicBool,
 }
 
 impl Run {
+    pub(crate) fn new(work: Work, folder: PathBuf, provider: Callsign, now: Timestamp) -> Self {
+        Self {
+            work,
+            folder,
+            provider,
+            started_at: now,
+            monitor: Monitor::default(),
+            outcome: OnceLock::new(),
+            pace: None,
+            falls_short: AtomicBool::new(false),
+        }
+    }
+
+    /// Says that the run is stuck, if it is.
+    fn trouble(&self, now: Timestamp) -> Option<Trouble> {
+        if self.has_ended() {
+            return None;
+        }
+        let seconds = self
+            .pace
+            .as_ref()?
+            .stuck_for(self.monitor.progress(), now)?;
+        let folder = text::escape_path(&self.folder);
+        let subject = format!("{folder} at {}", self.provider);
+        let place = match self.monitor.current_path() {
+            Some(path) if path.is_empty() => format!("It is stuck at {folder}"),
+            Some(path) => format!("It is stuck at {folder}/{path}"),
+            None => format!(
+                "It is waiting for {}, or for other work there",
+                self.provider
+            ),
+        };
+        let span = text::duration(seconds as u64);
+        let message = format!("The backup of {subject} has made no progress for {span}. {place}.");
+        Some(Trouble::new(Cause::Stuck, subject, message))
+    }
+
     fn is_drill(&self) -> bool {
         self.work == Work::Job(Reason::Drill)
     }
@@ -110,6 +154,7 @@ impl Run {
         match self.outcome.get() {
             None => RunStatus::InProgress,
             Some(Ok(())) if self.monitor.get(Counter::Problems) > 0 => RunStatus::Partial,
+            Some(Ok(())) if self.falls_short.load(Relaxed) => RunStatus::Partial,
             Some(Ok(())) => RunStatus::Complete,
             Some(Err(_)) => RunStatus::Failed,
         }
@@ -159,14 +204,15 @@ pub(crate) struct Runs {
 }
 
 impl Runs {
-    /// Lists `run` as the job's, unless a backup of it is under way. A drill is cancelled, and
+    /// Lists `run` as the job's, unless it has one under way. A drill is cancelled for a backup, and
     /// gives up its place.
     pub(crate) fn add_job(&self, key: JobKey, run: Run) -> Added {
         let mut active = self.active.lock();
         match active.get(&key) {
-            Some(drill) if drill.is_drill() => drill.monitor.cancel(),
-            Some(backup) => return Added::AlreadyRunning(backup.clone()),
-            None => {}
+            Some(drill) if drill.is_drill() && !run.is_drill() => drill.monitor.cancel(),
+            Some(backup) if !backup.has_ended() => return Added::AlreadyRunning(backup.clone()),
+            // Only its folder's last command is still running.
+            Some(_) | None => {}
         }
         let run = Arc::new(run);
         active.insert(key, run.clone());
@@ -191,8 +237,17 @@ impl Runs {
         Ok(())
     }
 
-    pub(crate) fn is_active(&self, key: &JobKey) -> bool {
-        self.active.lock().contains_key(key)
+    /// Whether the job has no run, or only a drill that has had its time.
+    pub(crate) fn has_room_for_backup(
+        &self,
+        key: &JobKey,
+        drill_seconds: u64,
+        now: Timestamp,
+    ) -> bool {
+        let Some(run) = self.active.lock().get(key).cloned() else {
+            return true;
+        };
+        run.is_drill() && now.as_second().abs_diff(run.started_at.as_second()) >= drill_seconds
     }
 
     /// Whether no backup, drill or repair is under way. A restore does not count.
@@ -209,10 +264,18 @@ impl Runs {
         Some(run.started_at)
     }
 
+    /// One trouble for each backup that is stuck.
+    pub(crate) fn troubles(&self, now: Timestamp) -> Vec<Trouble> {
+        let active = self.active.lock();
+        active.values().filter_map(|run| run.trouble(now)).collect()
+    }
+
     /// The progress of each backup that is under way.
     pub(crate) fn backups(&self) -> Vec<RunProgress> {
         let active = self.active.lock();
-        let backups = active.values().filter(|run| run.is_backup());
+        let backups = active
+            .values()
+            .filter(|run| run.is_backup() && !run.has_ended());
         backups.map(|run| run.progress()).collect()
     }
 

@@ -1,37 +1,39 @@
-//! What the supervisor remembers between its rounds, and how other threads wake it.
+//! What the supervisor remembers between its rounds.
 
 use std::collections::{HashMap, HashSet};
-use std::time::Duration;
+use std::sync::Arc;
 
 use jiff::Timestamp;
 use lookback_core::durable::Lock;
-use lookback_core::{Callsign, SourceTag};
+use lookback_core::{Callsign, Error, SourceTag};
 use lookback_fs::Mount;
-use parking_lot::{Condvar, Mutex};
+use parking_lot::Mutex;
 
+use crate::health::guests::Guests;
 use crate::state::runs::JobKey;
+use crate::trouble::Trouble;
+use crate::wake::Wake;
 use crate::watch::Watch;
 
 /// The supervisor's share of an agent.
 #[derive(Default)]
 pub(crate) struct Supervision {
     pub state: Mutex<State>,
-    /// Signalled when [`State::woken`] is set.
-    wake_up: Condvar,
+    pub wake: Arc<Wake>,
     /// Whoever needs both locks takes this one before `state`.
     pub mount: Mutex<Option<Mount>>,
 }
 
 #[derive(Default)]
 pub(crate) struct State {
-    /// Something has happened that calls for a round at once.
-    woken: bool,
     pub stopping: bool,
     /// Whether this agent runs the schedule. One that only serves peers does not.
     pub schedules: bool,
     /// Whether this agent answers peers, and so has a store to maintain.
     pub serves_peers: bool,
     pub maintenance: Maintenance,
+    /// Why the last pass over the store failed.
+    pub maintenance_error: Option<Error>,
     /// In bytes a second, for each backup.
     pub upload_limit: Option<u64>,
     /// Folders to back up now, each with the jobs that have already been started for it.
@@ -43,8 +45,16 @@ pub(crate) struct State {
     /// When a repair was last started at each provider.
     pub repair_starts: HashMap<Callsign, Timestamp>,
     pub watches: HashMap<SourceTag, Watch>,
-    /// Why the last round could not run the schedule. It is kept so that it is logged only once.
-    pub last_error: Option<String>,
+    /// Whether a round has found the settings' file.
+    pub has_seen_settings: bool,
+    /// Why the last round could not run the schedule.
+    pub schedule_error: Option<Error>,
+    /// The jobs whose last outcome is in no record, each with what to say of that.
+    pub unrecorded: HashMap<JobKey, Trouble>,
+    /// Why the last round has put off a backup that was due.
+    pub waiting_for: Option<String>,
+    /// The last look at the guests, where their data is in a bucket and no round may wait for that.
+    pub remote_guests: Guests,
     /// Keeps other agents off this data dir for as long as it is held.
     pub _agent_lock: Option<Lock>,
 }
@@ -78,16 +88,7 @@ pub(crate) struct FailedDrill {
 impl Supervision {
     /// Has the supervisor make a round now, or as soon as its current one ends.
     pub(crate) fn wake(&self) {
-        self.state.lock().woken = true;
-        self.wake_up.notify_all();
-    }
-
-    /// Sleeps until [`wake`](Self::wake) is called, or has been since the last sleep.
-    pub(crate) fn sleep(&self, at_most: Duration) {
-        let mut state = self.state.lock();
-        self.wake_up
-            .wait_while_for(&mut state, |state| !state.woken, at_most);
-        state.woken = false;
+        self.wake.call();
     }
 
     pub(crate) fn is_stopping(&self) -> bool {

@@ -1,46 +1,66 @@
 //! Has the provider's store looked after at regular intervals, on a thread of low priority.
 
 use std::sync::Arc;
-use std::thread;
+
+use jiff::Timestamp;
+use lookback_core::Result;
 
 use crate::agent::Agent;
-use crate::priority;
 use crate::state::supervision::Maintenance;
+use crate::{priority, threads};
 
 const INTERVAL_SECONDS: i64 = 3600;
+/// The pause after a pass that has failed.
+const RETRY_SECONDS: i64 = 600;
 
 /// Starts a pass over the store, if this agent serves peers and one is due.
 pub(super) fn start_if_due(agent: &Arc<Agent>) {
-    let clock = agent.client.clock();
-    let mut state = agent.supervision.state.lock();
-    if !state.serves_peers {
+    let now = agent.client.clock().now();
+    if !take_turn(agent, now) {
         return;
     }
-    match state.maintenance {
-        // The first round is left alone, so that a restart costs no pass over the store.
-        Maintenance::Unplanned => state.maintenance = Maintenance::Waiting { since: clock.now() },
-        Maintenance::Waiting { since } if clock.since(since).abs() >= INTERVAL_SECONDS => {
-            state.maintenance = Maintenance::Running;
-            let since = clock.now();
-            let agent = agent.clone();
-            thread::spawn(move || {
-                maintain(&agent);
-                agent.supervision.state.lock().maintenance = Maintenance::Waiting { since };
-            });
-        }
-        Maintenance::Waiting { .. } | Maintenance::Running => {}
+    let its_agent = agent.clone();
+    let started = threads::spawn(move || {
+        let outcome = threads::guarded(|| maintain(&its_agent));
+        end(&its_agent, now, outcome);
+    });
+    if started.is_err() {
+        end(agent, now, started);
     }
 }
 
-fn maintain(agent: &Agent) {
+/// Whether a pass is due. If so, it counts as running from now on.
+fn take_turn(agent: &Agent, now: Timestamp) -> bool {
+    let mut state = agent.supervision.state.lock();
+    let pause = match state.maintenance_error {
+        Some(_) => RETRY_SECONDS,
+        None => INTERVAL_SECONDS,
+    };
+    match state.maintenance {
+        _ if !state.serves_peers => {}
+        // The first round is left alone, so that a restart costs no pass over the store.
+        Maintenance::Unplanned => state.maintenance = Maintenance::Waiting { since: now },
+        Maintenance::Waiting { since } if (now.as_second() - since.as_second()).abs() >= pause => {
+            state.maintenance = Maintenance::Running;
+            return true;
+        }
+        Maintenance::Waiting { .. } | Maintenance::Running => {}
+    }
+    false
+}
+
+fn maintain(agent: &Agent) -> Result<()> {
     priority::lower_for_this_thread();
     let scrub_now = false;
-    match agent.host.maintain(scrub_now) {
-        Ok(damage) => {
-            for (client, packs) in damage {
-                tracing::warn!("client {client} has {packs} damaged packs");
-            }
-        }
-        Err(error) => tracing::warn!("the store could not be looked after: {error}"),
+    for (client, packs) in agent.host.maintain(scrub_now)? {
+        tracing::warn!("client {client} has {packs} damaged packs");
     }
+    Ok(())
+}
+
+fn end(agent: &Agent, started_at: Timestamp, outcome: Result<()>) {
+    let mut state = agent.supervision.state.lock();
+    state.maintenance = Maintenance::Waiting { since: started_at };
+    state.maintenance_error = outcome.err();
+    agent.supervision.wake();
 }

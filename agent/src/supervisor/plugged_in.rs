@@ -1,56 +1,55 @@
 //! Notices a known disk being plugged in, and has it backed up to at once.
 //!
-//! The kernel wakes a `poll` of the mount table whenever something is mounted or unmounted, so waiting
-//! costs nothing. It is done on a thread of its own, since a disk may be slow to answer.
+//! It is done on a thread of its own, since a disk may be slow to answer.
 
-use std::fs::File;
-use std::os::fd::AsFd;
 use std::sync::{Arc, Weak};
 use std::thread;
 use std::time::Duration;
 
 use lookback_core::{Callsign, Code, Error, Result};
-use nix::poll::{PollFd, PollFlags, poll};
+use nix::poll::poll;
 
 use crate::agent::Agent;
+use crate::mount_table::MountTable;
+use crate::parts::Part;
 use crate::state::runs::JobKey;
+use crate::trouble::Cause;
 
-const MOUNT_TABLE: &str = "/proc/self/mountinfo";
 /// How often the thread sees whether the agent is still there.
 const CHECK_MILLISECONDS: u16 = 60_000;
 /// Mounts come in bursts, as when a container starts. One look serves all of a burst.
 const SETTLE: Duration = Duration::from_millis(500);
 
-/// Watches for as long as the agent runs. Without a mount table, the retries of the schedule remain.
+/// Watches for as long as the agent runs. While that fails, the retries of the schedule remain.
 pub(super) fn start_watching(agent: &Arc<Agent>) {
-    match File::open(MOUNT_TABLE) {
-        Ok(table) => {
-            let agent = Arc::downgrade(agent);
-            thread::spawn(move || watch(&agent, &table));
-        }
-        Err(error) => tracing::warn!("disks are not noticed when they are plugged in: {error}"),
-    }
+    let weak = Arc::downgrade(agent);
+    let name = "The lookout for disks that are plugged in";
+    agent
+        .parts
+        .add(Cause::Agent, name, move |part| watch(&weak, part));
 }
 
-fn watch(agent: &Weak<Agent>, table: &File) {
+fn watch(agent: &Weak<Agent>, part: &Part) -> Result<()> {
+    let table = MountTable::open()?;
+    part.note_working();
     let mut disks = Disks::default();
     let mut has_changed = true;
     while let Some(agent) = agent.upgrade() {
         if agent.supervision.is_stopping() {
-            return;
+            break;
         }
         // The schedule reports settings that cannot be read.
         if has_changed && let Err(error) = disks.look(&agent) {
             tracing::debug!("cannot look for disks: {error}");
         }
         drop(agent);
-        has_changed = wait_for_change(table);
+        has_changed = wait_for_change(&table);
     }
+    Ok(())
 }
 
-fn wait_for_change(table: &File) -> bool {
-    let mut changed = [PollFd::new(table.as_fd(), PollFlags::POLLPRI)];
-    if poll(&mut changed, CHECK_MILLISECONDS) == Ok(0) {
+fn wait_for_change(table: &MountTable) -> bool {
+    if poll(&mut [table.change()], CHECK_MILLISECONDS) == Ok(0) {
         return false;
     }
     thread::sleep(SETTLE);

@@ -1,36 +1,39 @@
 //! Starts a repair at each provider that has damage on record, on a thread of low priority. The
 //! agent never accepts a loss: that is for the user.
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::PathBuf;
-use std::sync::{Arc, OnceLock};
-use std::thread;
+use std::sync::Arc;
 
-use lookback_core::{Code, Monitor, ProviderConfig, RepairOptions, Result, Target, text};
+use lookback_core::{Code, ProviderConfig, RepairOptions, Result, Target, text};
 
 use crate::agent::Agent;
-use crate::priority;
 use crate::state::runs::{Added, JobKey, Run, Work};
+use crate::supervisor::put_off::PutOff;
+use crate::{priority, threads};
 
 /// The least pause between two starts at one provider, for a repair that leaves no record.
 const RETRY_SECONDS: i64 = 3600;
 
-pub(super) fn start_if_due(agent: &Arc<Agent>) {
+pub(super) fn start_if_due(agent: &Arc<Agent>, put_off: &PutOff) {
     let client = &agent.client;
     let clock = client.clock();
     let mut state = agent.supervision.state.lock();
-    let is_enabled = client.settings().is_ok_and(|settings| settings.enabled);
-    if !state.schedules || state.stopping || !is_enabled {
+    let Ok(settings) = client.settings() else {
+        return;
+    };
+    if !state.schedules || state.stopping || !settings.enabled {
         return;
     }
-    for provider in client.providers().unwrap_or_default() {
+    for provider in client.readable_providers().unwrap_or_default() {
         let callsign = &provider.provider_callsign;
         let last_start = state.repair_starts.get(callsign);
         let is_too_soon = last_start.is_some_and(|then| clock.since(*then).abs() < RETRY_SECONDS);
         if is_too_soon || provider.is_stopped_by_user() {
             continue;
         }
-        if let Some(options) = provider.due_repair(clock.now()) {
+        if let Some(options) = provider.due_repair(clock.now())
+            && put_off.reason(&settings, &provider).is_none()
+        {
             state.repair_starts.insert(callsign.clone(), clock.now());
             start(agent, &provider, options);
         }
@@ -38,30 +41,37 @@ pub(super) fn start_if_due(agent: &Arc<Agent>) {
 }
 
 fn start(agent: &Arc<Agent>, provider: &ProviderConfig, options: RepairOptions) {
-    let run = Run {
-        work: Work::Repair,
-        folder: PathBuf::new(),
-        provider: provider.provider_callsign.clone(),
-        started_at: agent.client.clock().now(),
-        monitor: Monitor::default(),
-        outcome: OnceLock::new(),
-    };
+    let callsign = provider.provider_callsign.clone();
+    let run = Run::new(
+        Work::Repair,
+        PathBuf::new(),
+        callsign,
+        agent.client.clock().now(),
+    );
     let Added::New(run) = agent.runs.add_job(JobKey::of_repair(provider), run) else {
         return;
     };
-    let agent = agent.clone();
-    thread::spawn(move || {
+    let its_agent = agent.clone();
+    let its_run = run.clone();
+    let started = threads::spawn(move || {
         priority::lower_for_this_thread();
-        // A panic must not leave the run listed for ever.
-        let outcome = catch_unwind(AssertUnwindSafe(|| repair(&agent, &run, &options)));
-        if let Ok(Err(error)) = outcome
-            && error.code() != Code::Cancelled
-        {
-            tracing::warn!("the repair at {} has failed: {error}", run.provider);
-        }
-        agent.runs.remove_job(&run);
-        agent.supervision.wake();
+        let outcome = threads::guarded(|| repair(&its_agent, &its_run, &options));
+        end(&its_agent, &its_run, outcome);
     });
+    if started.is_err() {
+        end(agent, &run, started);
+    }
+}
+
+/// The damage stays on record after a failure, and that is what raises the alert.
+fn end(agent: &Agent, run: &Arc<Run>, outcome: Result<()>) {
+    if let Err(error) = outcome
+        && error.code() != Code::Cancelled
+    {
+        tracing::warn!("the repair at {} has failed: {error}", run.provider);
+    }
+    agent.runs.remove_job(run);
+    agent.supervision.wake();
 }
 
 fn repair(agent: &Agent, run: &Run, options: &RepairOptions) -> Result<()> {

@@ -1,11 +1,12 @@
 //! The schedule on an injected clock: each test says when the agent wakes, and sees what it has
 //! done.
 
-use std::fs;
 use std::path::PathBuf;
+use std::process::Command;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::time::Duration;
+use std::{env, fs, thread};
 
 use jiff::Timestamp;
 use lookback_core::{
@@ -13,7 +14,9 @@ use lookback_core::{
 };
 
 use crate::agent::Agent;
-use crate::health::{Condition, Health, JobHealth};
+use crate::health::Health;
+use crate::health::condition::Condition;
+use crate::health::job::JobHealth;
 
 const HOUR: i64 = 3600;
 const START: i64 = 1_767_268_800;
@@ -186,14 +189,14 @@ fn a_run_that_hangs_is_told_of_once_it_is_overdue() {
         })
         .unwrap();
     let mut alerts = Vec::new();
-    for hour in [6, 12, 13] {
+    for hour in [6, 12, 13, 14] {
         laptop.now.store(START + hour * HOUR, Relaxed);
         agent.round();
         alerts.push(agent.alerts.kinds());
     }
     fs::write(gate, "").unwrap();
-    assert_eq!(alerts, [vec![], vec![], vec!["overdue"]]);
-    assert_eq!(laptop.wake_at(13 * HOUR).condition, Condition::Ok);
+    assert_eq!(alerts, [vec![], vec![], vec![], vec!["overdue"]]);
+    assert_eq!(laptop.wake_at(14 * HOUR).condition, Condition::Ok);
 }
 
 #[test]
@@ -259,4 +262,27 @@ fn damage_that_a_drill_finds_in_an_old_snapshot_is_repaired_once_the_folder_has_
     let archive = client.archive(None, Reading::Check, &monitor).unwrap();
     let list = archive.published(Manifests::None).unwrap();
     assert_eq!(archive.verify(&list, 1.0).unwrap().damaged_snapshots, []);
+}
+
+/// It runs itself again as the process that is to end.
+#[test]
+fn a_scheduler_that_crashes_sends_an_alert_and_ends_the_process() {
+    const HOME: &str = "LOOKBACK_TEST_CRASH_IN";
+    if let Some(home) = env::var_os(HOME).map(PathBuf::from) {
+        let clock = Clock::new(|| panic!("this test means to panic here"));
+        let client = Client::new(&home, &home.join("cache"), Identity::generate(), clock);
+        let agent = Laptop::boot(&client);
+        agent.notify_with(format!("echo $LOOKBACK_EVENT >'{}/alert'", home.display()));
+        agent.supervise();
+        thread::sleep(Duration::from_secs(90));
+        return;
+    }
+    let home = tempfile::tempdir().unwrap();
+    let again = Command::new(env::current_exe().unwrap())
+        .arg("a_scheduler_that_crashes")
+        .env(HOME, home.path())
+        .output();
+    assert_eq!(again.unwrap().status.code(), Some(1));
+    let alert = fs::read_to_string(home.path().join("alert"));
+    assert_eq!(alert.unwrap(), "agent\n");
 }

@@ -1,0 +1,26 @@
+//! Starts the agent's threads, so that neither the lack of one nor a panic in one goes unnoticed.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::{io, thread};
+
+use lookback_core::{Code, Error, Result};
+
+pub(crate) fn no_thread_error(error: io::Error) -> Error {
+    Error::new(Code::Io, format!("cannot start a thread: {error}"))
+}
+
+/// Starts a thread that nobody waits for.
+pub(crate) fn spawn(work: impl FnOnce() + Send + 'static) -> Result<()> {
+    thread::Builder::new()
+        .spawn(work)
+        .map_err(no_thread_error)?;
+    Ok(())
+}
+
+/// Does `work`, and turns a panic in it into an error.
+pub(crate) fn guarded<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
+    match catch_unwind(AssertUnwindSafe(work)) {
+        Ok(outcome) => outcome,
+        Err(_) => Code::Io.fail("lookback has a bug, and this part of it has crashed"),
+    }
+}
