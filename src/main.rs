@@ -17,6 +17,7 @@ mod progress;
 mod secrets;
 mod signals;
 mod streaming;
+mod systemd;
 
 use std::{io, process::ExitCode};
 
