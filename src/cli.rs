@@ -4,8 +4,9 @@ use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::arguments::Global;
 use crate::commands::{
-    agent, backup, browse, client, diff, export, folder, forget, history, identity, keep, key,
-    manual, mount, provider, recover, repair, restore, serve, service, snapshots, status, usage,
+    agent, backup, browse, client, diff, doctor, export, folder, forget, history, identity, keep,
+    key, manual, mount, provider, recover, repair, restore, serve, service, snapshots, status,
+    usage,
 };
 use crate::context::Context;
 use crate::exit::Outcome;
@@ -40,6 +41,7 @@ pub(crate) enum Command {
     Whoami(identity::Whoami),
     Backup(backup::Backup),
     Status(status::Status),
+    Doctor(doctor::Doctor),
     Ui(status::Ui),
     Snapshots(snapshots::Snapshots),
     Mount(mount::Mount),
@@ -85,6 +87,7 @@ impl Command {
             Self::Whoami(arguments) => arguments.run(context),
             Self::Backup(arguments) => arguments.run(context),
             Self::Status(arguments) => arguments.run(context),
+            Self::Doctor(arguments) => arguments.run(context),
             Self::Ui(arguments) => arguments.run(context),
             Self::Snapshots(arguments) => arguments.run(context),
             Self::Mount(arguments) => arguments.run(context),

@@ -7,6 +7,7 @@ pub(crate) mod browse;
 pub(crate) mod client;
 pub(crate) mod client_settings;
 pub(crate) mod diff;
+pub(crate) mod doctor;
 pub(crate) mod export;
 pub(crate) mod folder;
 pub(crate) mod forget;
