@@ -52,6 +52,7 @@ mod repair;
 mod restore;
 mod resume;
 mod retention;
+mod silence;
 mod sources;
 mod stamps;
 mod station;

@@ -40,6 +40,16 @@ impl Drop for Home {
                 let _ = lookback_fs::unmount(&mount);
             }
         }
+        let table = fs::read_to_string("/proc/self/mounts").unwrap_or_default();
+        for point in table
+            .lines()
+            .rev()
+            .filter_map(|line| line.split(' ').nth(1))
+        {
+            if Path::new(point).starts_with(self.folder.path()) {
+                let _ = Command::new("umount").args(["--lazy", point]).status();
+            }
+        }
         if !geteuid().is_root() {
             let _ = Command::new("chmod")
                 .arg("-R")
