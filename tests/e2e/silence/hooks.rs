@@ -274,3 +274,10 @@ fn the_second_command_runs_although_the_only_disk_of_the_run_was_swapped_during_
         lines(&world, "hooks").contains(&"failed".to_owned())
     });
 }
+
+#[test]
+fn a_backup_under_nohup_goes_on_after_a_hangup() {
+    let (_world, alice) = World::with_files();
+    alice.ok("folder add src --to disk --before 'kill -HUP $PPID; sleep 1' --after true");
+    alice.under("nohup").ok("backup");
+}
