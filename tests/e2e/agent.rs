@@ -263,7 +263,7 @@ fn the_upload_limit_paces_a_backup() {
 #[ignore = "needs systemd-analyze and man"]
 fn the_unit_man_page_and_completions_are_accepted_by_their_readers() {
     let (world, alice) = World::with_files();
-    alice.ok("service install --mount 'my 100% $afe \"place\"'");
+    alice.ok("service install --no-start --mount 'my 100% $afe \"place\"'");
     world.sh(
         "mkdir run; XDG_RUNTIME_DIR=$PWD/run systemd-analyze --user verify \
          alice/.config/systemd/user/lookback.service",

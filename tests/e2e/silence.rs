@@ -59,6 +59,12 @@ fn with_program(device: Device, name: &str, script: &str) -> Device {
     device.with_env("PATH", &path)
 }
 
+/// Keeps a device from asking the systemd of the machine that runs the tests.
+fn without_systemd(device: Device) -> Device {
+    let device = with_program(device, "systemctl", "false");
+    with_program(device, "timedatectl", "false")
+}
+
 #[track_caller]
 fn assert_unprotected(device: &Device) {
     let health = device.json_with(1, "status");
@@ -218,6 +224,7 @@ fn a_watch_follows_a_folder_that_is_replaced_by_another() {
 fn a_snapshot_that_verify_or_doctor_finds_lost_fails_status_too() {
     for command in ["verify", "doctor"] {
         let (world, alice) = World::with_files();
+        let alice = without_systemd(alice);
         let id = alice.back_up("disk");
         world.sh(&format!("rm -r disk/backups/*/{id}"));
         alice.exits(1, command);

@@ -1,6 +1,6 @@
 //! `lookback doctor`.
 
-use crate::silence::{NOTIFY, alert, with_program};
+use crate::silence::{NOTIFY, alert, without_systemd};
 use crate::support::device::Device;
 use crate::support::json::string;
 use crate::support::waiting::eventually;
@@ -25,7 +25,7 @@ fn failures(device: &Device) -> Vec<String> {
 #[test]
 fn doctor_finds_each_thing_that_is_wrong_and_nothing_else() {
     let (world, alice) = World::with_files();
-    let alice = with_program(alice, "systemctl", "false");
+    let alice = without_systemd(alice);
     let bob = world.friend(&alice, "");
     alice.ok(&format!("folder add src --to disk --to {}", bob.url));
     assert_eq!(failures(&alice), ["service", "key", "health"]);
