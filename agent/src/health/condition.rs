@@ -134,7 +134,7 @@ pub(super) fn keeps_failing(job: &JobEvidence) -> bool {
         Code::ProviderOffline | Code::TargetMissing | Code::SourceMissing | Code::Busy => false,
         // Either may mean that the provider has deleted all that it once signed for.
         Code::RelationshipNotActive => job.provider.status == Standing::Terminated,
-        Code::AuthFailed => true,
+        Code::AuthFailed if job.state.was_turned_away => true,
         _ => job.state.failures >= MAX_FAILURES,
     }
 }

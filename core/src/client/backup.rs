@@ -99,6 +99,7 @@ fn begin<'a>(
         monitor,
         _lock: lock,
         reread_until: None,
+        was_turned_away: false,
     })
 }
 
@@ -116,6 +117,7 @@ struct Backup<'a> {
     _lock: Lock,
     /// The time up to which the folder's share has been reread, once this backup has worked.
     reread_until: Option<Timestamp>,
+    was_turned_away: bool,
 }
 
 /// A provider that takes backups now.
@@ -175,7 +177,9 @@ impl Backup<'_> {
         let place = self.monitor.at(b"", b"");
         let mount = self.run.check_presence(self.dir, &self.folder)?;
         drop(place);
-        let destination = self.connect(target)?;
+        let connected = self.connect(target);
+        self.was_turned_away = matches!(&connected, Err(error) if error.code() == Code::AuthFailed);
+        let destination = connected?;
         self.run.prepare(self.dir, &self.folder, self.monitor)?;
         self.store_in_own_series(&destination, mount)
     }
@@ -340,6 +344,7 @@ impl Backup<'_> {
         let now = self.dir.clock.now();
         self.update_record(|state| {
             state.note_attempt(now);
+            state.was_turned_away = self.was_turned_away;
             match complete {
                 Ok(summary) => {
                     state.note_success(self.folder.source, summary, self.monitor, now);

@@ -48,6 +48,8 @@ pub struct JobState {
     pub last_snapshot: Option<SnapshotId>,
     /// Why the last backup failed or was partial. A success clears it.
     pub last_error: Option<Error>,
+    /// At the last attempt the provider did not even accept this device's key.
+    pub was_turned_away: bool,
     /// How many attempts have failed since the last success.
     pub failures: u32,
     /// How many paths the last snapshot could not save.
