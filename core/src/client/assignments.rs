@@ -1,6 +1,5 @@
 //! Which folders go to which providers.
 
-use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use crate::base::error::Result;
@@ -8,6 +7,7 @@ use crate::base::text;
 use crate::client::connector::Connector;
 use crate::client::data_dir::DataDir;
 use crate::client::enrol::{Invite, enrol};
+use crate::client::locator::is_same_file_system;
 use crate::client::provider_list::ProviderList;
 use crate::client::providers::ProviderConfig;
 use crate::client::settings::{FolderConfig, SettingsFile};
@@ -102,15 +102,11 @@ fn warn_if_on_same_disk(dir: &DataDir, folder: &Path, target: &Target) {
     let Some(store) = target.folder() else {
         return;
     };
-    if store != dir.path && disk_of(store) == disk_of(folder) {
+    if store != dir.path && is_same_file_system(store, folder) {
         tracing::warn!(
             "{} is on the same disk as this folder, \
              so it is no protection against losing that disk",
             text::escape_path(store)
         );
     }
-}
-
-fn disk_of(path: &Path) -> Option<u64> {
-    Some(path.metadata().ok()?.dev())
 }

@@ -1,7 +1,6 @@
 //! What is settled before a disk is written to: its store gets an id of its own, the provider's config
 //! learns that id and the present path, and providers that prove to be this one disk become one.
 
-use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use crate::base::error::{Code, Result};
@@ -9,7 +8,7 @@ use crate::base::names::Callsign;
 use crate::base::text;
 use crate::client::data_dir::DataDir;
 use crate::client::jobs::JobRecords;
-use crate::client::locator::{KnownDisk, Locator, Occupant, is_same_store};
+use crate::client::locator::{KnownDisk, Locator, Occupant, is_same_file_system, is_same_store};
 use crate::client::provider_list::ProviderList;
 use crate::client::providers::ProviderConfig;
 use crate::client::settings::SettingsFile;
@@ -103,13 +102,6 @@ fn introduce(providers: ProviderList, new: &Callsign, present: &[Callsign]) -> R
         })?;
     }
     Ok(())
-}
-
-fn is_same_file_system(one: &Path, other: &Path) -> bool {
-    match (one.metadata(), other.metadata()) {
-        (Ok(one), Ok(other)) => one.dev() == other.dev(),
-        _ => false,
-    }
 }
 
 fn others_present(locator: &Locator, provider: &Callsign) -> Vec<Callsign> {

@@ -285,3 +285,11 @@ pub(super) fn is_same_store(one: &Path, other: &Path) -> bool {
         _ => false,
     }
 }
+
+/// Whether both paths exist, and lie on one file system.
+pub(super) fn is_same_file_system(one: &Path, other: &Path) -> bool {
+    match (one.metadata(), other.metadata()) {
+        (Ok(one), Ok(other)) => one.dev() == other.dev(),
+        _ => false,
+    }
+}
