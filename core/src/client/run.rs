@@ -165,7 +165,7 @@ impl FolderRun {
             }
             let found = presence::check(&folder.path, record.mount_before_command.as_deref())?;
             // What the command mounts may have been left there, as by a run that is still going on.
-            if found.is_some() && found == record.mount && record.is_mounted_by_command {
+            if found.is_some() && found == record.mount {
                 return Ok(record.mount_before_command);
             }
             Ok(found)

@@ -46,8 +46,6 @@ pub(super) struct SourceRecord {
     pub mount: Option<String>,
     /// The same, before the folder's first command had run. That command may mount the disk.
     pub mount_before_command: Option<String>,
-    /// That command has been seen to mount the disk.
-    pub is_mounted_by_command: bool,
     #[serde(flatten)]
     unknown: Unknown,
 }
@@ -113,7 +111,6 @@ impl SourceRecord {
     pub(super) fn forget_mounts(&mut self) {
         self.mount = None;
         self.mount_before_command = None;
-        self.is_mounted_by_command = false;
     }
 }
 

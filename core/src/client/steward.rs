@@ -68,7 +68,6 @@ impl JobSteward<'_> {
         record
             .mount_before_command
             .clone_from(&self.mounts.before_command);
-        record.is_mounted_by_command = record.mount != record.mount_before_command;
     }
 
     /// Records the mounts where no run is recorded. The next backup makes up for a failure.
