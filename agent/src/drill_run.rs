@@ -6,7 +6,7 @@ use lookback_core::{FolderConfig, ProviderConfig, Result, text};
 
 use crate::agent::Agent;
 use crate::state::runs::{Added, JobKey, Reason, Run, Work};
-use crate::{priority, threads};
+use crate::threads;
 
 impl Agent {
     /// Starts a drill, unless the job is running.
@@ -20,16 +20,10 @@ impl Agent {
         };
         let agent = self.clone();
         let folder = folder.clone();
-        let its_key = key.clone();
         let its_run = run.clone();
-        let started = threads::spawn(move || {
-            priority::lower_for_this_thread();
-            let outcome = threads::guarded(|| agent.drill(&folder, &its_run));
-            agent.end_drill(its_key, &its_run, outcome);
-        });
-        if started.is_err() {
-            self.end_drill(key, &run, started);
-        }
+        let work = move || agent.drill(&folder, &its_run);
+        let agent = self.clone();
+        threads::in_background(work, move |outcome| agent.end_drill(key, &run, outcome));
     }
 
     fn drill(&self, folder: &FolderConfig, run: &Run) -> Result<()> {

@@ -7,7 +7,7 @@ use lookback_core::Result;
 
 use crate::agent::Agent;
 use crate::state::supervision::Maintenance;
-use crate::{priority, threads};
+use crate::threads;
 
 const INTERVAL_SECONDS: i64 = 3600;
 /// The pause after a pass that has failed.
@@ -20,13 +20,9 @@ pub(super) fn start_if_due(agent: &Arc<Agent>) {
         return;
     }
     let its_agent = agent.clone();
-    let started = threads::spawn(move || {
-        let outcome = threads::guarded(|| maintain(&its_agent));
-        end(&its_agent, now, outcome);
-    });
-    if started.is_err() {
-        end(agent, now, started);
-    }
+    let work = move || maintain(&its_agent);
+    let agent = agent.clone();
+    threads::in_background(work, move |outcome| end(&agent, now, outcome));
 }
 
 /// Whether a pass is due. If so, it counts as running from now on.
@@ -50,7 +46,6 @@ fn take_turn(agent: &Agent, now: Timestamp) -> bool {
 }
 
 fn maintain(agent: &Agent) -> Result<()> {
-    priority::lower_for_this_thread();
     let scrub_now = false;
     for (client, packs) in agent.host.maintain(scrub_now)? {
         tracing::warn!("client {client} has {packs} damaged packs");

@@ -9,7 +9,7 @@ use lookback_core::{Code, ProviderConfig, RepairOptions, Result, Target, text};
 use crate::agent::Agent;
 use crate::state::runs::{Added, JobKey, Run, Work};
 use crate::supervisor::put_off::PutOff;
-use crate::{priority, threads};
+use crate::threads;
 
 /// The least pause between two starts at one provider, for a repair that leaves no record.
 const RETRY_SECONDS: i64 = 3600;
@@ -53,14 +53,9 @@ fn start(agent: &Arc<Agent>, provider: &ProviderConfig, options: RepairOptions) 
     };
     let its_agent = agent.clone();
     let its_run = run.clone();
-    let started = threads::spawn(move || {
-        priority::lower_for_this_thread();
-        let outcome = threads::guarded(|| repair(&its_agent, &its_run, &options));
-        end(&its_agent, &its_run, outcome);
-    });
-    if started.is_err() {
-        end(agent, &run, started);
-    }
+    let work = move || repair(&its_agent, &its_run, &options);
+    let agent = agent.clone();
+    threads::in_background(work, move |outcome| end(&agent, &run, outcome));
 }
 
 /// The damage stays on record after a failure, and that is what raises the alert.
