@@ -37,7 +37,10 @@ impl Source {
         if event.mask.intersects(Flags::IN_UNMOUNT | Flags::IN_IGNORED) {
             return false;
         }
-        let (Some(folder), Some(name)) = (self.folders.get(&event.wd), &event.name) else {
+        let Some(folder) = self.folders.get(&event.wd) else {
+            return true;
+        };
+        let Some(name) = &event.name else {
             return true;
         };
         !(self.is_excluded)(&folder.join(name), event.mask.contains(Flags::IN_ISDIR))

@@ -213,7 +213,10 @@ impl ProviderConfig {
     /// The limit on the count that binds even a folder with a policy, if any.
     pub fn count_under_policy(&self) -> Option<u32> {
         let is_default = self.policies.as_ref().is_some_and(|it| it.count_is_default);
-        self.max_snapshots.filter(|_| !is_default)
+        if is_default {
+            return None;
+        }
+        self.max_snapshots
     }
 
     /// Whether it is known to take policies and holds, which a provider of the first release does not.

@@ -118,7 +118,9 @@ impl Account {
                  rule smaller, and none so large that older snapshots no longer fit its limit",
             );
         }
-        if let (Consent::Preview, Some(count)) = (consent, count) {
+        if consent == Consent::Preview
+            && let Some(count) = count
+        {
             after.set_count(count);
         }
         let expired = self.expired(&after, records.iter().filter(is_affected));
